@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+FOLDERS := analysis daemon kernels simulator sinks sources
+
+.PHONY: demo test lint benchmarks mosquitto
+
+demo: .venv/has-demo
+	$(BIN)/tofstream demo
+
+test: lint mosquitto
+	$(BIN)/pytest -n 2 --dist loadfile
+
+# mypy needs the folders under the one name that they are installed as.
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/src && mkdir -p build/src/tofstream
+	for path in $(FOLDERS) package/*.py; do ln -s "$(CURDIR)/$$path" build/src/tofstream/; done
+	MYPYPATH=build/src $(BIN)/mypy -p tofstream
+
+benchmarks: .venv/has-dev
+	for script in speed accuracy corbin real_files; do $(BIN)/python benchmarks/$$script.py || exit; done
+
+# Without it, the tests that need a broker skip; in CI they fail.
+mosquitto:
+	@command -v mosquitto >/dev/null || [ -x /usr/sbin/mosquitto ] || { \
+		sudo=$$([ "$$(id -u)" = 0 ] || echo "sudo -n"); \
+		$$sudo apt-get update -qq && $$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y mosquitto; \
+	} || echo "Could not install mosquitto."
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/has-demo: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --no-compile --editable '.[demo]'
+	touch $@
+
+.venv/has-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --no-compile --editable '.[demo,dev]'
+	touch $@ .venv/has-demo

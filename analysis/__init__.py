@@ -1,0 +1,1 @@
+"""The science: synchronous, with no I/O and no clock."""

@@ -1,0 +1,63 @@
+"""Sums spectra while there is no calibration, and tries for a lock now and then."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels.baseline import Noise
+from ...kernels.jit import Mask, Samples
+from ..method import Method
+from ..records import CalibrationHint, Floats
+from .lock import Lock, find_lock
+from .peak_search import FoundPeaks, find_peaks, rough_noise
+
+_RETRY_SECONDS = 20.0
+# Beyond these, drift or a change in the instrument would blur the sum.
+_LONGEST_SUM_SECONDS = 120.0
+_LONGEST_SUM_SPECTRA = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Discovery:
+    """A lock, and the sum that gave it."""
+
+    lock: Lock
+    peaks: FoundPeaks
+    counts: Floats
+    seconds: float
+    spectra: int
+    noise: Noise
+
+
+class Search:
+    def __init__(self, method: Method, bins: int, ranges: Floats, units_known: bool) -> None:
+        self._method, self._ranges, self._units_known = method, ranges, units_known
+        self._recorded: Mask = np.searchsorted(ranges.ravel(), np.arange(bins), side="right") % 2 == 1
+        self._counts = np.zeros(bins)
+        self._spectra, self._seconds, self._total = 0, 0.0, 0.0
+        self._tried_at_seconds = 0.0
+
+    def add(self, samples: Samples, scale: float, seconds: float, hint: CalibrationHint | None) -> Discovery | None:
+        total = float(samples.sum(dtype=np.float64)) * scale
+        if not np.isfinite(total):
+            return None
+        if self._seconds >= _LONGEST_SUM_SECONDS or self._spectra >= _LONGEST_SUM_SPECTRA:
+            self._counts[:] = 0.0
+            self._spectra, self._seconds, self._total, self._tried_at_seconds = 0, 0.0, 0.0, 0.0
+        ions_are_back = self._total > 0 and total > 0.5 * self._total + self._total / self._spectra
+        self._counts += samples * np.float64(scale)
+        self._spectra += 1
+        self._seconds += seconds
+        self._total += total
+        doubled = self._spectra.bit_count() == 1
+        if not (doubled or ions_are_back or self._seconds - self._tried_at_seconds >= _RETRY_SECONDS):
+            return None
+        self._tried_at_seconds = self._seconds
+        noise = rough_noise(self._counts, self._recorded, self._units_known)
+        peaks = find_peaks(self._counts, self._recorded, noise)
+        method = self._method
+        calibrant_mz = method.table.mz[method.calibrant_index]
+        lock = find_lock(peaks, calibrant_mz, method.known_mz, self._ranges, hint, method.settings.calibration.law)
+        return (
+            None if lock is None else Discovery(lock, peaks, self._counts.copy(), self._seconds, self._spectra, noise)
+        )

@@ -1,0 +1,68 @@
+"""The cells into which every spectrum is summed once its drift is known.
+
+Cells are fixed in m/z, so sums over time do not broaden and peak shapes need not be evaluated again. They are fine
+near the listed peaks and coarse elsewhere.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...kernels.jit import Mask
+from ..calibration.law import Calibration
+from ..records import Floats
+from .width import WidthLaw
+
+# Cells this fine cost under 2 % of precision against single bins.
+_CELLS_PER_FWHM = 4.0
+FINE_REACH_FWHM = 3.5
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    edges: Floats  # in the bins of the spectrum that the grid was made for
+    recorded: Mask  # for each cell
+
+    @cached_property
+    def bins(self) -> Floats:
+        return np.diff(self.edges)
+
+    @cached_property
+    def centres(self) -> Floats:
+        return self.edges[:-1] + self.bins / 2
+
+    def near(self, positions: Floats, reaches: Floats) -> Mask:
+        """The cells within reach of any of the positions."""
+        size = self.bins.size + 1
+        opened, closed = (
+            np.bincount(np.searchsorted(self.centres, positions + side * reaches), minlength=size) for side in (-1, 1)
+        )
+        return np.cumsum(opened - closed)[:-1] > 0
+
+
+def make_grid(ranges: Floats, law: Calibration, width: WidthLaw, peak_bins: Floats, margin_bins: Floats) -> Grid:
+    """`ranges` are the recorded stretches. Each peak may yet turn out to lie its margin away."""
+    start, stop = ranges[0, 0] - 0.5, ranges[-1, 1] - 0.5
+    # Steps of about one width in m/z are enough to describe how the cells' size varies.
+    coarse = np.linspace(start, stop, 2048)
+    widths_passed = _running_integral(coarse, 1 / width.fwhm_bins(law.mz(coarse)))
+    x = np.interp(np.linspace(0, widths_passed[-1], int(2 * widths_passed[-1]) + 2), widths_passed, coarse)
+    mz = np.maximum(law.mz(x), 1.0)
+    fwhm = width.fwhm_bins(mz)
+    order = np.argsort(peak_bins)
+    centres, margins = np.append(peak_bins[order], np.inf), np.append(margin_bins[order], 0.0)
+    after = np.searchsorted(centres, x)
+    distance = np.minimum(
+        np.abs(centres[after] - x) - margins[after], np.abs(x - centres[after - 1]) - margins[after - 1]
+    )
+    size = fwhm / _CELLS_PER_FWHM + 0.4 * np.maximum(distance - FINE_REACH_FWHM * fwhm, 0.0)
+    size = np.maximum(np.minimum(size, np.maximum(fwhm / 2, 0.08 * law.bins_per_th(mz))), 1.0)
+    cells_passed = _running_integral(x, 1 / size)
+    edges = np.interp(np.linspace(0, cells_passed[-1], max(int(cells_passed[-1]), 1) + 1), cells_passed, x)
+    first, last = (np.searchsorted(ranges.ravel() - 0.5, ends) for ends in (edges[:-1] + 1e-6, edges[1:] - 1e-6))
+    return Grid(edges, (first == last) & (first % 2 == 1))
+
+
+def _running_integral(x: Floats, y: Floats) -> Floats:
+    return np.concatenate([[0.0], np.cumsum(np.diff(x) * (y[1:] + y[:-1]) / 2)])

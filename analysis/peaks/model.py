@@ -1,0 +1,36 @@
+"""Everything about the instrument that a fit holds fixed."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..calibration.regression import CalibrationFit
+from ..records import Floats
+from .shape import PeakShape
+from .width import WidthLaw
+
+
+@dataclass(frozen=True)
+class OwnShape:
+    """How a dominant peak departs from the common shape."""
+
+    shift_bins: float
+    width_ratio: float
+    misfit: float
+
+
+@dataclass(frozen=True, eq=False)
+class PeakModel:
+    calibration: CalibrationFit
+    width: WidthLaw
+    shape: PeakShape
+    shape_error: float  # relative error of the modelled signal in one cell
+    own_shapes: dict[int, OwnShape] = field(default_factory=dict)  # by ion
+
+    def place(self, mz: Floats) -> tuple[Floats, Floats]:
+        """The bin and the width of each fitted ion."""
+        centre, fwhm = self.calibration.law.bin(mz), self.width.fwhm_bins(mz)
+        for ion, own in self.own_shapes.items():
+            centre[ion] += own.shift_bins
+            fwhm[ion] = np.maximum(fwhm[ion] * own.width_ratio, 1.0)
+        return centre, fwhm

@@ -1,0 +1,86 @@
+"""How noisy the signal is, measured from one spectrum to the next.
+
+Sums over whole peaks are compared, since a single ion's pulse spans several bins and makes them look calmer than
+they are.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels.baseline import Noise
+from ...kernels.jit import Indices
+from ...kernels.resample import sum_between
+from ..records import Floats, State
+
+_FEWEST_DIFFERENCES = 60
+# Pulse-height spread alone cannot raise the variance of ion counts further than this.
+_HIGHEST_PLAUSIBLE_FACTOR = 2.5
+
+
+@dataclass(frozen=True)
+class NoiseRates:
+    factor: float
+    quiet_level_per_bin_second: float
+    quiet_variance_per_bin_second: float
+
+    def over(self, seconds: float) -> Noise:
+        return Noise(
+            self.factor, self.quiet_level_per_bin_second * seconds, self.quiet_variance_per_bin_second * seconds
+        )
+
+
+class NoiseMeter:
+    """Watches fixed windows of cells: one around each group of peaks, and some without any."""
+
+    def __init__(self, starts: Indices, stops: Indices, window_bins: Floats) -> None:
+        self._starts, self._stops, self._bins = starts, stops, window_bins
+        self._recent: list[Floats] = []
+        self._kind: tuple[State, float] = (State.SAMPLE, 0.0)
+        self._level, self._squares = np.zeros(starts.size), np.zeros(starts.size)
+        self._count = self._seconds = 0.0
+
+    def add(self, cells: Floats, state: State, duration: float) -> None:
+        if state != self._kind[0] or abs(duration - self._kind[1]) > 0.01 * duration:
+            self._recent, self._kind = [], (state, duration)
+        self._recent = [*self._recent[-2:], sum_between(cells, self._starts, self._stops) / duration]
+        if len(self._recent) == 3 and state != State.TRANSITION:
+            first, middle, last = self._recent
+            # A second difference ignores a steady rise or fall.
+            self._squares += (first - 2 * middle + last) ** 2 * (duration**2 / 6)
+            self._level += (first + 4 * middle + last) * (duration / 6)
+            self._count += 1
+            self._seconds += duration
+
+    def fade(self, share_kept: float) -> None:
+        self._level *= share_kept
+        self._squares *= share_kept
+        self._count *= share_kept
+        self._seconds *= share_kept
+
+    def measure(self, known: NoiseRates, units_known: bool) -> NoiseRates:
+        """`known` stands where the spectra so far do not tell."""
+        if self._count < 3 or self._bins.size < 3:
+            return known
+        density = self._level / self._bins
+        quiet = density <= np.quantile(density, 0.35)
+        quiet_bins = self._bins[quiet].sum()
+        level, variance = self._level[quiet].sum() / quiet_bins, self._squares[quiet].sum() / quiet_bins
+        signal = self._level - level * self._bins
+        clear = np.flatnonzero(
+            known.factor * signal > np.maximum(2 * variance * self._bins, 3 * known.factor**2 * self._count)
+        )
+        factor = known.factor
+        if clear.size * self._count >= _FEWEST_DIFFERENCES:
+            # Real changes of the signal add least to the weakest peaks.
+            weakest = clear[np.argsort(signal[clear])[: max(clear.size // 3, min(clear.size, 5))]]
+            ratio = (self._squares - variance * self._bins)[weakest] / signal[weakest]
+            usual = np.median(ratio)
+            factor = float(ratio[ratio <= usual + abs(usual) * 4 * np.sqrt(4 / self._count)].mean())
+            from_baseline = variance / level if level > 0 else np.inf
+            if factor > 1.5 * from_baseline and from_baseline > 0.8 * (1.0 if units_known else known.factor):
+                factor = from_baseline  # the peaks really change, but the baseline's ions show the noise
+            elif factor > max(_HIGHEST_PLAUSIBLE_FACTOR, 0.0 if units_known else 2 * known.factor, 1.5 * from_baseline):
+                factor = known.factor
+            factor = max(factor, 1.0) if units_known else max(factor, 0.2 * known.factor)
+        return NoiseRates(factor, level / self._seconds, variance / self._seconds)

@@ -1,0 +1,120 @@
+"""The common peak shape, as one spline through the isolated peaks of the rolling sum.
+
+Timonen 3.1.2 averages the normalised peaks. Fitting them together does the same, but also weights each by its
+noise and undoes the blur of the bins, which matters for peaks that are three bins wide.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from ...kernels.jit import Mask
+from ...kernels.nnls import nnls_normal
+from ..records import SHAPE_OFFSETS_FWHM, Floats
+from .references import Reference, SummedFit
+from .shape import REACH_FWHM, PeakShape
+
+_HALF_KNOTS = np.concatenate([np.arange(0.16, 1.3, 0.16), np.geomspace(1.48, REACH_FWHM, 13)])
+_KNOTS = np.concatenate([[-REACH_FWHM] * 3, -_HALF_KNOTS[::-1], [0.0], _HALF_KNOTS, [REACH_FWHM] * 3])
+# Without the outermost splines the shape ends at zero, which is what tells it from the baseline.
+_SPLINES = BSpline(_KNOTS, np.eye(_KNOTS.size - 4)[:, 2:-2], 3)
+_AREAS_BELOW = _SPLINES.antiderivative()
+_FINE_OFFSETS = np.linspace(-REACH_FWHM, REACH_FWHM, 4801)
+_FINE_SPLINES = _SPLINES(_FINE_OFFSETS)
+_MOST_PEAKS = 16
+
+
+def _prior() -> tuple[Floats, Floats]:
+    """Departures from a Gaussian are smooth, and smaller further out. It decides only where counts are few."""
+    gaussian = np.linalg.lstsq(_SPLINES(SHAPE_OFFSETS_FWHM), PeakShape.gaussian().density)[0]
+    offset = np.convolve(_KNOTS, np.ones(3) / 3, "valid")[3:-3]
+    envelope = 1 / (1 + (1.6 * offset) ** 2)
+    relative = np.diag(1 / envelope)
+    rows = np.vstack([relative / 0.5, np.diff(relative, 2, axis=0) / 0.08, np.diff(relative, 4, axis=0) / 0.1])
+    return rows.T @ rows, rows.T @ rows @ gaussian
+
+
+_PRIOR_PRECISION, _PRIOR_RHS = _prior()
+
+
+@dataclass(frozen=True, eq=False)
+class _Window:
+    shape_design: Floats  # (cell, spline)
+    local_design: Floats  # (cell, parameter): what else may differ in this window
+    local_precision: Floats
+    target: Floats
+    variance: Floats
+    in_core: Mask
+
+
+def _window(summed: SummedFit, reference: Reference) -> _Window:
+    fitter, fit = summed.fitter, summed.fit
+    ions, shape = fitter.placed, fitter.model.shape
+    cells = summed.window(reference.centre, (REACH_FWHM + 2) * reference.fwhm)
+    edges, bins = fitter.grid.edges[cells.start : cells.stop + 1], fitter.grid.bins[cells]
+    offsets = (edges - reference.centre) / reference.fwhm
+    middle = offsets[:-1] + np.diff(offsets) / 2
+    peak, per_shift, per_width = (reference.area * c for c in shape.columns(edges, reference.centre, reference.fwhm))
+
+    near = summed.neighbours(reference.placed, 5.0)
+    close = np.abs(ions.centre[near] - reference.centre) < 1.5 * reference.fwhm
+    # A listed ion in the tail may be real or may be the tail. Left free, it says nothing, and other peaks decide.
+    free = np.union1d(reference.neighbours, near[~close & (fit.area[near] > 0)])
+    columns = {k: ions.own_peak(k, cells.start, cells.stop) for k in (reference.placed, *near)}
+    nearby = sum((fit.area[k] * columns[k] for k in near), np.zeros(bins.size))
+    others = np.maximum(fit.peaks[cells] - nearby - fit.area[reference.placed] * columns[reference.placed], 0.0)
+    variance = summed.counting_variance(cells, fit.baseline[cells] + others + nearby + peak)
+    # The relative term keeps one huge peak from outvoting all the others.
+    variance += (max(fitter.model.shape_error, 0.005) * peak) ** 2 + (0.05 * (others + nearby)) ** 2
+    variance += (0.01 * fit.baseline[cells]) ** 2 + (2e-6 * reference.area) ** 2
+    variance[~fitter.grid.recorded[cells]] = np.inf
+
+    level = bins / reference.fwhm
+    local = [peak, per_shift * reference.fwhm, per_width, level, level * middle, *(columns[k] for k in free)]
+    local_sigma = np.array([0.01, 0.01, 0.01, reference.area, reference.area, *(np.full(free.size, reference.area))])
+    shape_design = reference.area * np.diff(_AREAS_BELOW(np.clip(offsets, -REACH_FWHM, REACH_FWHM)), axis=0)
+    target = summed.cells[cells] - others
+    return _Window(shape_design, np.array(local).T, local_sigma**-2.0, target, variance, np.abs(middle) < 0.9)
+
+
+def fit_shape(summed: SummedFit, references: list[Reference]) -> PeakShape:
+    """The shape that the references share. It stays as it was if they show none."""
+    ranked = sorted(references, key=lambda reference: -min(reference.significance, 1e3) * reference.share**8)
+    windows = [_window(summed, reference) for reference in ranked[:_MOST_PEAKS]]
+    count = _PRIOR_RHS.size
+    coefficients = np.zeros(count)
+    weights = [1 / window.variance for window in windows]
+    for turn in range(5):
+        precision, rhs = _PRIOR_PRECISION.copy(), _PRIOR_RHS.copy()
+        for k, window in enumerate(windows):
+            if turn:
+                weights[k] = _robust_weights(window, weights[k], coefficients)
+            # The window's own parameters are solved for and removed.
+            design = np.column_stack([window.shape_design, window.target])
+            left = design - window.local_design @ _local_gain(window, weights[k]) @ design
+            normal = (window.shape_design.T * weights[k]) @ left
+            precision += normal[:, :-1]
+            rhs += normal[:, -1]
+        nnls_normal(precision, rhs, count, coefficients, np.empty((count + 1, count)), np.empty((2, count), np.int64))
+    try:
+        return PeakShape.normalised(_FINE_OFFSETS, _FINE_SPLINES @ coefficients)
+    except ValueError:
+        return summed.fitter.model.shape
+
+
+def _local_gain(window: _Window, weight: Floats) -> Floats:
+    weighted = window.local_design.T * weight
+    normal = weighted @ window.local_design
+    gain: Floats = np.linalg.solve(normal + np.diag(window.local_precision + 1e-12 * np.diag(normal)), weighted)
+    return gain
+
+
+def _robust_weights(window: _Window, weight: Floats, coefficients: Floats) -> Floats:
+    """Unlisted ions only ever add signal, so cells far above the shape count for little (as Holzinger's quantile)."""
+    left = window.target - window.shape_design @ coefficients
+    for _ in range(2):
+        surprise = (left - window.local_design @ (_local_gain(window, weight) @ left)) / np.sqrt(window.variance)
+        outside = np.where(window.in_core, 0.0, np.maximum(surprise - 2.5, 0.0))
+        weight = 1 / (window.variance * (1 + outside**2) * np.maximum(np.abs(surprise) / 4, 1.0)).astype(np.float64)
+    return weight

@@ -1,0 +1,61 @@
+"""The signal at each nominal mass, listed or not (Hings 3.1.3)."""
+
+import numpy as np
+
+from ...kernels.baseline import Noise
+from ...kernels.resample import sum_between
+from ..records import Floats
+from .fitter import Fit, Fitter
+
+# Organic ions lie this far above whole masses, on average.
+_USUAL_EXCESS = 4e-4
+
+
+class UnitMasses:
+    """Windows around m/z 1, 2, ... Results are NaN where a window is not wholly recorded."""
+
+    def __init__(self, fitter: Fitter, count: int) -> None:
+        grid, law, placed = fitter.grid, fitter.model.calibration.law, fitter.placed
+        self._nominal = np.arange(1.0, count + 1)
+        centre = self._nominal * (1 + _USUAL_EXCESS)
+        fwhm_th = fitter.model.width.fwhm_bins(centre) / law.bins_per_th(centre)
+        reach = np.minimum(0.1 + 0.001 * centre + 3 * fwhm_th, 0.5 * (1 + _USUAL_EXCESS))
+        self._first, self._stop = (np.searchsorted(grid.centres, law.bin(centre + side * reach)) for side in (-1, 1))
+        holes = sum_between((~grid.recorded).astype(np.float64), self._first, self._stop)
+        self._validity = np.where((holes == 0) & (self._first > 0) & (self._stop < grid.bins.size), 0.0, np.nan)
+        self._bins: Floats = grid.edges[self._stop] - grid.edges[self._first]
+        self._cell_mz = law.mz(grid.centres)
+        middle = np.minimum((self._first + self._stop) // 2, grid.bins.size - 1)
+        self._baseline_share: Floats = self._bins / fitter.plan.node_bins[fitter.plan.left_node[middle]] / 1.5
+
+        index = np.clip(np.round(placed.segment_mz / (1 + _USUAL_EXCESS)).astype(np.int64) - 1, 0, count - 1)
+        inside = np.abs(placed.segment_mz - centre[index]) < reach[index]
+        self._index, self._ion = index[inside], placed.basis.segment_ion[inside]
+        self._ratio, self._mz = placed.segment_ratio[inside], placed.segment_mz[inside]
+
+    def sums(self, cells: Floats, fit: Fit) -> Floats:
+        """Modelled peaks count whole at their own mass, so that the air beam's tails do not pass for its neighbours."""
+        unmodelled = self._sum(cells) - self._sum(fit.baseline) - self._sum(fit.peaks)
+        return (
+            unmodelled
+            + np.bincount(self._index, fit.area[self._ion] * self._ratio, self._nominal.size)
+            + self._validity
+        )
+
+    def excess_moments(self, cells: Floats, fit: Fit) -> Floats:
+        """The sum of signal times (m/z - nominal mass)."""
+        moments = self._sum((cells - fit.baseline - fit.peaks) * self._cell_mz)
+        moments += np.bincount(self._index, fit.area[self._ion] * self._ratio * self._mz, self._nominal.size)
+        return moments - self._nominal * self.sums(cells, fit)
+
+    def variances(self, cells: Floats, fit: Fit, noise: Noise) -> Floats:
+        def variance_of(signal: Floats) -> Floats:
+            ions: Floats = np.maximum(signal - noise.quiet_level_per_bin * self._bins, 0.0)
+            return noise.factor * ions + noise.quiet_variance_per_bin * self._bins
+
+        return (
+            variance_of(self._sum(cells)) + self._baseline_share * variance_of(self._sum(fit.baseline)) + self._validity
+        )
+
+    def _sum(self, cells: Floats) -> Floats:
+        return sum_between(cells, self._first, self._stop)

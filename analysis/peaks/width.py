@@ -1,0 +1,78 @@
+"""Peak width against m/z, from the narrowest peaks: blends can only be broader (Timonen 3.1.2)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels.jit import Mask
+from ..calibration.law import Calibration
+from ..records import RESOLVING_POWER_MZ, Floats
+
+_LOG_MZ = np.log(RESOLVING_POWER_MZ)
+_KNOT_SPACING = float(_LOG_MZ[1] - _LOG_MZ[0])
+_NARROWEST_BINS = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class WidthLaw:
+    log_fwhm_bins: Floats  # on RESOLVING_POWER_MZ
+    relative_error: Floats
+
+    @classmethod
+    def from_resolving_power(cls, mz: Floats, resolving_power: Floats, law: Calibration) -> "WidthLaw":
+        power = np.exp(np.interp(_LOG_MZ, np.log(mz), np.log(resolving_power)))
+        return cls(np.log(1e6 * law.bins_per_ppm(RESOLVING_POWER_MZ) / power), np.zeros(_LOG_MZ.size))
+
+    def fwhm_bins(self, mz: Floats) -> Floats:
+        return np.maximum(np.exp(np.interp(np.log(np.maximum(mz, 1.0)), _LOG_MZ, self.log_fwhm_bins)), _NARROWEST_BINS)
+
+    def error(self, mz: Floats) -> Floats:
+        return np.interp(np.log(mz), _LOG_MZ, self.relative_error)
+
+    def resolving_power(self, law: Calibration) -> Floats:
+        return 1e6 * law.bins_per_ppm(RESOLVING_POWER_MZ) / self.fwhm_bins(RESOLVING_POWER_MZ)
+
+
+def _prior() -> tuple[Floats, Floats]:
+    """A smooth curve whose slope lies between a constant width in bins (0) and a constant resolving power (0.5)."""
+    identity = np.eye(_LOG_MZ.size)
+    slope, bend, twist = (np.diff(identity, order, axis=0) / _KNOT_SPACING**order for order in (1, 2, 3))
+    slope_weight = _KNOT_SPACING / 0.4**2
+    precision = slope_weight * slope.T @ slope + _KNOT_SPACING * (bend.T @ bend / 0.12**2 + twist.T @ twist / 0.15**2)
+    return precision, slope_weight * slope.T @ np.full(len(slope), 0.42)
+
+
+_PRIOR_PRECISION, _PRIOR_RHS = _prior()
+
+
+def fit_width_law(mz: Floats, fwhm_bins: Floats, relative_sigma: Floats) -> tuple[WidthLaw, Mask]:
+    """The law, and which peaks follow it. Needs at least one peak."""
+    place = np.clip((np.log(mz) - _LOG_MZ[0]) / _KNOT_SPACING, 0, _LOG_MZ.size - 1)
+    design = np.maximum(1 - np.abs(place[:, None] - np.arange(_LOG_MZ.size)), 0.0)
+    measured = np.log(fwhm_bins)
+    kept = np.ones(mz.size, bool)
+    scatter = 0.003
+    while True:
+        variance = relative_sigma**2 + scatter**2
+        weighted = design.T * (kept / variance)
+        covariance = np.linalg.inv(_PRIOR_PRECISION + weighted @ design)
+        curve = covariance @ (_PRIOR_RHS + weighted @ measured)
+        residual = measured - design @ curve
+        leverage = np.minimum(((design @ covariance) * design).sum(axis=1) / variance, 0.999)
+        # Each residual against the curve through the other peaks, in standard deviations.
+        surprise = np.where(kept, residual / np.sqrt(variance * (1 - leverage)), 0.0)
+        if surprise.max() < 2.5 and surprise.min() > -4.0:
+            break
+        if kept.sum() > max(2, mz.size // 3):
+            # Too narrow is rare, so it must be far out, and lonely, to go first.
+            if surprise.max() < 2.5 or -surprise.min() > 2.5 * surprise.max():
+                kept[surprise.argmin()] = False
+            else:
+                kept[np.where(surprise >= 0.8 * surprise.max(), residual, -np.inf).argmax()] = False
+        else:
+            # Peaks that should agree do not: allow for that, and judge them all again.
+            scatter *= 1.7
+            kept[:] = True
+    spread = np.sqrt(max(np.average(residual[kept] ** 2 - relative_sigma[kept] ** 2, weights=variance[kept] ** -2), 0))
+    error = np.sqrt(np.diag(covariance) + max(spread, scatter - 0.003) ** 2)
+    return WidthLaw(curve, error), kept

@@ -1,0 +1,11 @@
+"""Instrument profiles: the defaults that a station file overrides, in the station file's own form."""
+
+import tomllib
+from importlib.resources import files
+from typing import Any
+
+PROFILES = ("acsm", "ptr", "generic")
+
+
+def profile_defaults(name: str) -> dict[str, Any]:
+    return tomllib.loads(files(__package__).joinpath(f"{name}.toml").read_text(encoding="utf-8"))

@@ -1,0 +1,194 @@
+"""What goes into the analysis and what comes out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum, IntFlag
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Bytes = NDArray[np.uint8]
+
+
+class State(IntEnum):
+    SAMPLE = 0
+    BACKGROUND = 1
+    TRANSITION = 2
+    CALIBRATION = 3
+
+
+class Flag(IntFlag):
+    """Why a row or an interval is in doubt. docs/interfaces.md explains each."""
+
+    NO_CALIBRATION = 1 << 0
+    CALIBRATION_HELD = 1 << 1
+    CALIBRATION_POOR = 1 << 2
+    MODEL_SETTLING = 1 << 3
+    RETUNED = 1 << 4
+    SATURATED = 1 << 5
+    UNITS_UNKNOWN = 1 << 6
+    BAD_SAMPLES = 1 << 7
+    PARTIAL_INTERVAL = 1 << 8
+    NO_SAMPLE = 1 << 9
+    NO_BACKGROUND = 1 << 10
+    UNCALIBRATED = 1 << 11
+    MISSING_IONS = 1 << 12
+
+
+class IonFlag(IntFlag):
+    """Why one ion's rate is in doubt."""
+
+    NOT_MEASURED = 1 << 0
+    UNRESOLVED = 1 << 1
+    POOR_FIT = 1 << 2
+    UNEXPLAINED_SIGNAL = 1 << 3
+    SATURATED = 1 << 4
+    OWN_SHAPE = 1 << 5
+    BESIDE_DOMINANT = 1 << 6
+
+
+class CalibrantState(IntEnum):
+    USED = 0
+    WEAK = 1
+    SATURATED = 2
+    BROADENED = 3
+    SHIFTED = 4
+    OUT_OF_RANGE = 5
+
+
+def flag_names(flags: IntFlag) -> list[str]:
+    return [str(member.name).lower() for member in flags]
+
+
+@dataclass(frozen=True)
+class CalibrationHint:
+    """A stored calibration in one of Tofwerk's modes. It may be wrong."""
+
+    mode: int
+    parameters: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    run: str
+    seq: int
+    time: float  # start, in Unix seconds
+    duration: float  # seconds
+    samples: NDArray[Any]
+    scale: float | None = 1.0  # ions per unit of sample; None where the source does not know
+    state: State = State.SAMPLE
+    hint: CalibrationHint | None = None
+    bin_width: float | None = None  # seconds
+    extractions: int | None = None
+    polarity: str | None = None
+    aux: Mapping[str, float] = field(default_factory=dict)
+    recorded: tuple[tuple[int, int], ...] | None = None  # start and stop of the bins that hold data, if not all do
+    saturated: bool = False  # the digitizer's own warning
+
+
+@dataclass(frozen=True, eq=False)
+class IonRates:
+    """One value for each listed ion, NaN where it is withheld."""
+
+    rate: Singles  # ions/s
+    sigma: Singles
+    flags: Bytes
+    shift_sensitivity: Singles  # relative change of the rate if the peaks lay 20 ppm higher
+    fitted_fraction: Singles  # fitted over integrated signal, in the ion's group
+
+    @classmethod
+    def withheld(cls, count: int) -> "IonRates":
+        missing = np.full(count, np.nan, np.float32)
+        return cls(missing, missing, np.full(count, IonFlag.NOT_MEASURED, np.uint8), missing, missing)
+
+
+@dataclass(frozen=True, eq=False)
+class SpectrumResult:
+    run: str
+    seq: int
+    time: float
+    duration: float
+    state: State
+    flags: Flag
+    calibration: tuple[float, float, float]  # p1, p2, p3 in bin = p1 * m**p3 + p2
+    calibration_sigma_ppm: float
+    calibrant_residual_ppm: Singles
+    model_version: int  # 0 before the first
+    ions: IonRates
+    unit_mass_rate: Singles  # ions/s at m/z 1, 2, ...
+    aux: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class IntervalResult:
+    run: str
+    seq: int  # of the last spectrum in it
+    time: float
+    duration: float
+    flags: Flag
+    value: Floats  # for each species
+    sigma: Floats
+    detection_limit: Floats
+    value_flags: Bytes  # the IonFlag bits of the ions behind each species
+    sample_seconds: float
+    background_seconds: float
+    ion_rate: Floats  # mean over the sample spectra, not clipped at zero
+    ion_rate_sigma: Floats
+    ion_background: Floats
+    ion_background_sigma: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class FitPicture:
+    """One group's fit to the rolling sum, in ions/s per Th."""
+
+    misfit: float
+    mz: Floats
+    data: Floats
+    baseline: Floats
+    model: Floats
+    components: Mapping[int, Floats]  # by the ion's place in the list
+
+
+@dataclass(frozen=True, eq=False)
+class ModelReport:
+    """One version of everything that is learned slowly."""
+
+    version: int
+    time: float
+    settled: bool
+    free_exponent: bool
+    position_scatter_ppm: float
+    shape_error: float
+    noise_factor: float
+    shape: Floats  # on SHAPE_OFFSETS_FWHM
+    resolving_power: Floats  # on RESOLVING_POWER_MZ
+    calibrant_state: tuple[CalibrantState, ...]
+    calibrant_residual_ppm: Floats
+    calibrant_resolving_power: Floats
+    ion_separation: Floats  # X: distance to the nearest neighbour in half-widths
+    ion_group: NDArray[np.int64]  # -1 outside the spectrum
+    ions: IonRates  # of the rolling sum
+    worst_fits: tuple[FitPicture, ...]
+
+
+SHAPE_OFFSETS_FWHM: Floats = np.linspace(-12.0, 12.0, 1201)
+RESOLVING_POWER_MZ: Floats = np.geomspace(1.0, 4096.0, 49)
+
+Result = SpectrumResult | IntervalResult | ModelReport
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What the positions in the results' arrays stand for. It is fixed for the life of an analysis."""
+
+    ions: tuple[str, ...]
+    ion_mz: Floats
+    calibrants: tuple[str, ...]
+    calibrant_mz: Floats
+    species: tuple[str, ...]
+    species_units: tuple[str, ...]
+    unit_masses: int

@@ -1,0 +1,104 @@
+"""Simulated instruments, and a way to run them through the analysis, for the benchmarks and the tests."""
+
+from dataclasses import dataclass, field
+from itertools import islice, product
+
+import numpy as np
+from tofstream.analysis.ions import parse_ion
+from tofstream.analysis.pipeline import Analysis
+from tofstream.analysis.records import IntervalResult, ModelReport, SpectrumResult
+from tofstream.daemon.station import make_station
+from tofstream.simulator.instrument import Instrument, Moment
+
+CALIBRANTS = ["H3[18O]+", "H5O2+", "C3H7O+", "C7H9+", "C6H5I+"]
+
+
+def analysis_for(profile="generic", **sections):
+    return Analysis(make_station(sections, profile).method)
+
+
+@dataclass
+class Run:
+    layout: object
+    rows: list = field(default_factory=list)
+    intervals: list = field(default_factory=list)
+    models: list = field(default_factory=list)
+    truths: list = field(default_factory=list)
+
+    def take(self, results):
+        for result in results:
+            {SpectrumResult: self.rows, IntervalResult: self.intervals, ModelReport: self.models}[type(result)].append(
+                result
+            )
+
+    @property
+    def flags(self):
+        return np.array([int(row.flags) for row in self.rows])
+
+    def ions(self, quantity="rate"):
+        return np.array([getattr(row.ions, quantity) for row in self.rows], float)
+
+    def column(self, ion, quantity="rate"):
+        return self.ions(quantity)[:, self.layout.ions.index(ion)]
+
+    def calibration_error_ppm(self, mz):
+        p1, p2, p3 = np.array([row.calibration for row in self.rows]).T
+        t1, t2, t3 = np.array([truth.calibration for truth in self.truths]).T
+        return 1e6 * (((t1 * mz**t3 + t2 - p2) / p1) ** (1 / p3) / mz - 1)
+
+
+def analyse(analysis, spectra):
+    run = Run(analysis.layout)
+    for spectrum in spectra:
+        run.take(analysis.analyse(spectrum))
+    run.take(analysis.finish())
+    return run
+
+
+def simulate(analysis, instrument, count, seed=0, change=lambda spectrum: spectrum):
+    truths = []
+
+    def spectra():
+        for spectrum, truth in islice(instrument.run(seed), count):
+            truths.append(truth)
+            yield change(spectrum)
+
+    run = analyse(analysis, spectra())
+    run.truths = truths
+    return run
+
+
+def steady(rates, resolving_power=4000.0, bins=60_000, highest_mz=210.0, **changes):
+    """An instrument that holds these ions/s, under a drift of 60 ppm in five minutes."""
+    moment = Moment(np.array(list(rates.values()), float))
+    defaults = {
+        "bins": bins,
+        "calibration": ((bins + 900) / highest_mz**0.5, -900.0, 0.5),
+        "resolving_power": lambda mz: np.full_like(mz, resolving_power),
+        "drift_ppm": lambda seconds: 30 * np.sin(seconds / 100),
+        "contents": lambda seconds: moment,
+    }
+    return Instrument(ions=list(rates), **(defaults | changes))
+
+
+def ptr_formulas(count, random, highest_mz):
+    """Protonated CHNO molecules, drawn at random."""
+    labels = [
+        f"C{c}H{h}{'N' * n}{f'O{o}' if o else ''}+"
+        for c, n, o in product(range(2, 24), range(2), range(6))
+        if o <= c
+        for h in range(c // 2 + 2, 2 * c + 4 + n)
+        if (h + n) % 2 == 1
+    ]
+    labels = [label for label in labels if parse_ion(label).mz < highest_mz]
+    taken = {parse_ion(label).identity for label in CALIBRANTS}
+    return [str(label) for label in random.permutation(labels) if parse_ion(label).identity not in taken][:count]
+
+
+def holzinger(seed=0):
+    """600,000 bins and 843 ions with their isotopes at R = 4000, over four decades, with drift in every spectrum."""
+    random = np.random.default_rng(seed)
+    labels = ptr_formulas(843 - len(CALIBRANTS), random, 400)
+    rates = dict.fromkeys(CALIBRANTS, 5e4) | dict(zip(labels, 10 ** random.uniform(0.5, 4.5, len(labels)), strict=True))
+    instrument = steady(rates, bins=600_000, highest_mz=420, bin_width=1e-10, baseline_per_bin_second=0.01)
+    return instrument, {"ions": {"list": list(rates), "unit_masses": 400}, "calibration": {"ions": CALIBRANTS}}

@@ -1,0 +1,1 @@
+"""The service, the station file and the command line."""

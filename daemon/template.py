@@ -1,0 +1,63 @@
+"""The commented station file that `tofstream init` prints. It is plain ASCII, so that any shell can save it."""
+
+import json
+import textwrap
+
+from ..analysis.profiles import profile_defaults
+
+_COMMON = """\
+# tofstream station file. Every key but the profile has a default, and the commented lines show it or an example.
+# Paths are relative to this file. docs/station-file.md has every key.
+
+[instrument]
+name = "{profile}-1"                      # goes into MQTT topics and file names
+profile = "{profile}"
+
+[source]
+endpoint = "tcp://127.0.0.1:5555"    # where the publisher of spectra binds
+
+[ions]
+# file = "ions.csv"                  # a column "ion"; replaces the profile's list
+
+[calibration]
+# Isolated ions that are always there, spread over the mass range.
+ions = [
+{calibrants}
+]
+
+[species]
+interval = {interval}                        # seconds, aligned to the UTC clock
+{instrument}
+[digitizer]
+# Only for sources that do not state their units.
+# bin_width = 2e-10                  # seconds
+# single_ion_signal = 2.9            # mV ns
+
+[archive]
+directory = "data"
+
+[mqtt]
+# url = "mqtt://127.0.0.1:1883"      # off unless given
+
+[prometheus]
+listen = "127.0.0.1:9464"            # /metrics and /health; "" for none
+"""
+
+_AEROSOL = """
+[aerosol]
+# Results are flagged as uncalibrated until this is set.
+# ionisation_efficiency = 200        # nitrate ions per picogram
+flow = 1.4                           # cm3/s
+collection_efficiency = 0.5
+"""
+
+
+def station_template(profile: str) -> str:
+    defaults = profile_defaults(profile)
+    calibrants = " ".join(f"{json.dumps(ion)}," for ion in defaults["calibration"]["ions"])
+    return _COMMON.format(
+        profile=profile,
+        calibrants=textwrap.indent(textwrap.fill(calibrants, 100), "    "),
+        interval=defaults["species"]["interval"],
+        instrument=_AEROSOL if defaults["species"]["quantifier"] == "aerosol" else "",
+    )

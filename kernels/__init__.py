@@ -1,0 +1,1 @@
+"""numba kernels: arrays in, arrays out. All of them release the GIL."""

@@ -1,0 +1,129 @@
+"""Non-negative least squares by Lawson and Hanson's active-set method, on the normal equations.
+
+The matrices are work arrays that may be larger than the problem: only their first `n` rows and columns count.
+"""
+
+import math
+
+import numpy as np
+
+from .jit import Floats, Indices, inner_kernel
+
+# A column counts as dependent when the others explain all but this share of its squared length.
+_DEPENDENT = 1e-14
+# Keeps a singular matrix invertible, so that inseparable ions get huge errors instead of none.
+_RIDGE = 1e-11
+
+
+@inner_kernel
+def invert(gram: Floats, n: int, inverse: Floats) -> None:
+    """Invert a symmetric positive semi-definite matrix by Gauss-Jordan elimination."""
+    for i in range(n):
+        for j in range(n):
+            inverse[i, j] = gram[i, j]
+        inverse[i, i] = gram[i, i] * (1.0 + _RIDGE) + 1e-150
+    for k in range(n):
+        pivot = 1.0 / max(inverse[k, k], _RIDGE * gram[k, k])
+        inverse[k, k] = 1.0
+        for j in range(n):
+            inverse[k, j] *= pivot
+        for i in range(n):
+            if i != k:
+                multiple = inverse[i, k]
+                inverse[i, k] = 0.0
+                for j in range(n):
+                    inverse[i, j] -= multiple * inverse[k, j]
+
+
+@inner_kernel
+def _solve_passive(gram: Floats, rhs: Floats, passive: Indices, count: int, factor: Floats, solution: Floats) -> bool:
+    """Cholesky solution for the passive columns, in their order. False if they are dependent."""
+    for i in range(count):
+        for j in range(i + 1):
+            value = gram[passive[i], passive[j]]
+            for k in range(j):
+                value -= factor[i, k] * factor[j, k]
+            if j < i:
+                factor[i, j] = value / factor[j, j]
+            elif value > _DEPENDENT * gram[passive[i], passive[i]]:
+                factor[i, i] = math.sqrt(value)
+            else:
+                return False
+        value = rhs[passive[i]]
+        for k in range(i):
+            value -= factor[i, k] * solution[k]
+        solution[i] = value / factor[i, i]
+    for i in range(count - 1, -1, -1):
+        value = solution[i]
+        for k in range(i + 1, count):
+            value -= factor[k, i] * solution[k]
+        solution[i] = value / factor[i, i]
+    return True
+
+
+@inner_kernel
+def nnls_normal(gram: Floats, rhs: Floats, n: int, x: Floats, work: Floats, index_work: Indices) -> None:
+    """Minimise x'Gx/2 - rhs'x over x >= 0. `work` is at least (n + 1, n) and `index_work` (2, n)."""
+    trial = work[n]
+    passive = index_work[0]
+    barred = index_work[1]  # 1: passive already; 2: refused since x last changed
+    count = 0
+    for i in range(n):
+        x[i] = 0.0
+        barred[i] = 0
+    for _ in range(30 * n):
+        best, steepest = -1, 0.0
+        for i in range(n):
+            if barred[i] == 0 and gram[i, i] > 0.0:
+                gradient, magnitude = rhs[i], abs(rhs[i])
+                for k in range(count):
+                    term = gram[i, passive[k]] * x[passive[k]]
+                    gradient -= term
+                    magnitude += abs(term)
+                # Dividing by the column's length makes the choice independent of its scale.
+                slope = gradient / math.sqrt(gram[i, i])
+                if gradient > 4e-16 * magnitude and slope > steepest:
+                    best, steepest = i, slope
+        if best < 0:
+            return
+        passive[count] = best
+        if not _solve_passive(gram, rhs, passive, count + 1, work, trial) or trial[count] <= 0.0:
+            barred[best] = 2
+            continue
+        count += 1
+        while True:
+            step, blocking = 1.0, -1
+            for k in range(count):
+                if trial[k] <= 0.0:
+                    reach = x[passive[k]] / (x[passive[k]] - trial[k])
+                    if reach <= step:
+                        step, blocking = reach, k
+            kept = 0
+            for k in range(count):
+                column = passive[k]
+                x[column] += step * (trial[k] - x[column])
+                if k == blocking or x[column] <= 0.0:
+                    x[column] = 0.0
+                else:
+                    passive[kept] = column
+                    kept += 1
+            count = kept
+            if blocking < 0 or not _solve_passive(gram, rhs, passive, count, work, trial):
+                break
+        for i in range(n):
+            barred[i] = 1 if x[i] > 0.0 else 0
+
+
+def nnls(matrix: Floats, target: Floats) -> Floats:
+    """The x >= 0 that minimises |matrix @ x - target|."""
+    n = matrix.shape[1]
+    # Scaling first keeps the squares within the range of a float.
+    column_scale = np.abs(matrix).max(axis=0, initial=0.0)
+    column_scale[column_scale == 0] = 1.0
+    target_scale = np.abs(target).max(initial=0.0) or 1.0
+    scaled = matrix / column_scale
+    x = np.zeros(n)
+    gram = np.ascontiguousarray(scaled.T @ scaled)
+    nnls_normal(gram, scaled.T @ (target / target_scale), n, x, np.empty((n + 1, n)), np.empty((2, n), np.int64))
+    solution: Floats = x * target_scale / column_scale
+    return solution

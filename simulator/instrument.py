@@ -1,0 +1,103 @@
+"""The forward model: from true ion rates to a noisy spectrum."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+from scipy.signal import lfilter
+
+from ..analysis.ions import parse_ion
+from ..analysis.isotopes import tie_isotopes
+from ..analysis.records import CalibrationHint, Floats, Spectrum, State
+from .shapes import REACH_FWHM, area_below
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """What is in the instrument."""
+
+    rates: Floats  # ions/s in each ion's own peak
+    state: State = State.SAMPLE
+    species: dict[str, float] = field(default_factory=dict)
+    aux: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    moment: Moment
+    calibration: tuple[float, float, float]
+
+
+def daily_drift_ppm(seconds: float) -> float:
+    """A room that warms by day, with an air conditioner."""
+    return float(80 * np.sin(2 * np.pi * seconds / 86400) + 20 * np.sin(2 * np.pi * seconds / 1500))
+
+
+@dataclass(frozen=True, eq=False)
+class Instrument:
+    """The functions of time take the seconds since the run began."""
+
+    ions: Sequence[str]
+    contents: Callable[[float], Moment]
+    bins: int
+    calibration: tuple[float, float, float]  # p1, p2, p3 before drift
+    resolving_power: Callable[[Floats], Floats]
+    shape: str = "tailed"
+    duration: float = 1.0
+    bin_width: float = 1e-9
+    baseline_per_bin_second: float = 0.02
+    afterglow: float = 0.002  # share of each peak that trails behind it as baseline
+    pulse_height_spread: float = 0.66  # relative; gives Hings's factor of 1.2 on counting errors
+    drift_ppm: Callable[[float], float] = daily_drift_ppm  # of apparent m/z
+    gain: Callable[[float], float] = lambda seconds: 1.0
+    hint_error_ppm: float | None = 300.0
+
+    def run(self, seed: int = 0, start_time: float = 0.0, name: str = "simulation") -> Iterator[tuple[Spectrum, Truth]]:
+        random = np.random.default_rng(seed)
+        table = tie_isotopes([parse_ion(label) for label in self.ions])
+        mz = np.concatenate([table.mz, table.tied_mz])
+        p1, p2, p3 = self.calibration
+        hint = None
+        if self.hint_error_ppm is not None:
+            hint = CalibrationHint(2, (p1 * (1 + 1e-6 * self.hint_error_ppm) ** p3, p2, p3))
+        for seq in count():
+            seconds = (seq + 0.5) * self.duration
+            moment = self.contents(seconds)
+            drifted = p1 * (1 + 1e-6 * self.drift_ppm(seconds)) ** p3
+            areas = np.concatenate([moment.rates, moment.rates[table.tied_parent] * table.tied_ratio]) * self.duration
+            expected = self.expected_counts(mz, areas, drifted)
+            counts = random.poisson(expected).astype(np.float64)
+            if self.pulse_height_spread:
+                hit, spread = counts > 0, self.pulse_height_spread**2
+                counts[hit] = random.gamma(counts[hit] / spread, spread)
+            spectrum = Spectrum(
+                run=name,
+                seq=seq,
+                time=start_time + seq * self.duration,
+                duration=self.duration,
+                samples=(counts * self.gain(seconds)).astype(np.float32),
+                state=moment.state,
+                hint=hint,
+                bin_width=self.bin_width,
+                polarity="+",
+                aux=moment.aux,
+            )
+            yield spectrum, Truth(moment, (drifted, p2, p3))
+
+    def expected_counts(self, mz: Floats, areas: Floats, p1: float) -> Floats:
+        _, p2, p3 = self.calibration
+        mz, areas = mz[areas > 1e-4], areas[areas > 1e-4]
+        flight = p1 * mz**p3
+        centre, fwhm = flight + p2, flight * p3 / self.resolving_power(mz)
+        first = np.clip(centre - REACH_FWHM * fwhm, 0, self.bins).astype(np.int64)
+        size = np.clip(centre + REACH_FWHM * fwhm + 2, 0, self.bins).astype(np.int64) - first
+        peak = np.repeat(np.arange(mz.size), size + 1)
+        edge = np.arange(peak.size) + (first - np.cumsum(size + 1) + size + 1)[peak]
+        share = np.diff(area_below(self.shape, (edge - 0.5 - centre[peak]) / fwhm[peak]))
+        within = peak[1:] == peak[:-1]
+        counts = np.bincount(edge[:-1][within], (share * areas[peak[1:]])[within], self.bins).astype(np.float64)
+        if self.afterglow:
+            decay = np.exp(-self.bin_width / 2e-7)
+            counts += lfilter([self.afterglow * (1 - decay)], [1, -decay], counts)
+        return counts + self.baseline_per_bin_second * self.duration

@@ -1,0 +1,1 @@
+"""Where results go: the HDF5 archive, MQTT, Prometheus and reports."""

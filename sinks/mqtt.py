@@ -1,0 +1,128 @@
+"""Publishes results to an MQTT broker. The only module that knows aiomqtt."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+from urllib.parse import urlsplit
+
+import aiomqtt
+
+from ..analysis.records import IntervalResult, Layout, Result, SpectrumResult
+from .messages import ions_message, species_message, to_json
+from .queue import DroppingQueue
+from .sink import SinkState
+
+log = logging.getLogger(__name__)
+
+_QUEUED_SPECTRA = 1000
+_QUEUED_INTERVALS = 2000
+_TIMEOUT_SECONDS = 5.0
+_STATUS_SECONDS = 5.0
+_LONGEST_RETRY_SECONDS = 10.0
+
+
+class MqttSink:
+    """Create it inside the event loop. `status` gives the content of the status topic."""
+
+    name = "mqtt"
+
+    def __init__(self, url: str, instrument: str, layout: Layout, status: Callable[[], dict[str, Any]]) -> None:
+        self._address, self._layout, self._status = urlsplit(url), layout, status
+        self._prefix = f"tofstream/{instrument}/"
+        self._spectra: DroppingQueue[SpectrumResult] = DroppingQueue(_QUEUED_SPECTRA)
+        self._intervals: DroppingQueue[IntervalResult] = DroppingQueue(_QUEUED_INTERVALS)
+        self._unacknowledged: IntervalResult | None = None
+        self._loop, self._wake, self._closing = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
+        self._up, self._overflowed, self._failed = False, 0, 0
+
+    @property
+    def state(self) -> SinkState:
+        queued = len(self._spectra) + len(self._intervals) + (self._unacknowledged is not None)
+        return SinkState(self._up, self._overflowed + self._failed, queued)
+
+    def offer(self, result: Result) -> None:
+        if isinstance(result, SpectrumResult):
+            self._overflowed += self._spectra.put(result)
+        elif isinstance(result, IntervalResult):
+            self._overflowed += self._intervals.put(result)
+        self._loop.call_soon_threadsafe(self._wake.set)
+
+    def close(self) -> None:
+        self._closing.set()
+        self._wake.set()
+
+    async def run(self) -> None:
+        retry_seconds, complained = 0.25, False
+        while True:
+            last_try = self._closing.is_set()
+            try:
+                await self._connect_and_deliver()
+                return
+            except aiomqtt.MqttError as error:
+                if self._up:
+                    retry_seconds, complained, last_try = 0.25, False, self._closing.is_set()
+                if not complained:
+                    log.warning(
+                        "the MQTT broker %s is unreachable; results wait for it (%s)", self._address.netloc, error
+                    )
+                complained = True
+            finally:
+                self._up = False
+            if last_try:
+                log.warning("%d results never reached the MQTT broker", self.state.queued)
+                return
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._closing.wait(), retry_seconds)
+            retry_seconds = min(2 * retry_seconds, _LONGEST_RETRY_SECONDS)
+
+    def _offline(self) -> dict[str, Any]:
+        return {key: self._status()[key] for key in ("time", "run", "seq")} | {"online": False, "state": "offline"}
+
+    async def _connect_and_deliver(self) -> None:
+        # A client that is entered a second time reports success without a broker, so each attempt has its own.
+        client = aiomqtt.Client(
+            self._address.hostname or "",
+            self._address.port or 1883,
+            will=aiomqtt.Will(self._prefix + "status", to_json(self._offline() | {"time": None}), qos=1, retain=True),
+            timeout=_TIMEOUT_SECONDS,
+            keepalive=30,
+            max_queued_outgoing_messages=10,
+        )
+        async with client:
+            try:
+                await self._deliver(client)
+            finally:
+                # The broker sends the will only if we vanish, not if we leave.
+                await client.publish(self._prefix + "status", to_json(self._offline()), qos=1, retain=True, timeout=1.0)
+
+    async def _deliver(self, client: aiomqtt.Client) -> None:
+        status_due = 0.0
+        while True:
+            self._wake.clear()
+            # Being acknowledged, the status also shows that the broker is alive; a QoS 0 publish never would.
+            if time.monotonic() >= status_due:
+                self._up = True
+                await client.publish(
+                    self._prefix + "status", to_json(self._status() | {"online": True}), qos=1, retain=True
+                )
+                status_due = time.monotonic() + _STATUS_SECONDS
+            self._unacknowledged = self._unacknowledged or self._intervals.take(0)
+            if self._unacknowledged is not None:
+                await client.publish(
+                    self._prefix + "species", species_message(self._layout, self._unacknowledged), qos=1, retain=True
+                )
+                self._unacknowledged = None
+            elif (row := self._spectra.take(0)) is not None:
+                try:
+                    await client.publish(self._prefix + "ions", ions_message(self._layout, row))
+                except aiomqtt.MqttError:
+                    self._failed += 1
+                    raise
+            elif self._closing.is_set():
+                return
+            else:
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self._wake.wait(), status_due - time.monotonic())

@@ -1,0 +1,165 @@
+"""`/metrics` and `/health`. Both read one snapshot of the daemon for each request."""
+
+import socket
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+
+import numpy as np
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ..analysis.errors import UserError
+from ..analysis.records import RESOLVING_POWER_MZ, Flag, Layout
+from .messages import to_json
+from .status import Status
+
+_TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
+
+
+def _family(
+    name: str, meaning: str, labels: Sequence[str], readings: Iterable[tuple[Any, ...]], counter: bool = False
+) -> Metric:
+    """Each reading is its labels and then its value. One that is not finite is left out."""
+    family = (CounterMetricFamily if counter else GaugeMetricFamily)(f"tofstream_{name}", meaning, labels=labels)
+    for *label_values, value in readings:
+        if np.isfinite(value):
+            family.add_metric(label_values, float(value))
+    return family
+
+
+class _StatusCollector(Collector):
+    def __init__(self, layout: Layout, status: Callable[[], Status]) -> None:
+        self._layout, self._status = layout, status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status()
+        yield from self._of_daemon(status)
+        yield from self._of_results(status)
+
+    def _of_daemon(self, status: Status) -> Iterator[Metric]:
+        def per_sink(attribute: str) -> list[tuple[str, float]]:
+            return [(name, getattr(state, attribute)) for name, state in status.sinks.items()]
+
+        yield _family("spectra_received", "Messages received.", [], [(status.received,)], counter=True)
+        yield _family("spectra_processed", "Spectra analysed.", [], [(status.processed,)], counter=True)
+        yield _family("spectra_lost", "Spectra never analysed.", ["reason"], status.lost.items(), counter=True)
+        yield _family("backlog_spectra", "Spectra waiting for the analysis.", [], [(status.backlog,)])
+        yield _family(
+            "health", "0 ok, 1 warning, 2 critical.", [], [(("ok", "warning", "critical").index(status.level),)]
+        )
+        yield _family("sink_up", "Whether a sink delivers.", ["sink"], per_sink("up"))
+        yield _family("sink_queued_results", "Results waiting for a sink.", ["sink"], per_sink("queued"))
+        yield _family(
+            "sink_dropped", "Results that a sink never delivered.", ["sink"], per_sink("dropped"), counter=True
+        )
+        if status.last_spectrum is not None:
+            yield _family(
+                "last_spectrum_timestamp_seconds", "Start of the last spectrum.", [], [status.last_spectrum[2:]]
+            )
+
+    def _of_results(self, status: Status) -> Iterator[Metric]:
+        layout = self._layout
+
+        def each(names: Sequence[str], *columns: Any) -> Iterator[tuple[Any, ...]]:
+            return zip(names, *columns, strict=True)
+
+        def flags(raised: Flag) -> Mapping[str, bool]:
+            return {str(flag.name).lower(): flag in raised for flag in Flag}
+
+        if (row := status.row) is not None:
+            calibrated = not row.flags & (Flag.NO_CALIBRATION | Flag.CALIBRATION_HELD)
+            yield _family("spectrum_flag", "Doubts about the last spectrum.", ["flag"], flags(row.flags).items())
+            yield _family("calibration_locked", "Whether its calibrants were found.", [], [(calibrated,)])
+            yield _family(
+                "calibration_parameter",
+                "bin = p1 * m^p3 + p2.",
+                ["parameter"],
+                each(("p1", "p2", "p3"), row.calibration),
+            )
+            yield _family(
+                "calibration_error_ppm", "Error of m/z at the best calibrant.", [], [(row.calibration_sigma_ppm,)]
+            )
+            yield _family(
+                "calibrant_residual_ppm",
+                "Found minus true m/z.",
+                ["ion"],
+                each(layout.calibrants, row.calibrant_residual_ppm),
+            )
+            yield _family(
+                "ion_rate", "Ions per second in the last spectrum.", ["ion"], each(layout.ions, row.ions.rate)
+            )
+            yield _family("ion_rate_sigma", "Its standard deviation.", ["ion"], each(layout.ions, row.ions.sigma))
+            yield _family("ion_flags", "Doubts about it, as a bit mask.", ["ion"], each(layout.ions, row.ions.flags))
+        if (model := status.model) is not None:
+            states = [state.name.lower() for state in model.calibrant_state]
+            power = np.interp(np.log(layout.calibrant_mz), np.log(RESOLVING_POWER_MZ), model.resolving_power)
+            yield _family(
+                "calibrant_state",
+                "Used, or why not.",
+                ["ion", "state"],
+                each(layout.calibrants, states, [1] * len(states)),
+            )
+            yield _family(
+                "resolving_power", "Of the model, at each calibrant.", ["ion"], each(layout.calibrants, power)
+            )
+        if (interval := status.interval) is not None:
+            yield _family("species_timestamp_seconds", "Start of the last interval.", [], [(interval.time,)])
+            yield _family("species_flag", "Doubts about the last interval.", ["flag"], flags(interval.flags).items())
+            for name, meaning, values in (
+                ("concentration", "Mean over the last interval.", interval.value),
+                ("sigma", "Its standard deviation.", interval.sigma),
+                ("detection_limit", "Its detection limit.", interval.detection_limit),
+            ):
+                yield _family(
+                    f"species_{name}", meaning, ["species", "unit"], each(layout.species, layout.species_units, values)
+                )
+
+
+class MetricsServer:
+    def __init__(self, listen: str, layout: Layout, status: Callable[[], Status], registry: CollectorRegistry) -> None:
+        registry.register(_StatusCollector(layout, status))
+        ProcessCollector(registry=registry)
+
+        class Handler(BaseHTTPRequestHandler):
+            timeout = 10
+
+            def do_GET(self) -> None:
+                code, kind, body = 404, "text/plain", b"Try /metrics or /health.\n"
+                if (path := self.path.partition("?")[0]) == "/metrics":
+                    code, kind, body = 200, _TEXT_FORMAT, generate_latest(registry)
+                elif path == "/health":
+                    now = status()
+                    code, kind, body = (
+                        503 if now.level == "critical" else 200,
+                        "application/json",
+                        to_json(now.summary()),
+                    )
+                self.send_response(code)
+                self.send_header("Content-Type", kind)
+                self.send_header("Content-Length", str(len(body)))
+                self.end_headers()
+                self.wfile.write(body)
+
+            def log_message(self, format: str, *args: Any) -> None:
+                """A scrape is no news."""
+
+        host, _, port = listen.rpartition(":")
+
+        class Server(ThreadingHTTPServer):
+            address_family = socket.AF_INET6 if "[" in host else socket.AF_INET
+
+        try:
+            self._server = Server((host.strip("[]"), int(port)), Handler)
+        except OSError as error:
+            raise UserError(
+                f"prometheus.listen: cannot listen on {listen} ({error.strerror}); choose another port"
+            ) from None
+        self.url = f"http://{host}:{self._server.server_port}"
+        threading.Thread(target=self._server.serve_forever, args=(0.1,), name="metrics", daemon=True).start()
+
+    def close(self) -> None:
+        self._server.shutdown()
+        self._server.server_close()

@@ -1,0 +1,47 @@
+"""The bounded queue between any two stages."""
+
+import threading
+from collections import deque
+from typing import Generic, TypeVar
+
+_Item = TypeVar("_Item")
+
+
+class DroppingQueue(Generic[_Item]):
+    """Thread-safe. `put` never waits: when the queue is full, the oldest items go."""
+
+    def __init__(self, capacity: float) -> None:
+        self._capacity, self._load = capacity, 0.0
+        self._items: deque[tuple[_Item, float]] = deque()
+        self._changed = threading.Condition()
+        self._closed = False
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def put(self, item: _Item, size: float = 1.0) -> int:
+        """Returns how many items were dropped to make room."""
+        dropped = 0
+        with self._changed:
+            while self._items and self._load + size > self._capacity:
+                self._load -= self._items.popleft()[1]
+                dropped += 1
+            self._items.append((item, size))
+            self._load += size
+            self._changed.notify()
+        return dropped
+
+    def take(self, wait_seconds: float | None = None) -> _Item | None:
+        """None if nothing comes in time, or if the queue is closed and empty."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._items or self._closed, wait_seconds)
+            if not self._items:
+                return None
+            item, size = self._items.popleft()
+            self._load -= size
+            return item
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()

@@ -1,0 +1,28 @@
+"""What the daemon asks of a sink."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from ..analysis.records import Result
+
+
+@dataclass
+class SinkState:
+    up: bool = False
+    dropped: int = 0  # results that it will never deliver
+    queued: int = 0
+
+
+class Sink(Protocol):
+    name: str
+
+    @property
+    def state(self) -> SinkState: ...
+
+    def offer(self, result: Result) -> None:
+        """Called on the analysis thread, so it must neither wait nor raise."""
+
+    async def run(self) -> None:
+        """Deliver until `close`, then deliver what is left if that is possible."""
+
+    def close(self) -> None: ...

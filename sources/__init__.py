@@ -1,0 +1,1 @@
+"""Where spectra come from: the wire format, ZeroMQ and vendor files."""

@@ -1,0 +1,118 @@
+"""Text files as Excel and Notepad save them. One reader serves every table that a user gives us."""
+
+import codecs
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..analysis.errors import UserError
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = ",;\t|"
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def read_text(path: Path) -> str:
+    """Unicode by its mark, else UTF-8, else the Western Windows code page. Every line ends in a line feed."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise UserError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise UserError(f"{path}: this is a workbook or an archive; save it as text (CSV)")
+    encodings = [encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:200]:
+        encodings = ["utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text)).replace("\ufeff", "").rstrip("\x1a")
+    raise UserError(f"{path}: not text in a known encoding; save it as UTF-8")
+
+
+@dataclass(frozen=True)
+class Row:
+    place: str  # file and line, for messages
+    cells: Mapping[str, str]
+
+    def __getitem__(self, column: str) -> str:
+        return self.cells.get(column, "")
+
+    def number(self, column: str) -> float:
+        """A comma is a decimal mark. Thousands separators are refused where they can be told."""
+        text = self[column].replace("−", "-")
+        if not _NUMBER.fullmatch(text := text.replace(",", ".")) or not math.isfinite(float(text)):
+            raise UserError(
+                f"{self.place}: {column} is {self[column]!r}; write a plain number, without units or separators"
+            )
+        return float(text)
+
+    def optional_number(self, column: str) -> float | None:
+        return self.number(column) if self[column] else None
+
+
+def _heading(cell: str) -> str:
+    """Letter case, spacing, punctuation and a unit in brackets do not matter."""
+    return re.sub(r"[\W_]", "", re.sub(r"[(\[].*", "", cell).casefold())
+
+
+def read_table(
+    path: Path, required: Sequence[str], optional: Sequence[str] = (), aliases: Mapping[str, str] | None = None
+) -> list[Row]:
+    """The rows below the first line that names every required column. Blank rows and `#` comments are skipped."""
+    text = read_text(path)
+    known = {_heading(name): name for name in (*required, *optional)}
+    known |= {_heading(alias): name for alias, name in (aliases or {}).items()}
+    readings = []
+    for delimiter in _DELIMITERS:
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            lines = [(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
+        except csv.Error as error:
+            raise UserError(f"{path}, line {reader.line_num}: {error}; save it as plain CSV") from None
+        lines = [(line, cells) for line, cells in lines if any(cells) and not cells[0].startswith("#")]
+        for start, (line, cells) in enumerate(lines):
+            columns = [known.get(_heading(cell)) for cell in cells]
+            if set(required) <= set(columns):
+                readings.append((line, -len(cells), start, columns, lines))
+                break
+    if not readings:
+        raise UserError(
+            f"{path}: no line names the column{'s' * (len(required) > 1)} {', '.join(required)}; add a header line"
+        )
+    line, _, start, columns, lines = min(readings, key=lambda reading: reading[:2])
+    if repeated := [name for name in filter(None, columns) if columns.count(name) > 1]:
+        raise UserError(f"{path}, line {line}: two columns are named {repeated[0]}; keep one")
+    rows = []
+    for line, cells in lines[start + 1 :]:
+        if any(cells[len(columns) :]):
+            raise UserError(
+                f"{path}, line {line}: more cells than the header has; quote a cell that holds the separator"
+            )
+        if cells != lines[start][1]:
+            rows.append(
+                Row(f"{path}, line {line}", {name: cell for name, cell in zip(columns, cells, strict=False) if name})
+            )
+    if not rows:
+        raise UserError(f"{path}: the table has no rows below its header")
+    return rows
+
+
+def _clean(cell: str) -> str:
+    cell = cell.replace("\u200b", "").strip()
+    # Spreadsheets mark text in these two ways.
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
