@@ -32,9 +32,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/has-demo: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile --editable '.[demo]'
+	$(BIN)/pip install --quiet --editable '.[demo]'
 	touch $@
 
 .venv/has-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile --editable '.[demo,dev]'
+	$(BIN)/pip install --quiet --editable '.[demo,dev]'
 	touch $@ .venv/has-demo

@@ -91,7 +91,7 @@ def _rates(tuning: Tuning, measured: _Measured) -> Rates:
     table = np.full((3, fitter.table.mz.size), np.nan)
     table[:, fitter.placed.ion] = rate, counting, model
     flags = np.full(fitter.table.mz.size, IonFlag.NOT_MEASURED, np.uint8)
-    flags[fitter.placed.ion] = measured.flags | fitter.unresolved(rate, counting + model, alone)
+    flags[fitter.placed.ion] = measured.flags | fitter.unresolved(rate, counting + model, counting, alone)
     unit_mass, moment = measured.unit_signals
     return Rates(measured.seconds, table[0], table[1], table[2], flags, unit_mass, measured.unit_variance, moment)
 

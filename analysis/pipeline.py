@@ -87,13 +87,13 @@ class Analysis:
         """Learn from the first of `spectra`, which must then be given to `analyse` from their start."""
         follower = Follower(self._method)
         first: Tuning | None = None
-        first_format, start, seconds, count = None, (1.0, 0.0), 0.0, 0
+        start: tuple[float, float] | None = None
+        first_format, seconds, count = None, 0.0, 0
         for spectrum in spectra:
             signal = self._signal(spectrum)
             _, sighting = follower.follow(signal)
             if first is None and follower.tuning is not None:
                 first, first_format = follower.tuning, signal.format
-                start = first.drift.stretch, first.drift.offset_bins
             if follower.tuning is not first or count == _PREVIEW_SPECTRA:
                 break
             count += 1
@@ -104,6 +104,7 @@ class Analysis:
                 or not _is_finite(cells := first.cells_of(signal.samples, signal.scale))
             ):
                 continue
+            start = start or (first.drift.stretch, first.drift.offset_bins)
             fit = first.fitter.fit(cells, first.noise.over(spectrum.duration))
             first.remember(
                 cells, spectrum.state, spectrum.duration, float(fit.area.sum()), self._clipped_ions(signal, first, fit)
@@ -116,7 +117,7 @@ class Analysis:
         if first is not None:
             first.refresh(thorough=True)
             first.vouch()
-            first.drift.restart(*start)
+            first.drift.restart(*start or (1.0, 0.0))
             self._previewed = count
 
     def start_over(self) -> None:

@@ -119,7 +119,8 @@ def _process_files(files: Sequence[Path], station: "Station", as_live: bool) -> 
     summary = Summary()
     if not (recordings := survey(files, summary)):
         return summary
-    total, done, next_report = sum(recording.spectra for recording in recordings), count(1), time.monotonic() + 10
+    total, done = sum(recording.spectra for recording in recordings), count(1)
+    next_report = math.inf
     with Progress(
         *Progress.get_default_columns(), MofNCompleteColumn(), console=errors, disable=not errors.is_terminal
     ) as bar:
@@ -133,6 +134,7 @@ def _process_files(files: Sequence[Path], station: "Station", as_live: bool) -> 
                 next_report = time.monotonic() + 10
 
         warm_up()
+        next_report = time.monotonic() + 10
         process(recordings, station, as_live, summary, advance)
     return summary
 

@@ -75,7 +75,9 @@ class Summary:
         lines += [f"  {count} flagged {name}{_CURES.get(name, '')}" for name, count in self.flags.most_common()]
         if (model := self.model) is not None:
             used = [k for k, state in enumerate(model.calibrant_state) if state == CalibrantState.USED]
-            lines.append(f"Calibrants in use: {', '.join(method.calibrants[k].label for k in used) or 'none'}")
+            lines.append(
+                f"Calibrants in use at the end: {', '.join(method.calibrants[k].label for k in used) or 'none'}"
+            )
             if used:
                 residual, power = (
                     np.sqrt(np.mean(model.calibrant_residual_ppm[used] ** 2)),

@@ -51,7 +51,8 @@ class _ArchiveFile:
             )
             self._describe(dataset, fixed.meaning, fixed.units, [fixed.along] if fixed.along else [])
         self._datasets = {
-            kind: [self._create(prefix, column) for column in columns] for kind, (prefix, columns) in _TABLES.items()
+            kind: [self._create(prefix, column, columns[0]) for column in columns]
+            for kind, (prefix, columns) in _TABLES.items()
         }
         self._aux_names: dict[str, int] = {}
         self._aux = file.create_dataset("aux", (0,), h5py.string_dtype(), maxshape=(None,), chunks=(64,))
@@ -70,7 +71,7 @@ class _ArchiveFile:
         for axis, dimension in enumerate(dimensions):
             dataset.dims[axis].attach_scale(self._file[dimension])
 
-    def _create(self, prefix: str, column: Column) -> Any:
+    def _create(self, prefix: str, column: Column, first: Column) -> Any:
         shape = tuple(len(self._file[dimension]) for dimension in column.dimensions)
         dtype = h5py.string_dtype() if column.dtype == TEXT else np.dtype(column.dtype)
         rows = min(max(_CHUNK_BYTES // (dtype.itemsize * math.prod(shape)), 1), 16 if prefix else 512)
@@ -82,9 +83,9 @@ class _ArchiveFile:
             dataset,
             column.meaning,
             column.units,
-            [] if column.name == "time" else [prefix + "time", *column.dimensions],
+            [] if column is first else [prefix + first.name, *column.dimensions],
         )
-        if column.name == "time":
+        if column.source == "time":
             dataset.attrs.update(standard_name="time", calendar="standard")
         if column.codes is not None:
             dataset.attrs["flag_masks" if issubclass(column.codes, IntFlag) else "flag_values"] = np.array(

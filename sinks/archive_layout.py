@@ -29,7 +29,10 @@ _PICTURE_COMPONENTS = 8
 
 @dataclass(frozen=True)
 class Column:
-    """A dataset that gains a row with each result."""
+    """A dataset that gains a row with each result.
+
+    A table's first column is its dimension. The three have different names, or xarray could not open them as one tree.
+    """
 
     name: str
     source: str | Callable[[Any], Any]  # an attribute of the result, or a function of it
@@ -72,8 +75,8 @@ def fixed_datasets(layout: Layout) -> list[Fixed]:
     ]
 
 
-def _time(meaning: str) -> Column:
-    return Column("time", "time", "f8", meaning, "seconds since 1970-01-01 00:00:00")
+def _time(meaning: str, name: str = "time") -> Column:
+    return Column(name, "time", "f8", meaning, "seconds since 1970-01-01 00:00:00")
 
 
 _ION, _CALIBRANT, _SPECIES = ("ion",), ("calibrant",), ("species/name",)
@@ -106,6 +109,7 @@ SPECTRUM_COLUMNS = (
 )
 
 INTERVAL_COLUMNS = (
+    _time("start of the interval", "interval"),
     _time("start of the interval"),
     *_ORIGIN,
     Column("value", "value", "f8", "mean over the interval", None, _SPECIES),
@@ -156,7 +160,7 @@ def _misfits(report: ModelReport) -> Floats:
 _CURVE, _PARTS = ("model/fit", "model/point"), ("model/fit", "model/component")
 
 MODEL_COLUMNS = (
-    _time("start of the first spectrum that this model fitted"),
+    _time("start of the first spectrum that this model fitted", "start"),
     Column("version", "version", "u4", "counts from 1 within one analysis"),
     Column("settled", "settled", "u1", "1 once enough ions lie behind the model"),
     Column("free_exponent", "free_exponent", "u1", "1 if the evidence is against the square-root law"),

@@ -51,6 +51,6 @@ def labels(dataset: Any) -> list[str]:
     return list(dataset.asstr()[...])
 
 
-def finished_rows(group: Any) -> NDArray[np.int64]:
+def finished_rows(times: Any) -> NDArray[np.int64]:
     """A writer that is killed, or still at work, may have rows without a time."""
-    return np.flatnonzero(np.isfinite(group["time"][...]))
+    return np.flatnonzero(np.isfinite(times[...]))

@@ -66,12 +66,12 @@ def read_inspection(path: Path) -> Inspection:
             if labels(file["ion"]) != ions or labels(file["calibrant"]) != calibrants:
                 other_files += 1
                 continue
-            if (rows := finished_rows(file)).size:
+            if (rows := finished_rows(file["time"])).size:
                 flags.update(file["flags"][...][rows].tolist())
                 chosen = rows[:: -(-rows.size // max(_MOST_POINTS // len(paths), 2))]
                 parts.append([file[name][...][chosen] for name in ("time", "calibration", "calibrant_residual")])
                 ends.append(file["time"][rows[-1]] + file["duration"][rows[-1]])
-            if (versions := finished_rows(file["model"])).size:
+            if (versions := finished_rows(file["model/start"])).size:
                 model = {
                     name: data[versions[-1]] if data.maxshape[0] is None else data[...]
                     for name, data in file["model"].items()

@@ -21,7 +21,8 @@ class Calibration:
     p3: float = 0.5
 
     def bin(self, mz: _Values) -> _Values:
-        return self.p1 * mz**self.p3 + self.p2
+        bins: _Values = self.p1 * mz**self.p3 + self.p2
+        return bins
 
     def mz(self, bins: Floats) -> Floats:
         return (np.maximum(bins - self.p2, 0.0) / self.p1) ** (1.0 / self.p3)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.jit import Indices
+from ...kernels.jit import Indices, Mask
 from ..records import CalibrationHint, Floats
 from .law import Calibration, bins_from_hint
 from .peak_search import FoundPeaks
@@ -18,7 +18,11 @@ from .regression import NO_POSITIONS, CalibrationFit, Law, Positions, fit_calibr
 _HINT_TOLERANCE = 3e-3  # relative m/z
 _LOG_ODDS_NEEDED = 9.0
 _LOG_MARGIN_OVER_RIVAL = 4.0
-_SHORTLIST = 40
+# Peaks on whole masses show that a spectrum is real, but hardly which masses they are: the calibrants must.
+_MOST_COMB_LOG_ODDS = 12.0
+_SHORTLIST = 24
+_OTHER_EXPONENTS = (0.4993, 0.5007, 0.4984, 0.5016)
+_TRIALS_AT_ONCE = 2000
 _PEAKS_SCORED = 80
 _MOST_HINTED = 150
 _LOWEST_RESOLVING_POWER = 80.0
@@ -35,6 +39,7 @@ class Lock:
 class _Trial:
     law: Calibration
     log_odds: float
+    safe_log_odds: float  # with the comb of whole masses counted only so far
     calibrants: Indices
     peaks: Indices
 
@@ -66,29 +71,27 @@ class _Matcher:
         in_range = np.searchsorted(self.range_ends, expected) % 2 == 1
         return nearest, np.where(in_range, np.log(0.4 + 0.6 * likelihood / self.density[nearest]), -0.3)
 
-    def pairs(self, strongest: int, hinted: Floats | None) -> Floats:
+    def pairs(self, strongest: int, hinted: Floats | None, exponent: float) -> Floats:
         """Rows of p1 and p2 for the most promising pairs of pairs."""
         top = np.sort(self.peaks.bin[:strongest])
-        root = np.sqrt(self.calibrant_mz)
+        root = self.calibrant_mz**exponent
         early, late = np.triu_indices(top.size, 1)
-        trials, scores = [], []
-        for light, heavy in zip(*np.triu_indices(root.size, 1), strict=True):
-            if root[heavy] < 1.05 * root[light]:
-                continue
-            p1 = (top[late] - top[early]) / (root[heavy] - root[light])
-            p2 = top[early] - p1 * root[light]
-            if hinted is not None:
-                miss = np.maximum(
-                    abs(top[early] - hinted[light]) / root[light], abs(top[late] - hinted[heavy]) / root[heavy]
+        light, heavy = np.nonzero(root > 1.05 * root[:, None])
+        p1 = (top[late] - top[early]) / (root[heavy] - root[light])[:, None]
+        p2 = top[early] - p1 * root[light, None]
+        possible = np.ones(p1.shape, bool)
+        if hinted is not None:
+            for calibrant, peak in ((light, early), (heavy, late)):
+                possible &= (
+                    np.abs(top[peak] - hinted[calibrant, None]) < 0.5 * _HINT_TOLERANCE * p1 * root[calibrant, None]
                 )
-                near = miss < 0.5 * _HINT_TOLERANCE * p1
-                p1, p2 = p1[near], p2[near]
-            flight = p1[:, None] * root
-            scores.append(self.match(flight + p2[:, None], 0.5e-6 * flight, 150.0)[1].sum(axis=1))
-            trials.append(np.stack([p1, p2], axis=1))
-        if not trials:
-            return np.empty((0, 2))
-        return np.concatenate(trials)[np.argsort(-np.concatenate(scores))]
+        trials = np.stack([p1[possible], p2[possible]], axis=1)
+        scores = np.empty(len(trials))
+        for start in range(0, len(trials), _TRIALS_AT_ONCE):
+            some = slice(start, start + _TRIALS_AT_ONCE)
+            flight = trials[some, :1] * root
+            scores[some] = self.match(flight + trials[some, 1:], 0.5e-6 * flight, 150.0)[1].sum(axis=1)
+        return trials[np.argsort(-scores)]
 
     def polish(self, law: Calibration) -> _Trial | None:
         """Refit on every calibrant that the trial explains, and weigh all the evidence."""
@@ -99,27 +102,32 @@ class _Matcher:
             hit = np.flatnonzero(log_odds > 0)
             if hit.size < 2 or np.unique(nearest[hit]).size < hit.size:
                 return None
-            freedoms = 3 if hit.size >= 5 else 2
+            freedoms = 3 if hit.size >= (5 if law.p3 == 0.5 else 3) else 2
             law = _quick_fit(mz[hit], self.peaks.bin[nearest[hit]], law.p3, freedoms)
         widths_th = self.peaks.fwhm_bins[nearest[hit]] / law.bins_per_th(mz[hit])
         if law.p1 <= 0 or np.median(mz[hit] / widths_th) < _LOWEST_RESOLVING_POWER:
             return None
         nearest, log_odds = self.match(law.bin(mz), law.bins_per_ppm(mz), 40.0)
         # As many matches as there are parameters come for free.
-        earned = np.sort(log_odds)[:-freedoms].sum()
-        return _Trial(law, float(earned + self.comb_log_odds(law, nearest[hit])), hit, nearest[hit])
+        earned = float(np.sort(log_odds)[:-freedoms].sum())
+        comb = self.comb_log_odds(law, nearest[hit])
+        safe = earned + min(comb, _MOST_COMB_LOG_ODDS)
+        return _Trial(law, earned + comb, safe, hit, nearest[hit]) if np.isfinite(comb) else None
 
     def comb_log_odds(self, law: Calibration, matched: Indices) -> float:
         """Evidence from the other peaks: real ions lie near whole masses, and most of them on known formulas."""
         others = np.setdiff1d(np.arange(min(self.peaks.bin.size, _PEAKS_SCORED)), matched)
         mz = np.maximum(law.mz(self.peaks.bin[others]), 1e-3)
-        # Peaks within one nominal mass are not independent witnesses.
-        _, first = np.unique(np.round(mz), return_index=True)
+        # Peaks at one nominal mass are not independent witnesses, but those half way between two are.
+        _, first = np.unique(np.round(2 * mz), return_index=True)
         others, mz = others[first], mz[first]
         per_th = law.bins_per_th(mz)
         sigma_th = np.hypot(np.hypot(0.12 * self.peaks.fwhm_bins, self.peaks.sigma_bins)[others] / per_th, 60e-6 * mz)
         band_th = np.minimum(0.01 + 0.0013 * mz + 2 * sigma_th, 0.5)
         near_whole = (np.abs(mz - np.round(mz)) <= band_th) / (2 * band_th)
+        telling = (band_th < 0.3) & (mz > 0.9)
+        if _looks_rescaled(np.round(mz[telling]), near_whole[telling] > 0):
+            return -np.inf
         on_formula = near_whole.copy()
         starts, stops = np.searchsorted(self.known_mz, np.round(mz)[:, None] + [-0.5, 0.5]).T
         for k in np.flatnonzero(stops > starts):
@@ -128,14 +136,15 @@ class _Matcher:
         odds = np.where(mz < 0.9, 0.3, 0.1 + 0.5 * near_whole + 0.4 * on_formula)
         return float(np.log(odds).sum())
 
-    def best(self, strongest: int, hinted: Floats | None) -> _Trial | None:
-        pairs = self.pairs(strongest, hinted)
+    def best(self, strongest: int, hinted: Floats | None, exponent: float = 0.5) -> _Trial | None:
+        pairs = self.pairs(strongest, hinted, exponent)
         trials: list[_Trial] = []
         tried: list[Floats] = []
         span = self.calibrant_mz[[0, -1]]
-        for p1, p2 in pairs[: 20 * _SHORTLIST]:
-            law = Calibration(p1, p2)
-            if tried and (np.abs(np.array(tried) - law.bin(span)) < 100 * law.bins_per_ppm(span)).all(axis=1).any():
+        same_bins = 2 * np.median(self.peaks.fwhm_bins)
+        for p1, p2 in pairs[: 40 * _SHORTLIST]:
+            law = Calibration(p1, p2, exponent)
+            if tried and (np.abs(np.array(tried) - law.bin(span)) < same_bins).all(axis=1).any():
                 continue
             tried.append(law.bin(span))
             if (trial := self.polish(law)) is not None:
@@ -145,13 +154,14 @@ class _Matcher:
         if not trials:
             return None
         winner = max(trials, key=lambda trial: trial.log_odds)
+        log_trials = np.log(len(pairs) * (1 if exponent == 0.5 else 10 * len(_OTHER_EXPONENTS)))
         if hinted is None:
-            convincing = winner.calibrants.size >= 3 and winner.log_odds > np.log(len(pairs)) + _LOG_ODDS_NEEDED
+            convincing = winner.calibrants.size >= 3 and winner.safe_log_odds > log_trials + _LOG_ODDS_NEEDED
         else:
             # Two peaks close to where the hint puts them are evidence in themselves.
             window = 2e6 * _HINT_TOLERANCE * winner.law.bins_per_ppm(self.calibrant_mz[winner.calibrants])
             from_hint = np.sort(-np.log(np.minimum(window * self.density[winner.peaks], 1.0)))[-2:].sum()
-            convincing = winner.log_odds + from_hint > np.log(len(pairs)) + 0.6 * _LOG_ODDS_NEEDED
+            convincing = winner.safe_log_odds + from_hint > log_trials + 0.6 * _LOG_ODDS_NEEDED
         matched_mz = self.calibrant_mz[winner.calibrants]
         for rival in trials:
             apart = (
@@ -186,6 +196,13 @@ class _Matcher:
         return Lock(fit_calibration(calibrants, support, law), calibrants, support)
 
 
+def _looks_rescaled(nominal: Floats, near_whole: Mask) -> bool:
+    """Halving or doubling every m/z keeps many peaks on whole masses, and can match calibrants too."""
+    strays = np.count_nonzero(~near_whole)
+    on_multiples = max(np.count_nonzero(nominal[near_whole] % factor == 0) for factor in (2, 3))
+    return bool(strays > 2 + 0.2 * nominal.size or (nominal.size >= 12 and on_multiples >= 0.95 * near_whole.sum()))
+
+
 def _quick_fit(mz: Floats, bins: Floats, exponent: float, freedoms: int) -> Calibration:
     if freedoms == 3:
         design = np.stack([np.ones_like(mz), mz**exponent, mz**exponent * np.log(mz)], axis=1)
@@ -202,16 +219,24 @@ def find_lock(
     if peaks.bin.size < 2:
         return None
     matcher = _Matcher(peaks, calibrant_mz, known_mz, ranges)
-    trial = None
-    if hint is not None:
-        hinted = bins_from_hint(hint, matcher.calibrant_mz)
-        trial = matcher.best(_MOST_HINTED, np.clip(hinted, -1e12, 1e12))
-    if trial is None or trial.log_odds < 3 * _LOG_ODDS_NEEDED:
+    hinted = None if hint is None else np.clip(bins_from_hint(hint, matcher.calibrant_mz), -1e12, 1e12)
+    searches: list[tuple[int, Floats | None, float]] = [
+        (16, None, 0.5),
+        (48, None, 0.5),
+        *((32, None, exponent) for exponent in _OTHER_EXPONENTS),
+    ]
+    if hinted is not None:
+        searches[:0] = [(_MOST_HINTED, hinted, exponent) for exponent in (0.5, *_OTHER_EXPONENTS)]
+    best = None
+    for strongest, expected, exponent in searches:
         # The pattern overrules a hint that finds only a weak match.
-        for strongest in (16, 48):
-            unhinted = matcher.best(strongest, None)
-            if unhinted is not None and (trial is None or unhinted.log_odds > trial.log_odds):
-                trial = unhinted
-            if unhinted is not None or peaks.bin.size <= strongest:
-                break
-    return None if trial is None else matcher.refine(trial, law)
+        if (
+            best is not None
+            and best.log_odds > 3 * _LOG_ODDS_NEEDED
+            and 3 * best.calibrants.size > 2 * calibrant_mz.size
+        ):
+            break
+        trial = matcher.best(strongest, expected, exponent)
+        if trial is not None and (best is None or trial.log_odds > best.log_odds + _LOG_MARGIN_OVER_RIVAL):
+            best = trial
+    return None if best is None else matcher.refine(best, law)

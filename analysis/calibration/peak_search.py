@@ -63,7 +63,9 @@ def find_peaks(counts: Floats, recorded: Mask, noise: Noise) -> FoundPeaks:
 
     taken = np.zeros(counts.size, bool)
     peaks: list[tuple[float, float, float, float]] = []
-    for strength, guess, scale in sorted(candidates, reverse=True)[: 16 * _MOST_PEAKS]:
+    # A strong peak is as significant at every coarse scale, so finer ones get a slight lead.
+    candidates.sort(key=lambda candidate: -candidate[0] * candidate[2] ** -0.1)
+    for strength, guess, scale in candidates[: 16 * _MOST_PEAKS]:
         # A coarse scale finds a peak that is already measured a whole cell away.
         if taken[max(int(guess) - scale, 0) : int(guess) + scale + 1].any():
             continue
@@ -98,7 +100,7 @@ def _measure(counts: Floats, guess: int, scale: int) -> tuple[float, float, floa
     start = max(guess - 8 * scale - 4, 0)
     window = counts[start : guess + 8 * scale + 5]
     box = scale | 1
-    for _ in range(4):
+    while True:
         smooth = np.convolve(window, np.full(box, 1.0 / box), "same")
         smooth -= np.sort(smooth)[smooth.size // 5]
         near = max(guess - start - 2 * scale, 0)

@@ -35,7 +35,7 @@ class Search:
         self._recorded: Mask = np.searchsorted(ranges.ravel(), np.arange(bins), side="right") % 2 == 1
         self._counts = np.zeros(bins)
         self._spectra, self._seconds, self._total = 0, 0.0, 0.0
-        self._tried_at_seconds = 0.0
+        self._tried_at_seconds = self._tried_at_total = 0.0
 
     def add(self, samples: Samples, scale: float, seconds: float, hint: CalibrationHint | None) -> Discovery | None:
         total = float(samples.sum(dtype=np.float64)) * scale
@@ -44,15 +44,14 @@ class Search:
         if self._seconds >= _LONGEST_SUM_SECONDS or self._spectra >= _LONGEST_SUM_SPECTRA:
             self._counts[:] = 0.0
             self._spectra, self._seconds, self._total, self._tried_at_seconds = 0, 0.0, 0.0, 0.0
-        ions_are_back = self._total > 0 and total > 0.5 * self._total + self._total / self._spectra
         self._counts += samples * np.float64(scale)
         self._spectra += 1
         self._seconds += seconds
         self._total += total
-        doubled = self._spectra.bit_count() == 1
-        if not (doubled or ions_are_back or self._seconds - self._tried_at_seconds >= _RETRY_SECONDS):
+        grown = self._spectra.bit_count() == 1 or self._total > 1.4 * self._tried_at_total > 0
+        if not (grown or self._seconds - self._tried_at_seconds >= _RETRY_SECONDS):
             return None
-        self._tried_at_seconds = self._seconds
+        self._tried_at_seconds, self._tried_at_total = self._seconds, self._total
         noise = rough_noise(self._counts, self._recorded, self._units_known)
         peaks = find_peaks(self._counts, self._recorded, noise)
         method = self._method

@@ -23,6 +23,7 @@ _CLOSURE_TOLERANCE = 0.15
 # Timonen's yardstick for a usable fit, and the separation below which he found none.
 _USABLE_PRECISION = 0.25
 _SMALLEST_SEPARATION = 0.2
+_NEAR_SEPARATION = 5.0
 _SIGMA_PER_FWHM = 1 / 2.355
 
 
@@ -96,6 +97,9 @@ class Fitter:
         excess = groups[kernels.CHI2_REDUCED][group] - 1
         ions[kernels.SHAPE_VARIANCE] += excess * (ions[kernels.COUNTING_VARIANCE] + ions[kernels.SHAPE_VARIANCE])
 
+        # An error in the shape's tails changes every area alike.
+        ions[kernels.SHAPE_VARIANCE] += (self.model.shape_error * ions[kernels.AREA]) ** 2
+
         fitted, total, below = (
             sum_between(a, self._closure_first, self._closure_stop) for a in (peaks, cells, baseline)
         )
@@ -143,10 +147,11 @@ class Fitter:
         variance: Floats = per_shift**2 * position + per_blur**2 * blur
         return variance
 
-    def unresolved(self, area: Floats, variance: Floats, noise_variance: Floats) -> Bytes:
+    def unresolved(self, area: Floats, variance: Floats, counting: Floats, if_alone: Floats) -> Bytes:
         """Flags the ions whose neighbours, rather than their own weakness, leave them less precise than 25 %."""
-        lost = (variance > (_USABLE_PRECISION * area) ** 2) & (variance > 9 * noise_variance)
-        return lost * np.uint8(IonFlag.UNRESOLVED)
+        # With no listed ion near, only another's isotope can be to blame, and that shows in the counting noise.
+        crowded = np.where(self.separation < _NEAR_SEPARATION, variance, counting) > 9 * if_alone
+        return (crowded & (variance > (_USABLE_PRECISION * area) ** 2)) * np.uint8(IonFlag.UNRESOLVED)
 
     def ion_rates(
         self,
@@ -169,7 +174,9 @@ class Fitter:
             fit.fitted_fraction,
         )
         flags = np.full(self.table.mz.size, IonFlag.NOT_MEASURED, np.uint8)
-        flags[self.placed.ion] = fit.flags | self.unresolved(fit.area, variance, self.variance_if_alone(fit, noise))
+        flags[self.placed.ion] = fit.flags | self.unresolved(
+            fit.area, variance, fit.counting_variance, self.variance_if_alone(fit, noise)
+        )
         rate, sigma, sensitivity, fraction = table[:, :listed]
         return IonRates(rate, sigma, flags[:listed], sensitivity, fraction)
 

@@ -13,7 +13,7 @@ from ...kernels.jit import Indices
 from ...kernels.resample import sum_between
 from ..records import Floats, State
 
-_FEWEST_DIFFERENCES = 60
+_PRIOR_DIFFERENCES = 100
 # Pulse-height spread alone cannot raise the variance of ion counts further than this.
 _HIGHEST_PLAUSIBLE_FACTOR = 2.5
 
@@ -71,9 +71,9 @@ class NoiseMeter:
             known.factor * signal > np.maximum(2 * variance * self._bins, 3 * known.factor**2 * self._count)
         )
         factor = known.factor
-        if clear.size * self._count >= _FEWEST_DIFFERENCES:
+        if clear.size >= 2:
             # Real changes of the signal add least to the weakest peaks.
-            weakest = clear[np.argsort(signal[clear])[: max(clear.size // 3, min(clear.size, 5))]]
+            weakest = clear[np.argsort(signal[clear])[: max(clear.size // 2, min(clear.size, 8))]]
             ratio = (self._squares - variance * self._bins)[weakest] / signal[weakest]
             usual = np.median(ratio)
             factor = float(ratio[ratio <= usual + abs(usual) * 4 * np.sqrt(4 / self._count)].mean())
@@ -82,5 +82,8 @@ class NoiseMeter:
                 factor = from_baseline  # the peaks really change, but the baseline's ions show the noise
             elif factor > max(_HIGHEST_PLAUSIBLE_FACTOR, 0.0 if units_known else 2 * known.factor, 1.5 * from_baseline):
                 factor = known.factor
+            # A few differences, or peaks on a noisy baseline, say little.
+            weight = self._count * np.sum((1 + variance * self._bins[weakest] / (known.factor * signal[weakest])) ** -2)
+            factor += (known.factor - factor) * _PRIOR_DIFFERENCES / (_PRIOR_DIFFERENCES + weight)
             factor = max(factor, 1.0) if units_known else max(factor, 0.2 * known.factor)
         return NoiseRates(factor, level / self._seconds, variance / self._seconds)

@@ -84,7 +84,7 @@ def fit_shape(summed: SummedFit, references: list[Reference]) -> PeakShape:
     windows = [_window(summed, reference) for reference in ranked[:_MOST_PEAKS]]
     count = _PRIOR_RHS.size
     coefficients = np.zeros(count)
-    weights = [1 / window.variance for window in windows]
+    weights: list[Floats] = [1 / window.variance for window in windows]
     for turn in range(5):
         precision, rhs = _PRIOR_PRECISION.copy(), _PRIOR_RHS.copy()
         for k, window in enumerate(windows):
@@ -106,8 +106,8 @@ def fit_shape(summed: SummedFit, references: list[Reference]) -> PeakShape:
 def _local_gain(window: _Window, weight: Floats) -> Floats:
     weighted = window.local_design.T * weight
     normal = weighted @ window.local_design
-    gain: Floats = np.linalg.solve(normal + np.diag(window.local_precision + 1e-12 * np.diag(normal)), weighted)
-    return gain
+    normal += np.diag(window.local_precision + 1e-12 * np.diag(normal))
+    return np.asarray(np.linalg.solve(normal, weighted), np.float64)
 
 
 def _robust_weights(window: _Window, weight: Floats, coefficients: Floats) -> Floats:
@@ -116,5 +116,6 @@ def _robust_weights(window: _Window, weight: Floats, coefficients: Floats) -> Fl
     for _ in range(2):
         surprise = (left - window.local_design @ (_local_gain(window, weight) @ left)) / np.sqrt(window.variance)
         outside = np.where(window.in_core, 0.0, np.maximum(surprise - 2.5, 0.0))
-        weight = 1 / (window.variance * (1 + outside**2) * np.maximum(np.abs(surprise) / 4, 1.0)).astype(np.float64)
+        distrust = (1 + outside**2) * np.maximum(np.abs(surprise) / 4, 1.0)
+        weight = np.asarray(1 / (window.variance * distrust), np.float64)
     return weight
