@@ -23,6 +23,7 @@ from .peaks.width import WidthLaw, fit_width_law
 from .records import Floats
 
 _SMALLEST_SHAPE_ERROR = 0.001
+_SLIGHT_MISFIT = 0.05
 _SUM_PASSES = 4
 
 
@@ -170,19 +171,21 @@ def _distrust_misfits(summed: SummedFit, rolling: RollingSum) -> SummedFit:
     """Give less weight to the flanks where the sum shows what the model lacks: ringing, or an unlisted neighbour.
 
     The cores keep their weight, or the fit would sink to the lower envelope of any peak that it does not match.
+    Where the misfit is slight, or the peak has its own shape, all the signal is taken to be the listed ions'.
     """
     fitter, fit = summed.fitter, summed.fit
     placed, model = fitter.placed, fitter.model
     usual = np.full(summed.cells.size, model.shape_error**2)
     flank = ~fitter.grid.near(placed.centre, 0.6 * placed.fwhm)
-    for k in np.flatnonzero(np.isin(placed.ion, list(model.own_shapes))):
+    misfit = np.where(fit.misfit < _SLIGHT_MISFIT, fit.misfit, 0.0)
+    for ion, own in model.own_shapes.items():
+        misfit[placed.group[placed.ion == ion]] = max(own.misfit, model.shape_error)
+    for group in np.flatnonzero(misfit):
         # Variance in proportion to the signal, as for counts, makes the fitted area equal the summed one.
-        window = summed.window(placed.centre[k], 2.5 * float(model.width.fwhm_bins(fitter.table.mz[placed.ion[k]])))
+        window = slice(placed.basis.group_first_cell[group], placed.basis.group_stop_cell[group])
         height = np.maximum(fit.peaks[window] / fit.peaks[window].max(initial=1e-30), 1e-3)
-        usual[window], flank[window] = (
-            (model.shape_error**2 + model.own_shapes[placed.ion[k]].misfit ** 2) / height,
-            False,
-        )
+        usual[window] += misfit[group] ** 2 / height
+        flank[window] = False
     noise = np.sqrt(summed.counting_variance(slice(None), fit.baseline + fit.peaks))
     for _ in range(2):
         surplus = flank * np.maximum(summed.cells - summed.fit.baseline - summed.fit.peaks - 4 * noise, 0.0)

@@ -61,6 +61,7 @@ class AerosolSettings(Section):
     ionisation_efficiency: Positive | None = None
     flow: Positive = 1.4  # cm3/s
     collection_efficiency: Annotated[float, Field(gt=0, le=1)] = 0.5
+    airbeam_reference: Positive | None = None
     rie: dict[str, Positive] = Field(default_factory=dict)
 
 

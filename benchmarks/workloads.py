@@ -74,7 +74,9 @@ def steady(rates, resolving_power=4000.0, bins=60_000, highest_mz=210.0, **chang
     defaults = {
         "bins": bins,
         "calibration": ((bins + 900) / highest_mz**0.5, -900.0, 0.5),
-        "resolving_power": lambda mz: np.full_like(mz, resolving_power),
+        "resolving_power": resolving_power
+        if callable(resolving_power)
+        else lambda mz: np.full_like(mz, resolving_power),
         "drift_ppm": lambda seconds: 30 * np.sin(seconds / 100),
         "contents": lambda seconds: moment,
     }

@@ -131,14 +131,8 @@ def make_station(
     """From the sections of a station file. `origin` names it in messages, and paths are relative to `folder`."""
     _refuse_unknown_keys(given, Settings, origin)
     named = given.get("instrument", {}).get("profile", profile)
-    if named is None and not given:
-        raise UserError(
-            f"no profile is named; give --profile ({', '.join(PROFILES)}), or set instrument.profile in a station file"
-        )
     if named is None:
-        raise UserError(
-            f"{origin}: instrument.profile is missing; set it, or --profile, to one of {', '.join(PROFILES)}"
-        )
+        raise UserError(f"{origin}: no profile is named; set instrument.profile or --profile ({', '.join(PROFILES)})")
     named = check_profile(str(named), f"{origin}: instrument.profile" if named != profile else "--profile")
     if profile is not None and check_profile(profile) != named:
         raise UserError(f"{origin}: instrument.profile is {named}, but --profile is {profile}; give only one")

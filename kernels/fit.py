@@ -14,6 +14,9 @@ _FLOOR_IONS_PER_CELL = 0.12
 # Natural isotope ratios vary by about this much.
 _ISOTOPE_RATIO_ERROR = 0.01
 
+# Where the baseline is raised, as behind a large peak, straight lines follow it only this well.
+_RAISED_BASELINE_ERROR = 0.1
+
 # Rows of the table of ions.
 AREA, UNCLIPPED, COUNTING_VARIANCE, SHAPE_VARIANCE, PER_SHIFT, PER_BLUR = range(6)
 # Rows of the table of groups.
@@ -172,6 +175,7 @@ def fit_groups(
             per_quiet_bin = (1.0 - share) ** 2 / node_bins[node] + share**2 / node_bins[
                 min(node + 1, node_bins.size - 1)
             ]
+            raised_level = max(baseline[middle] / cell_bins[middle] - noise.quiet_level_per_bin, 0.0)
             level_variance = baseline_variance(baseline[middle] / cell_bins[middle], 1.0, noise) * per_quiet_bin
             for i in range(n):
                 # The area is this weighted sum of the cells, so every error follows from it by a dot product.
@@ -191,6 +195,7 @@ def fit_groups(
                 # Where the ridge alone separates two ions, the gains miss what the inverse still shows.
                 counting = max(counting, 0.5 * (inverse[i, i] - 4.0 * shape) if n > 1 else 0.0)
                 ions[COUNTING_VARIANCE, ion] = counting + per_level**2 * level_variance
+                shape += (_RAISED_BASELINE_ERROR * raised_level * per_level) ** 2
                 ions[SHAPE_VARIANCE, ion], ions[PER_SHIFT, ion], ions[PER_BLUR, ion] = shape, per_shift, per_blur
                 for link in range(group_link_start[g], group_link_start[g + 1]):
                     segment = link_segment[link]

@@ -37,14 +37,14 @@ def _writable_cache_directory() -> Path | None:
     return directory
 
 
-_CACHE_DIRECTORY = _writable_cache_directory()
+CACHE_DIRECTORY = _writable_cache_directory()
 
 
 def _compile(function: _Function, **options: bool) -> _Function:
     previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_CACHE_DIRECTORY or "")
+    numba.config.CACHE_DIR = str(CACHE_DIRECTORY or "")
     try:
-        cached = _CACHE_DIRECTORY is not None
+        cached = CACHE_DIRECTORY is not None
         compiler = numba.njit(nogil=True, cache=cached, fastmath=_FAST_MATH, error_model="numpy", **options)
         return cast(_Function, compiler(function))
     finally:
@@ -63,6 +63,6 @@ def inner_kernel(function: _Function) -> _Function:
 
 def clear_cache() -> None:
     """Forget the compiled kernels on disk; a power cut can leave them unreadable."""
-    if _CACHE_DIRECTORY is not None:
-        for entry in _CACHE_DIRECTORY.iterdir():
+    if CACHE_DIRECTORY is not None:
+        for entry in CACHE_DIRECTORY.iterdir():
             shutil.rmtree(entry, ignore_errors=True)

@@ -16,10 +16,12 @@ from .peak_search import FoundPeaks
 from .regression import NO_POSITIONS, CalibrationFit, Law, Positions, fit_calibration
 
 _HINT_TOLERANCE = 3e-3  # relative m/z
+_GOOD_HINT_PPM = 1000.0
 _LOG_ODDS_NEEDED = 9.0
 _LOG_MARGIN_OVER_RIVAL = 4.0
 # Peaks on whole masses show that a spectrum is real, but hardly which masses they are: the calibrants must.
 _MOST_COMB_LOG_ODDS = 12.0
+_FINAL_SLACK_PPM = 40.0
 _SHORTLIST = 24
 _OTHER_EXPONENTS = (0.4993, 0.5007, 0.4984, 0.5016)
 _TRIALS_AT_ONCE = 2000
@@ -38,10 +40,22 @@ class Lock:
 @dataclass(frozen=True, eq=False)
 class _Trial:
     law: Calibration
-    log_odds: float
-    safe_log_odds: float  # with the comb of whole masses counted only so far
+    calibrant_log_odds: float
+    comb_log_odds: float
     calibrants: Indices
     peaks: Indices
+
+    @property
+    def log_odds(self) -> float:
+        return self.calibrant_log_odds + self.comb_log_odds
+
+    @property
+    def safe_log_odds(self) -> float:
+        return self.calibrant_log_odds + min(self.comb_log_odds, _MOST_COMB_LOG_ODDS)
+
+
+def _normal(miss: Floats, sigma: Floats) -> Floats:
+    return np.exp(-0.5 * (miss / sigma) ** 2) / (2.507 * sigma)
 
 
 def _nearest(ordered: Floats, values: Floats) -> Indices:
@@ -67,7 +81,12 @@ class _Matcher:
             + self.peaks.sigma_bins[nearest] ** 2
             + (slack_ppm * bins_per_ppm) ** 2
         )
-        likelihood = np.exp(-0.5 * ((self.peaks.bin[nearest] - expected) / sigma) ** 2) / (2.507 * sigma)
+        miss = self.peaks.bin[nearest] - expected
+        likelihood = _normal(miss, sigma)
+        if slack_ppm <= _FINAL_SLACK_PPM:
+            # Most true matches are far closer than the few that blends pull aside; accidental ones are not.
+            close = np.hypot(self.peaks.sigma_bins[nearest], 0.25 * sigma)
+            likelihood = 0.35 * likelihood + 0.65 * _normal(miss, close)
         in_range = np.searchsorted(self.range_ends, expected) % 2 == 1
         return nearest, np.where(in_range, np.log(0.4 + 0.6 * likelihood / self.density[nearest]), -0.3)
 
@@ -97,22 +116,23 @@ class _Matcher:
         """Refit on every calibrant that the trial explains, and weigh all the evidence."""
         mz = self.calibrant_mz
         freedoms = 2
-        for slack_ppm in (200.0, 80.0, 40.0):
+        for slack_ppm in (200.0, 80.0, 50.0):
             nearest, log_odds = self.match(law.bin(mz), law.bins_per_ppm(mz), slack_ppm)
             hit = np.flatnonzero(log_odds > 0)
             if hit.size < 2 or np.unique(nearest[hit]).size < hit.size:
                 return None
             freedoms = 3 if hit.size >= (5 if law.p3 == 0.5 else 3) else 2
-            law = _quick_fit(mz[hit], self.peaks.bin[nearest[hit]], law.p3, freedoms)
+            law = _quick_fit(
+                mz[hit], self.peaks.bin[nearest[hit]], self.peaks.fwhm_bins[nearest[hit]], law.p3, freedoms
+            )
         widths_th = self.peaks.fwhm_bins[nearest[hit]] / law.bins_per_th(mz[hit])
         if law.p1 <= 0 or np.median(mz[hit] / widths_th) < _LOWEST_RESOLVING_POWER:
             return None
-        nearest, log_odds = self.match(law.bin(mz), law.bins_per_ppm(mz), 40.0)
+        nearest, log_odds = self.match(law.bin(mz), law.bins_per_ppm(mz), _FINAL_SLACK_PPM)
         # As many matches as there are parameters come for free.
         earned = float(np.sort(log_odds)[:-freedoms].sum())
         comb = self.comb_log_odds(law, nearest[hit])
-        safe = earned + min(comb, _MOST_COMB_LOG_ODDS)
-        return _Trial(law, earned + comb, safe, hit, nearest[hit]) if np.isfinite(comb) else None
+        return _Trial(law, earned, comb, hit, nearest[hit]) if np.isfinite(comb) else None
 
     def comb_log_odds(self, law: Calibration, matched: Indices) -> float:
         """Evidence from the other peaks: real ions lie near whole masses, and most of them on known formulas."""
@@ -131,8 +151,7 @@ class _Matcher:
         on_formula = near_whole.copy()
         starts, stops = np.searchsorted(self.known_mz, np.round(mz)[:, None] + [-0.5, 0.5]).T
         for k in np.flatnonzero(stops > starts):
-            misses = (self.known_mz[starts[k] : stops[k]] - mz[k]) / sigma_th[k]
-            on_formula[k] = np.exp(-0.5 * misses**2).mean() / (2.507 * sigma_th[k])
+            on_formula[k] = _normal(self.known_mz[starts[k] : stops[k]] - mz[k], sigma_th[k]).mean()
         odds = np.where(mz < 0.9, 0.3, 0.1 + 0.5 * near_whole + 0.4 * on_formula)
         return float(np.log(odds).sum())
 
@@ -158,10 +177,7 @@ class _Matcher:
         if hinted is None:
             convincing = winner.calibrants.size >= 3 and winner.safe_log_odds > log_trials + _LOG_ODDS_NEEDED
         else:
-            # Two peaks close to where the hint puts them are evidence in themselves.
-            window = 2e6 * _HINT_TOLERANCE * winner.law.bins_per_ppm(self.calibrant_mz[winner.calibrants])
-            from_hint = np.sort(-np.log(np.minimum(window * self.density[winner.peaks], 1.0)))[-2:].sum()
-            convincing = winner.safe_log_odds + from_hint > log_trials + 0.6 * _LOG_ODDS_NEEDED
+            convincing = self._hint_is_confirmed(winner, hinted, log_trials)
         matched_mz = self.calibrant_mz[winner.calibrants]
         for rival in trials:
             apart = (
@@ -171,6 +187,17 @@ class _Matcher:
                 return None
         return winner if convincing else None
 
+    def _hint_is_confirmed(self, trial: _Trial, hinted: Floats, log_trials: float) -> bool:
+        per_ppm = trial.law.bins_per_ppm(self.calibrant_mz[trial.calibrants])
+        # Two peaks close to where the hint puts them are evidence against noise.
+        chance = np.minimum(2e6 * _HINT_TOLERANCE * per_ppm * self.density[trial.peaks], 1.0)
+        not_noise = trial.safe_log_odds - np.log(np.sort(chance)[:2]).sum() > log_trials + 0.6 * _LOG_ODDS_NEEDED
+        # But other ions of the same nominal masses lie there too, a little further off and less complete.
+        close = np.median(np.abs(self.peaks.bin[trial.peaks] - hinted[trial.calibrants]) / per_ppm) < _GOOD_HINT_PPM
+        in_range = np.count_nonzero(np.searchsorted(self.range_ends, hinted) % 2)
+        complete = 2 * trial.calibrants.size > in_range
+        return bool(not_noise and trial.calibrant_log_odds > _LOG_ODDS_NEEDED - 6 * close - 6 * complete)
+
     def refine(self, trial: _Trial, law: Law) -> Lock:
         """Reach beyond the calibrants, step by step, through peaks that only one known formula can explain."""
         peaks = self.peaks
@@ -178,20 +205,26 @@ class _Matcher:
         calibrants = Positions(
             mz, peaks.bin[trial.peaks], np.hypot(peaks.sigma_bins[trial.peaks], 0.03 * widths), widths
         )
-        others = np.setdiff1d(np.flatnonzero(peaks.significance > 10), trial.peaks)
+        # The library has no isotopes, and would take one for a compound with nitrogen.
+        rough_mz = trial.law.mz(peaks.bin)
+        above = rough_mz[:, None] - rough_mz
+        isotope = ((np.abs(np.abs(above - 1.503) - 0.5) < 0.012) & (peaks.area[:, None] < 0.25 * peaks.area)).any(
+            axis=1
+        )
+        others = np.setdiff1d(np.flatnonzero((peaks.significance > 10) & ~isotope), trial.peaks)
         found, widths = peaks.bin[others], peaks.fwhm_bins[others]
         support = NO_POSITIONS
-        for _ in range(5 if self.known_mz.size > 1 else 0):
+        for _ in range(10 if self.known_mz.size > 1 else 0):
             fit = fit_calibration(calibrants, support, "sqrt" if law == "sqrt" else "free")
             expected = fit.law.bin(self.known_mz)
             nearest = _nearest(expected, found)
             doubt = fit.sigma_bins(self.known_mz[nearest])
-            reach = 0.6 * widths + 2 * doubt
+            reach = 0.6 * widths + 2.5 * doubt
             alone = np.searchsorted(expected, found + reach) - np.searchsorted(expected, found - reach) == 1
-            sure = alone & (doubt < 0.3 * widths) & (np.abs(expected[nearest] - found) < 0.2 * widths + 1.5 * doubt)
+            sure = alone & (doubt < widths) & (np.abs(expected[nearest] - found) < 0.2 * widths + 2 * doubt)
             if sure.sum() == support.mz.size:
                 break
-            sigma = np.hypot(peaks.sigma_bins[others], 0.2 * widths)
+            sigma = np.hypot(peaks.sigma_bins[others], 0.12 * widths)
             support = Positions(self.known_mz[nearest], found, sigma, widths)[sure]
         return Lock(fit_calibration(calibrants, support, law), calibrants, support)
 
@@ -203,12 +236,16 @@ def _looks_rescaled(nominal: Floats, near_whole: Mask) -> bool:
     return bool(strays > 2 + 0.2 * nominal.size or (nominal.size >= 12 and on_multiples >= 0.95 * near_whole.sum()))
 
 
-def _quick_fit(mz: Floats, bins: Floats, exponent: float, freedoms: int) -> Calibration:
+def _quick_fit(mz: Floats, bins: Floats, fwhm_bins: Floats, exponent: float, freedoms: int) -> Calibration:
+    """Least squares in which a calibrant that a blend pulls aside loses its weight."""
+    design = np.stack([np.ones_like(mz), mz**exponent, mz**exponent * np.log(mz)][:freedoms], axis=1)
+    root_weight = np.ones(mz.size)
+    for _ in range(4 if mz.size > freedoms + 1 else 1):
+        solution = np.linalg.lstsq(design * root_weight[:, None], bins * root_weight)[0]
+        root_weight = 1 / np.hypot(1.0, (bins - design @ solution) / (0.08 * fwhm_bins))
     if freedoms == 3:
-        design = np.stack([np.ones_like(mz), mz**exponent, mz**exponent * np.log(mz)], axis=1)
-        _, slope, bend = np.linalg.lstsq(design, bins)[0]
-        exponent = float(np.clip(exponent + bend / slope, 0.497, 0.503))
-    p1, p2 = np.polyfit(mz**exponent, bins, 1)
+        exponent = float(np.clip(exponent + solution[2] / solution[1], 0.497, 0.503))
+    p1, p2 = np.polyfit(mz**exponent, bins, 1, w=root_weight)
     return Calibration(float(p1), float(p2), exponent)
 
 

@@ -15,6 +15,7 @@ from .grid import Grid
 
 _BLOCK_FWHM = 0.75
 _BOX_BLOCKS = 13
+_HIGHEST_AFTERGLOW = 5e-4  # relative to the peak's height
 # A node this wide adds little to the error of a peak that sits on the baseline.
 _NODE_FWHM = 16.0
 _LONGEST_NODE_FWHM = 60.0
@@ -39,11 +40,9 @@ def plan_baseline(
     recorded = np.bincount(block, ~_well_inside(grid)) == 0
     clear = recorded & (np.bincount(block, grid.near(placed.centre, 1.5 * placed.fwhm)) == 0)
 
-    # An opening is a running minimum that still follows the slope behind a large peak.
-    floor = np.full(level.size, -np.inf)
-    if clear.any():
-        floor[clear] = grey_opening(level[clear], size=_BOX_BLOCKS, mode="nearest")
+    extent_fwhm = np.bincount(block, grid.bins / cell_fwhm).astype(np.float64)
     tails = np.bincount(block, peaks) / bins
+    floor = _floor(level, extent_fwhm, clear, tails)
     ions = np.maximum(floor + tails - noise.quiet_level_per_bin, 0.0) * bins + 4 * noise.factor
     sigma = np.sqrt(noise.factor * ions + noise.quiet_variance_per_bin * bins) / bins
     signal = np.maximum(floor - noise.quiet_level_per_bin, 0.0)
@@ -57,9 +56,8 @@ def plan_baseline(
 
     chosen = np.flatnonzero(quiet)
     place_fwhm = np.bincount(block, widths * grid.bins) / bins
-    extent_fwhm = np.bincount(block, grid.bins / cell_fwhm).astype(np.float64)
     node_of_block = np.full(level.size, -1)
-    node_of_block[chosen] = _pool(level[chosen], sigma[chosen], place_fwhm[chosen], extent_fwhm[chosen], spectra)
+    node_of_block[chosen] = _pool(level[chosen], sigma[chosen], place_fwhm[chosen], extent_fwhm[chosen])
     quiet_cell = np.flatnonzero(node_of_block[block] >= 0)
     node = node_of_block[block[quiet_cell]]
     node_bins = np.bincount(node, grid.bins[quiet_cell]).astype(np.float64)
@@ -71,6 +69,25 @@ def plan_baseline(
     )
 
 
+def _floor(level: Floats, extent_fwhm: Floats, clear: Mask, tails: Floats) -> Floats:
+    """The running minimum of the clear blocks, as an opening, which still follows a slope."""
+    floor = np.full(level.size, -np.inf)
+    if not clear.any():
+        return floor
+    repeats = np.clip(np.round(extent_fwhm[clear] / _BLOCK_FWHM), 1, 3).astype(np.int64)
+    floor[clear] = grey_opening(np.repeat(level[clear], repeats), size=_BOX_BLOCKS, mode="nearest")[
+        np.cumsum(repeats) - 1
+    ]
+    # Behind a large peak the baseline jumps and then decays; an opening would cut that off as if it were a peak.
+    highest = _HIGHEST_AFTERGLOW * tails
+    places = np.flatnonzero(clear)
+    for large in np.flatnonzero(~clear & (highest > max(np.median(np.abs(level[clear])), 1e-4 * highest.max()))):
+        behind = places[np.searchsorted(places, large) :][: 2 * _BOX_BLOCKS]
+        decay = np.minimum.accumulate(level[behind])
+        floor[behind] = np.maximum(floor[behind], np.where(decay < highest[large], decay, -np.inf))
+    return floor
+
+
 def _well_inside(grid: Grid) -> Mask:
     ends = grid.edges[np.flatnonzero(np.diff(grid.recorded, prepend=False, append=False))]
     margin = _END_MARGIN * grid.edges[-1] / 2
@@ -78,12 +95,11 @@ def _well_inside(grid: Grid) -> Mask:
     return grid.recorded & ~near_end
 
 
-def _pool(level: Floats, sigma: Floats, place_fwhm: Floats, extent_fwhm: Floats, spectra: float) -> Indices:
+def _pool(level: Floats, sigma: Floats, place_fwhm: Floats, extent_fwhm: Floats) -> Indices:
     """Number the nodes. A node ends when it is wide enough, or where the level has visibly changed."""
     node = []
     count, blocks, start, extent, mean = -1, 0, -np.inf, 0.0, 0.0
-    # A change that one spectrum could not show is not worth a noisier baseline.
-    tolerance = sigma * max(4.5, 0.7 * np.sqrt(spectra))
+    tolerance = np.maximum(4.5 * sigma, 0.05 * np.abs(level))
     for value, allowed, place, width in zip(
         *(a.tolist() for a in (level, tolerance, place_fwhm, extent_fwhm)), strict=True
     ):

@@ -116,10 +116,10 @@ class Fitter:
             *ions, fraction[group], self._fixed_flags | group_flags[group], groups[kernels.MISFIT], peaks, baseline
         )  # type: ignore[call-arg]
         for dominant in np.flatnonzero(fit.area > max(DOMINANT_SHARE * fit.area.sum(), 1e3 * noise.factor)):
-            self._respect_dominant(fit, int(dominant), groups)
+            self._respect_dominant(fit, int(dominant), groups, integrated - fitted)
         return fit
 
-    def _respect_dominant(self, fit: Fit, dominant: int, groups: Floats) -> None:
+    def _respect_dominant(self, fit: Fit, dominant: int, groups: Floats, unexplained: Floats) -> None:
         """The strongest peaks have a shape of their own. They keep their area, and their neighbours are warned."""
         group, area = self.placed.group[dominant], fit.area[dominant]
         near = slice(self._near_first[dominant], self._near_stop[dominant])
@@ -128,6 +128,8 @@ class Fitter:
         fit.shape_variance[near] += small * (0.25 * self._own_misfit[dominant] * area) ** 2
         starts = self.placed.basis.group_ion_start
         missed = groups[kernels.RESIDUAL_SUM, group]
+        if fit.flags[dominant] & IonFlag.OWN_SHAPE and abs(unexplained[group]) < 0.1 * area:
+            missed = unexplained[group]  # its tails are its own too
         alone = area > 0.8 * fit.area[starts[group] : starts[group + 1]].sum()
         if alone and missed**2 > 9 * groups[kernels.RESIDUAL_VARIANCE, group]:
             fit.area[dominant] += missed

@@ -68,6 +68,9 @@ def apex_and_fwhm(offsets: Floats, heights: Floats) -> tuple[float, float]:
     left = float(np.interp(half, heights[before[-1] : before[-1] + 2], offsets[before[-1] : before[-1] + 2]))
     right = float(np.interp(-half, -heights[after[0] - 1 : after[0] + 1], offsets[after[0] - 1 : after[0] + 1]))
     # A smooth curve through the whole crown finds the apex with far less noise than the highest point does.
-    across = np.linspace(0.05, 0.95, 901)
-    crown = np.polyfit(across, np.log(np.interp(left + (right - left) * across, offsets, heights)), 4)
-    return left + (right - left) * float(across[np.polyval(crown, across).argmax()]), right - left
+    across = np.linspace(-0.5, 1.5, 4001)
+    profile = np.interp(left + (right - left) * across, offsets, heights, left=0.0, right=0.0)
+    crown = profile > 0.4 * half
+    curve = np.polyfit(across[crown], np.log(profile[crown]), 4, w=np.sqrt(profile[crown]))
+    inner = across[(across > 0) & (across < 1)]
+    return left + (right - left) * float(inner[np.polyval(curve, inner).argmax()]), right - left

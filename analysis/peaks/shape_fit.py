@@ -66,7 +66,7 @@ def _window(summed: SummedFit, reference: Reference) -> _Window:
     others = np.maximum(fit.peaks[cells] - nearby - fit.area[reference.placed] * columns[reference.placed], 0.0)
     variance = summed.counting_variance(cells, fit.baseline[cells] + others + nearby + peak)
     # The relative term keeps one huge peak from outvoting all the others.
-    variance += (max(fitter.model.shape_error, 0.005) * peak) ** 2 + (0.05 * (others + nearby)) ** 2
+    variance += (fitter.model.shape_error * peak) ** 2 + (0.05 * (others + nearby)) ** 2
     variance += (0.01 * fit.baseline[cells]) ** 2 + (2e-6 * reference.area) ** 2
     variance[~fitter.grid.recorded[cells]] = np.inf
 
