@@ -59,6 +59,8 @@ class Follower:
         sighting = self._sight(signal)
         if sighting is not None and sighting.trusted_share > 1 / 3:
             self._search = None
+        elif self.tuning is not None and signal.spectrum.particle_timing:
+            pass  # too weak to tell whether the calibration is lost
         elif (discovery := self._look_for_lock(signal)) is not None:
             flags, sighting = self._adopt(signal, discovery, sighting)
 

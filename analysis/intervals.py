@@ -7,12 +7,15 @@ import numpy as np
 
 from ..kernels.jit import Indices
 from .background import Background, CellSum
+from .follower import Signal
 from .means import Means, fit_means, join_means
+from .particle_flights import ParticleFlights, add_flights
 from .records import Flag, Floats, IonFlag, Spectrum, State
 from .settings import SpeciesSettings
 from .tuning import Tuning
 
-_ROW_FLAGS_KEPT = Flag.CALIBRATION_HELD | Flag.CALIBRATION_POOR | Flag.RETUNED | Flag.SATURATED | Flag.UNITS_UNKNOWN
+_CALIBRATION_DOUBTS = Flag.CALIBRATION_HELD | Flag.CALIBRATION_POOR
+_ROW_FLAGS_KEPT = _CALIBRATION_DOUBTS | Flag.RETUNED | Flag.SATURATED | Flag.UNITS_UNKNOWN
 _COMPLETE_SHARE = 0.75
 
 _MOST_TRACES = 1000
@@ -28,6 +31,7 @@ class Interval:
     means: Means
     background_seconds: float
     aux: dict[str, float]  # the mean of each auxiliary trace
+    particle_flights: ParticleFlights | None
 
 
 @dataclass
@@ -42,6 +46,7 @@ class _Open:
     parts: list[Means] = field(default_factory=list)
     saturated_ions: set[int] = field(default_factory=set)
     aux: dict[str, list[float]] = field(default_factory=dict)
+    particle_flights: ParticleFlights | None = None
 
 
 class Intervals:
@@ -62,15 +67,17 @@ class Intervals:
         return self.close() if self._open is not None and self._open.number != self._number(spectrum) else []
 
     def add(
-        self, spectrum: Spectrum, flags: Flag, tuning: Tuning | None, cells: Floats | None, saturated: Indices
+        self, signal: Signal, flags: Flag, tuning: Tuning | None, cells: Floats | None, saturated: Indices
     ) -> list[Interval]:
         """`cells` is None for a spectrum that could not be used. Returns the interval that it completes, if any."""
+        spectrum = signal.spectrum
         length, middle = self._settings.interval, spectrum.time + spectrum.duration / 2
         number = self._number(spectrum)
         current = self._open = self._open or _Open(number, spectrum, spectrum)
         current.last = spectrum
         current.spectra += 1
-        current.flags |= flags & _ROW_FLAGS_KEPT
+        # PToF spectra hold too few ions for their own calibration, and need none better than whole masses.
+        current.flags |= flags & _ROW_FLAGS_KEPT & ~(_CALIBRATION_DOUBTS if spectrum.state == State.PTOF else Flag(0))
         if spectrum.state == State.SAMPLE:
             for name, value in spectrum.aux.items():
                 if math.isfinite(value) and (name in current.aux or len(current.aux) < _MOST_TRACES):
@@ -92,6 +99,8 @@ class Intervals:
                 self._own_background.add(cells, middle, spectrum.duration)
                 self._background.add_background(cells, middle, spectrum.duration)
                 current.background_seconds += spectrum.duration
+            elif spectrum.state == State.PTOF:
+                current.particle_flights = add_flights(current.particle_flights, signal, tuning)
         # No need to wait for the next spectrum if its middle cannot fall in this interval.
         return self.close() if middle + 0.9 * spectrum.duration >= (number + 1) * length else []
 
@@ -117,7 +126,17 @@ class Intervals:
             flags |= Flag.NO_SAMPLE
         aux = {name: total / count for name, (total, count) in current.aux.items()}
         return [
-            Interval(current.last.run, current.last.seq, start, length, flags, means, current.background_seconds, aux)
+            Interval(
+                current.last.run,
+                current.last.seq,
+                start,
+                length,
+                flags,
+                means,
+                current.background_seconds,
+                aux,
+                current.particle_flights,
+            )
         ]
 
     def _close_part(self, current: _Open) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import lru_cache
 
 from molmass import ELECTRON, ELEMENTS, Formula, FormulaError
 
@@ -40,6 +41,7 @@ def mz_of(atoms: Atoms, charge: int) -> float:
     return (mass - charge * ELECTRON.mass) / abs(charge)
 
 
+@lru_cache(maxsize=4096)
 def parse_ion(label: str, default_charge: int = 1, mz: float | None = None) -> Ion:
     """Read `C3H7O+`, `Ar++`, `[13C]O2+`, `(C3H6O)H+`, `j13CO2`, a bare formula, or `anything 59.049`.
 

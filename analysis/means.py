@@ -21,6 +21,8 @@ class Rates:
     ion_counting_variance: Floats
     ion_model_variance: Floats  # from errors of position, width and shape
     ion_flags: Bytes
+    ion_separation: Floats  # in half-widths
+    ion_resolving_power: Floats
     unit_mass: Floats
     unit_mass_variance: Floats
     unit_mass_excess_moment: Floats
@@ -88,12 +90,29 @@ def _rates(tuning: Tuning, measured: _Measured) -> Rates:
     fitter = tuning.fitter
     (rate, per_shift, per_blur), (counting, shape, alone) = measured.signals, measured.variances
     model = shape + fitter.imprecision_variance(per_shift, per_blur, width_change=tuning.drift.lasting_width_change)
-    table = np.full((3, fitter.table.mz.size), np.nan)
-    table[:, fitter.placed.ion] = rate, counting, model
+    table = np.full((5, fitter.table.mz.size), np.nan)
+    table[:, fitter.placed.ion] = (
+        rate,
+        counting,
+        model,
+        fitter.separation,
+        1e6 * fitter.bins_per_ppm / fitter.placed.fwhm,
+    )
     flags = np.full(fitter.table.mz.size, IonFlag.NOT_MEASURED, np.uint8)
     flags[fitter.placed.ion] = measured.flags | fitter.unresolved(rate, counting + model, counting, alone)
     unit_mass, moment = measured.unit_signals
-    return Rates(measured.seconds, table[0], table[1], table[2], flags, unit_mass, measured.unit_variance, moment)
+    return Rates(
+        measured.seconds,
+        table[0],
+        table[1],
+        table[2],
+        flags,
+        table[3],
+        table[4],
+        unit_mass,
+        measured.unit_variance,
+        moment,
+    )
 
 
 def join_means(parts: Sequence[Means]) -> Means:
@@ -116,6 +135,8 @@ def _join(parts: list[Rates]) -> Rates | None:
         mean("ion_counting_variance", 2),
         mean("ion_model_variance", 2),
         np.bitwise_or.reduce([part.ion_flags for part in parts]),
+        mean("ion_separation"),
+        mean("ion_resolving_power"),
         mean("unit_mass"),
         mean("unit_mass_variance", 2),
         mean("unit_mass_excess_moment"),

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..kernels.jit import Indices
 from .calibration.library import library_mz
-from .ions import Ion
+from .ions import Ion, parse_ion
 from .isotopes import IonTable, tie_isotopes
 from .peaks.shape import PeakShape
 from .records import Floats
 from .settings import AnalysisSettings
+from .species.fragmentation import FragmentationTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,7 @@ class Method:
     ions: tuple[Ion, ...]
     calibrants: tuple[Ion, ...]
     pinned_shape: PeakShape | None = None
+    fragmentation: FragmentationTable | None = None
 
     @cached_property
     def fitted(self) -> tuple[Ion, ...]:
@@ -32,10 +34,17 @@ class Method:
         return tie_isotopes(self.fitted)
 
     @cached_property
+    def _places(self) -> dict[object, int]:
+        return {ion.identity: index for index, ion in enumerate(self.fitted)}
+
+    def index_of(self, formula: str) -> int | None:
+        """An ion's place among the fitted ones, however the list spells it."""
+        return self._places.get(parse_ion(formula).identity)
+
+    @cached_property
     def calibrant_index(self) -> Indices:
         """Each calibrant's place among the fitted ions."""
-        place = {ion.identity: index for index, ion in enumerate(self.fitted)}
-        return np.array([place[ion.identity] for ion in self.calibrants])
+        return np.array([self._places[ion.identity] for ion in self.calibrants])
 
     @cached_property
     def known_mz(self) -> Floats:

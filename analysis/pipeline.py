@@ -14,10 +14,16 @@ from .peaks.fitter import Fit
 from .records import Flag, Floats, IntervalResult, IonFlag, IonRates, Layout, Result, Spectrum, SpectrumResult
 from .report import report_model
 from .species.aerosol import AerosolQuantifier
+from .species.ams import AmsQuantifier
 from .species.quantifier import IonQuantifier, Quantifier
+from .states import StateLabeller
 from .tuning import Tuning
 
-_QUANTIFIERS: dict[str, Callable[[Method], Quantifier]] = {"ions": IonQuantifier, "aerosol": AerosolQuantifier}
+_QUANTIFIERS: dict[str, Callable[[Method], Quantifier]] = {
+    "ions": IonQuantifier,
+    "aerosol": AerosolQuantifier,
+    "ams": AmsQuantifier,
+}
 _NO_IONS: Indices = np.empty(0, np.int64)
 # Three equal bins at the top of a peak are no accident above this many ions in each.
 _FLAT_TOP_IONS = 2000.0
@@ -36,6 +42,7 @@ class Analysis:
         self._follower = Follower(method)
         self._intervals = Intervals(method.settings.species)
         self._quantifier = _QUANTIFIERS[method.settings.species.quantifier](method)
+        self._states = StateLabeller(method.settings.state)
         self._model_version = 0
         self._reported: object = None
         self._previewed = 0
@@ -47,11 +54,14 @@ class Analysis:
             species=self._quantifier.names,
             species_units=self._quantifier.units,
             unit_masses=method.settings.ions.unit_masses,
+            extras=self._quantifier.extras,
+            axes=self._quantifier.axes,
         )
 
     def analyse(self, spectrum: Spectrum) -> list[Result]:
         """The spectrum's row, with any interval that has ended and any new model, in order of time."""
         self.learn_if_due()
+        spectrum = self._states.label(spectrum)
         signal = self._signal(spectrum)
         flags, sighting = self._follower.follow(signal)
         tuning = self._follower.tuning
@@ -72,7 +82,7 @@ class Analysis:
                 tuning.remember(cells, spectrum.state, spectrum.duration, float(fit.area.sum()), clipped)
         self._previewed = max(self._previewed - 1, 0)
         before = self._intervals.close_before(spectrum)
-        after = self._intervals.add(spectrum, row.flags, tuning, cells, clipped)
+        after = self._intervals.add(signal, row.flags, tuning, cells, clipped)
         return [*map(self._quantify, before), *results, row, *map(self._quantify, after)]
 
     def learn_if_due(self) -> None:
@@ -89,7 +99,7 @@ class Analysis:
         first: Tuning | None = None
         start: tuple[float, float] | None = None
         first_format, seconds, count = None, 0.0, 0
-        for spectrum in spectra:
+        for spectrum in map(StateLabeller(self._method.settings.state).label, spectra):
             signal = self._signal(spectrum)
             _, sighting = follower.follow(signal)
             if first is None and follower.tuning is not None:
@@ -136,7 +146,8 @@ class Analysis:
             scale = bin_width * 1e9 / digitizer.single_ion_signal
         # One read-only type, so that each kernel is compiled once. Its 24 bits are far finer than any counting noise.
         with np.errstate(over="ignore"):
-            samples = np.require(spectrum.samples, np.float32, ["C", "A"]).view()
+            whole = spectrum.samples.sum(axis=0, dtype=np.float64) if spectrum.particle_timing else spectrum.samples
+            samples = np.require(whole, np.float32, ["C", "A"]).view()
         samples.flags.writeable = False
         return Signal(spectrum, samples, float(scale or 1.0), scale is not None)
 
@@ -232,12 +243,15 @@ class Analysis:
             flags=interval.flags | quantities.flags,
             value=quantities.value,
             sigma=quantities.sigma,
+            systematic_sigma=quantities.systematic_sigma,
+            extras=quantities.extras,
             detection_limit=quantities.detection_limit,
             value_flags=quantities.value_flags,
             sample_seconds=sample.seconds if sample else 0.0,
             background_seconds=interval.background_seconds,
             ion_rate=sample.ion[:listed] if sample else missing,
             ion_rate_sigma=sample.ion_sigma[:listed] if sample else missing,
+            ion_rate_systematic_sigma=np.sqrt(sample.ion_model_variance[:listed]) if sample else missing,
             ion_background=background.ion[:listed] if background else missing,
             ion_background_sigma=background.ion_sigma[:listed] if background else missing,
         )

@@ -18,6 +18,7 @@ class State(IntEnum):
     BACKGROUND = 1
     TRANSITION = 2
     CALIBRATION = 3
+    PTOF = 4
 
 
 class Flag(IntFlag):
@@ -36,6 +37,9 @@ class Flag(IntFlag):
     NO_BACKGROUND = 1 << 10
     UNCALIBRATED = 1 << 11
     MISSING_IONS = 1 << 12
+    AIRBEAM_ABNORMAL = 1 << 13
+    MISSING_TRACE = 1 << 14
+    SIZE_UNCALIBRATED = 1 << 15
 
 
 class IonFlag(IntFlag):
@@ -71,6 +75,14 @@ class CalibrationHint:
     parameters: tuple[float, ...]
 
 
+@dataclass(frozen=True)
+class ParticleTiming:
+    """A PToF spectrum has one row of samples for each step of the particles' flight time."""
+
+    first: float  # seconds from the middle of the chopper's opening to the middle of the first step
+    step: float  # seconds
+
+
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     run: str
@@ -87,6 +99,7 @@ class Spectrum:
     aux: Mapping[str, float] = field(default_factory=dict)
     recorded: tuple[tuple[int, int], ...] | None = None  # start and stop of the bins that hold data, if not all do
     saturated: bool = False  # the digitizer's own warning
+    particle_timing: ParticleTiming | None = None  # if set, the samples are (step, bin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,14 +144,17 @@ class IntervalResult:
     flags: Flag
     value: Floats  # for each species
     sigma: Floats
+    systematic_sigma: Floats  # the part of sigma that averaging does not shrink
     detection_limit: Floats
     value_flags: Bytes  # the IonFlag bits of the ions behind each species
     sample_seconds: float
     background_seconds: float
     ion_rate: Floats  # mean over the sample spectra, not clipped at zero
     ion_rate_sigma: Floats
+    ion_rate_systematic_sigma: Floats
     ion_background: Floats
     ion_background_sigma: Floats
+    extras: Mapping[str, NDArray[Any]]  # by the names in Layout.extras
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +197,32 @@ RESOLVING_POWER_MZ: Floats = np.geomspace(1.0, 4096.0, 49)
 Result = SpectrumResult | IntervalResult | ModelReport
 
 
+class Route(IntEnum):
+    TABLE = 0
+    FITTED = 1
+    DERIVED = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    name: str
+    values: tuple[str, ...] | Floats
+    meaning: str
+    units: str | None = None
+
+
+@dataclass(frozen=True)
+class Extra:
+    """A further array that a quantifier gives for each interval."""
+
+    name: str
+    dtype: str
+    meaning: str
+    units: str | None = None
+    dimensions: tuple[str, ...] = ("name",)  # "name" for the species, "unit_mass", or an Axis
+    codes: type[IntEnum] | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """What the positions in the results' arrays stand for. It is fixed for the life of an analysis."""
@@ -192,3 +234,5 @@ class Layout:
     species: tuple[str, ...]
     species_units: tuple[str, ...]
     unit_masses: int
+    extras: tuple[Extra, ...]
+    axes: tuple[Axis, ...]

@@ -1,13 +1,14 @@
 """The station file's sections that steer the analysis. docs/station-file.md explains each key."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from .calibration.library import Library
 from .calibration.regression import Law
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
 NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 ResolvingPower = Annotated[float, Field(ge=20, le=1e6)]
 
@@ -53,16 +54,98 @@ class UncertaintySettings(Section):
 
 class SpeciesSettings(Section):
     interval: Annotated[float, Field(ge=0.001, le=86400)] = 60.0  # seconds
-    quantifier: Literal["ions", "aerosol"] = "ions"
+    quantifier: Literal["ions", "aerosol", "ams"] = "ions"
     background_lifetime: Positive = 7200.0  # seconds
 
 
+class StateSettings(Section):
+    trace: str | None = None
+    sample_value: Finite = 1.0
+    background_value: Finite = 0.0
+    pattern: tuple[tuple[Literal["sample", "background", "transition"], Positive], ...] = ()
+    pattern_unit: Literal["seconds", "spectra"] = "seconds"
+    pattern_offset: Finite = 0.0
+    transition: NotNegative = 0.0  # seconds
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.trace and self.pattern:
+            raise ValueError("give a trace or a pattern, not both")
+        if self.sample_value == self.background_value:
+            raise ValueError("sample_value and background_value must differ")
+        return self
+
+
+DEFAULT_RIE = {"Org": 1.4, "NO3": 1.1, "SO4": 1.2, "NH4": 4.0, "Chl": 1.3, "K": 2.9}
+RIE_SPECIES = (*DEFAULT_RIE, "SeaSalt", "MSA", "Cu", "Zn", "As", "Se", "Sn", "Sb")
+
+
+def _known_species(given: dict[str, float]) -> dict[str, float]:
+    spelling = {name.lower(): name for name in RIE_SPECIES}
+    if unknown := [name for name in given if name.lower() not in spelling]:
+        raise ValueError(f"there is no species {unknown[0]!r}; choose among {', '.join(RIE_SPECIES)}")
+    return {spelling[name.lower()]: value for name, value in given.items()}
+
+
+def _rising(limits: tuple[float, float]) -> tuple[float, float]:
+    if not limits[0] < limits[1]:
+        raise ValueError("write [lowest, highest]")
+    return limits
+
+
+BySpecies = Annotated[dict[str, Positive], AfterValidator(_known_species)]
+Limits = Annotated[tuple[float, float], AfterValidator(_rising)]
+
+
 class AerosolSettings(Section):
-    ionisation_efficiency: Positive | None = None
+    ionisation_efficiency: Positive | None = None  # ions per picogram, or per molecule
     flow: Positive = 1.4  # cm3/s
-    collection_efficiency: Annotated[float, Field(gt=0, le=1)] = 0.5
-    airbeam_reference: Positive | None = None
-    rie: dict[str, Positive] = Field(default_factory=dict)
+    collection_efficiency: Annotated[float, Field(gt=0, le=1)] | Literal["composition"] = 0.5
+    airbeam_reference: Positive | None = None  # ions/s
+    reference_pressure: Positive = 1013.25  # hPa
+    rie: BySpecies = Field(default_factory=dict)
+    pieber: Annotated[float, Field(ge=0, le=1)] = 0.0
+    route: Literal["auto", "table", "fitted"] = "auto"
+    fragmentation_table: str | None = None
+    flow_trace: str | None = None
+    pressure_trace: str | None = None
+    humidity_trace: str | None = None
+
+
+class QualitySettings(Section):
+    airbeam: Limits | None = None  # ions/s
+    flow: Limits | None = None  # cm3/s
+    vaporiser_trace: str | None = None
+    vaporiser: Limits = (500.0, 700.0)  # °C
+    inlet_pressure_trace: str | None = None
+    inlet_pressure: Limits | None = None
+    inlet_pressure_step: Positive = 0.2
+    humidity: Positive = 60.0  # %
+    concentration_step: Positive = 100.0  # µg/m3
+    detection_limits: BySpecies = Field(default_factory=dict)  # µg/m3
+
+
+class SizeCurve(Section):
+    """Hings's eq. 3.56 at one ambient pressure."""
+
+    pressure: Positive = 1013.25  # hPa
+    v_large: Finite  # m/s
+    v_gas: Positive  # m/s
+    d_star: Positive  # nm
+    b: Annotated[float, Field(ge=0.1, le=2)] = 0.5
+
+    @model_validator(mode="after")
+    def _small_is_faster(self) -> Self:
+        if self.v_gas <= self.v_large:
+            raise ValueError("v_gas must exceed v_large")
+        return self
+
+
+class SizeSettings(Section):
+    flight_length: Positive = 0.395  # m
+    curves: tuple[SizeCurve, ...] = ()
+    smallest: Annotated[float, Field(ge=10, le=200)] = 30.0  # nm
+    largest: Annotated[float, Field(ge=300, le=4000)] = 2000.0  # nm
 
 
 class PtrSettings(Section):
@@ -77,5 +160,8 @@ class AnalysisSettings(Section):
     peaks: PeakSettings = PeakSettings()
     uncertainty: UncertaintySettings = UncertaintySettings()
     species: SpeciesSettings = SpeciesSettings()
+    state: StateSettings = StateSettings()
     aerosol: AerosolSettings = AerosolSettings()
+    quality: QualitySettings = QualitySettings()
+    size: SizeSettings = SizeSettings()
     ptr: PtrSettings = PtrSettings()

@@ -94,8 +94,13 @@ async def run_demo(
     profile: str, seconds: float | None, speed: float, out: Path, console: Console, stop: asyncio.Event
 ) -> None:
     instrument = INSTRUMENTS[profile]()
+    efficiency = {}
     if isinstance(instrument.contents, AerosolInlet):
-        inlet = replace(instrument.contents, half_cycle_seconds=_INTERVAL_SECONDS / 2, transition_seconds=1.0)
+        inlet = instrument.contents
+        inlet = replace(
+            inlet, half_cycle_seconds=_INTERVAL_SECONDS / 2, transition_seconds=inlet.transition_seconds / 2
+        )
+        efficiency = {"ionisation_efficiency": inlet.ions_per_picogram}
         instrument = replace(instrument, contents=inlet)
     port = _free_port(0)
     broker = await _start_broker(port)
@@ -104,7 +109,7 @@ async def run_demo(
             "instrument": {"name": "demo"},
             "source": {"endpoint": publisher.endpoint},
             "species": {"interval": _INTERVAL_SECONDS},
-            "aerosol": {"ionisation_efficiency": AerosolInlet.ions_per_picogram},
+            "aerosol": efficiency,
             "archive": {"directory": str(out)},
             "mqtt": {"url": f"mqtt://127.0.0.1:{port}" if broker else ""},
             "prometheus": {"listen": f"127.0.0.1:{_free_port(9464)}"},

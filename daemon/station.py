@@ -6,7 +6,7 @@ import tempfile
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, Field, ValidationError
@@ -144,7 +144,7 @@ def make_station(
         settings = Settings.model_validate(merged)
     except ValidationError as error:
         problem = error.errors()[0]
-        key = ".".join(map(str, problem["loc"][:2]))
+        key = ".".join(map(str, [part for part in problem["loc"][:4] if isinstance(part, int) or part.isidentifier()]))
         cure = problem["msg"].removeprefix("Value error, ")
         raise UserError(f"{origin}: {key} is not usable: {cure[0].lower()}{cure[1:]}") from None
     return Station(settings, load_method(settings, origin, folder), station_path(folder, settings.archive.directory))
@@ -172,12 +172,8 @@ def _with_windows_paths(text: str) -> str:
 
 
 def _sections(model: type[BaseModel]) -> dict[str, type[BaseModel]]:
-    return {
-        name: kind
-        for name, field in model.model_fields.items()
-        for kind in (field.annotation, *get_args(field.annotation))
-        if isinstance(kind, type) and issubclass(kind, BaseModel)
-    }
+    kinds = {name: field.annotation for name, field in model.model_fields.items()}
+    return {name: kind for name, kind in kinds.items() if isinstance(kind, type) and issubclass(kind, BaseModel)}
 
 
 def _refuse_unknown_keys(given: dict[str, Any], model: type[BaseModel], origin: str, prefix: str = "") -> None:

@@ -9,7 +9,9 @@ from ..analysis.errors import UserError
 from ..analysis.ions import Ion, parse_ion
 from ..analysis.method import Method
 from ..analysis.peaks.shape import PeakShape
+from ..analysis.profiles import DEFAULT_FRAGMENTATION_TABLE
 from ..analysis.settings import AnalysisSettings
+from ..analysis.species.fragmentation import FragmentationTable
 from ..sources.tables import read_table
 
 
@@ -34,7 +36,13 @@ def load_method(settings: AnalysisSettings, origin: str, folder: Path) -> Method
     calibrants = _parse_ions(((place, label, None) for label in settings.calibration.ions), charge)
     if max(ion.mz for ion in calibrants) < 1.11 * min(ion.mz for ion in calibrants):
         raise UserError(f"{place}: these lie too close together; add a lighter or a heavier one")
-    return Method(settings, ions, calibrants, _load_shape(settings.peaks.shape, folder))
+    fragmentation = None
+    if settings.species.quantifier != "ions":
+        if settings.ions.unit_masses < 100:
+            raise UserError(f"{origin}: ions.unit_masses is too low for the aerosol species; give 100 or more")
+        named = settings.aerosol.fragmentation_table
+        fragmentation = _load_fragmentation(station_path(folder, named) if named else DEFAULT_FRAGMENTATION_TABLE)
+    return Method(settings, ions, calibrants, _load_shape(settings.peaks.shape, folder), fragmentation)
 
 
 def _parse_ions(entries: Iterable[tuple[str, str, float | None]], charge: int) -> tuple[Ion, ...]:
@@ -50,6 +58,13 @@ def _parse_ions(entries: Iterable[tuple[str, str, float | None]], charge: int) -
         seen[ion.identity] = seen[ion.label] = ion.label
         ions.append(ion)
     return tuple(ions)
+
+
+def _load_fragmentation(path: Path) -> FragmentationTable:
+    rows = read_table(path, ["species", "mz", "expression"], aliases={"mass": "mz"})
+    return FragmentationTable.parse(
+        [(row.place, row["species"], row.number("mz"), row["expression"]) for row in rows], str(path)
+    )
 
 
 def _load_shape(shape: str | None, folder: Path) -> PeakShape | None:

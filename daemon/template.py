@@ -48,7 +48,15 @@ _AEROSOL = """
 # Results are flagged as uncalibrated until this is set.
 # ionisation_efficiency = 200        # nitrate ions per picogram
 flow = 1.4                           # cm3/s
-collection_efficiency = 0.5
+collection_efficiency = 0.5          # or "composition"
+# airbeam_reference = 1e5            # ions/s at m/z 28 during that calibration; corrects for an ageing detector
+# rie = { Org = 1.4, NO3 = 1.1, SO4 = 1.2, NH4 = 4.0, Chl = 1.3 }
+
+[state]
+# Only if the spectra do not say whether they are sample or background: a trace, or a pattern.
+# trace = "valve"                    # reads 1 for sample and 0 for background
+# pattern = [["sample", 20], ["background", 20]]
+# transition = 2                     # seconds to leave out after each switch
 """
 
 
@@ -59,5 +67,5 @@ def station_template(profile: str) -> str:
         profile=profile,
         calibrants=textwrap.indent(textwrap.fill(calibrants, 100), "    "),
         interval=defaults["species"]["interval"],
-        instrument=_AEROSOL if defaults["species"]["quantifier"] == "aerosol" else "",
+        instrument=_AEROSOL if defaults["species"]["quantifier"] != "ions" else "",
     )

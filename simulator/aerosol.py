@@ -16,10 +16,10 @@ AIR_BEAM = {
     "N2+": 1e5,
     "O2+": 2.4e4,
     "N+": 4500,
-    "O+": 1590,
+    "O+": 1698,
     "Ar+": 1350,
     "Ar++": 120,
-    "CO2+": 105,
+    "CO2+": 92,
     "H2O+": 900,
     "HO+": 225,
 }
@@ -39,9 +39,10 @@ VACUUM = {
 # Shares of each species' ions before the duty cycle. Rare isotopes come on top.
 INORGANIC: dict[str, Pattern] = {
     "NO3": {"NO+": 0.58, "NO2+": 0.372, "N+": 0.038, "HNO3+": 0.0025},
+    # Sulphate's water and sulphur are in the proportions that its relative ionisation efficiency is defined by.
     "SO4": {
-        "SO+": 0.235, "SO2+": 0.25, "SO3+": 0.075, "HSO3+": 0.055, "H2SO4+": 0.03, "S+": 0.085,
-        "H2O+": 0.18, "HO+": 0.045, "O+": 0.007,
+        "SO+": 0.205, "SO2+": 0.218, "SO3+": 0.065, "HSO2+": 0.014, "HSO3+": 0.048, "H2SO4+": 0.026, "S+": 0.079,
+        "H2O+": 0.237, "HO+": 0.059, "O+": 0.0095,
     },
     "NH4": {"NH3+": 0.53, "NH2+": 0.425, "NH+": 0.0425},
     "Chl": {"HCl+": 0.6, "Cl+": 0.157},
@@ -93,6 +94,8 @@ class AerosolInlet:
     half_cycle_seconds: float = 20.0
     transition_seconds: float = 2.0
     has_chopper: bool = False
+    air_beam_scale: float = 1.0
+    rie: Mapping[str, float] = field(default_factory=RIE.copy)
 
     @cached_property
     def ions(self) -> tuple[str, ...]:
@@ -111,13 +114,13 @@ class AerosolInlet:
         duty_cycle = np.sqrt([parse_ion(label).mz / 28 for label in self.ions])
         sensitivity = self.ions_per_picogram * self.flow_cm3_per_second * self.collection_efficiency * duty_cycle
         patterns = {"Org": self.organics, **INORGANIC}
-        return {name: self._vector(pattern) * RIE[name] * sensitivity for name, pattern in patterns.items()}
+        return {name: self._vector(pattern) * self.rie[name] * sensitivity for name, pattern in patterns.items()}
 
     @cached_property
     def gases(self) -> tuple[Floats, Floats]:
         """The air beam, and the vacuum with what has built up in it."""
-        residue = 0.25 * self.rates_per_microgram["Org"] + 0.1 * self.rates_per_microgram["SO4"]
-        return self._vector(AIR_BEAM), self._vector(VACUUM) + residue
+        residue = (50 * self.rates_per_microgram["Org"] + 20 * self.rates_per_microgram["SO4"]) / self.ions_per_picogram
+        return self.air_beam_scale * self._vector(AIR_BEAM), self._vector(VACUUM) + residue
 
     def __call__(self, seconds: float) -> Moment:
         half_cycles, since_switch = divmod(seconds, self.half_cycle_seconds)

@@ -6,10 +6,11 @@ from typing import TextIO
 
 from ..analysis.records import Spectrum
 from .aerosol import acsm
+from .ams import ams
 from .instrument import Instrument, Truth
 from .ptr import ptr
 
-INSTRUMENTS: dict[str, Callable[[], Instrument]] = {"acsm": acsm, "ptr": ptr, "generic": acsm}
+INSTRUMENTS: dict[str, Callable[[], Instrument]] = {"acsm": acsm, "ams": ams, "ptr": ptr, "generic": acsm}
 
 
 def recording_truth(run: Iterable[tuple[Spectrum, Truth]], ions: Sequence[str], file: TextIO) -> Iterator[Spectrum]:

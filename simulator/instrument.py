@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import count
 
 import numpy as np
 from scipy.signal import lfilter
 
 from ..analysis.ions import parse_ion
-from ..analysis.isotopes import tie_isotopes
-from ..analysis.records import CalibrationHint, Floats, Spectrum, State
+from ..analysis.isotopes import IonTable, tie_isotopes
+from ..analysis.records import CalibrationHint, Floats, Singles, Spectrum, State
 from .shapes import REACH_FWHM, area_below
 
 
@@ -55,8 +56,6 @@ class Instrument:
 
     def run(self, seed: int = 0, start_time: float = 0.0, name: str = "simulation") -> Iterator[tuple[Spectrum, Truth]]:
         random = np.random.default_rng(seed)
-        table = tie_isotopes([parse_ion(label) for label in self.ions])
-        mz = np.concatenate([table.mz, table.tied_mz])
         p1, p2, p3 = self.calibration
         hint = None
         if self.hint_error_ppm is not None:
@@ -65,18 +64,12 @@ class Instrument:
             seconds = (seq + 0.5) * self.duration
             moment = self.contents(seconds)
             drifted = p1 * (1 + 1e-6 * self.drift_ppm(seconds)) ** p3
-            areas = np.concatenate([moment.rates, moment.rates[table.tied_parent] * table.tied_ratio]) * self.duration
-            expected = self.expected_counts(mz, areas, drifted)
-            counts = random.poisson(expected).astype(np.float64)
-            if self.pulse_height_spread:
-                hit, spread = counts > 0, self.pulse_height_spread**2
-                counts[hit] = random.gamma(counts[hit] / spread, spread)
             spectrum = Spectrum(
                 run=name,
                 seq=seq,
                 time=start_time + seq * self.duration,
                 duration=self.duration,
-                samples=(counts * self.gain(seconds)).astype(np.float32),
+                samples=self.detect(self.expected_spectrum(moment, drifted), seconds, random),
                 state=moment.state,
                 hint=hint,
                 bin_width=self.bin_width,
@@ -84,6 +77,22 @@ class Instrument:
                 aux=moment.aux,
             )
             yield spectrum, Truth(moment, (drifted, p2, p3))
+
+    @cached_property
+    def _table(self) -> IonTable:
+        return tie_isotopes([parse_ion(label) for label in self.ions])
+
+    def expected_spectrum(self, moment: Moment, p1: float) -> Floats:
+        table = self._table
+        areas = np.concatenate([moment.rates, moment.rates[table.tied_parent] * table.tied_ratio]) * self.duration
+        return self.expected_counts(np.concatenate([table.mz, table.tied_mz]), areas, p1)
+
+    def detect(self, expected: Floats, seconds: float, random: np.random.Generator) -> Singles:
+        counts = random.poisson(expected).astype(np.float64)
+        if self.pulse_height_spread:
+            hit, spread = counts > 0, self.pulse_height_spread**2
+            counts[hit] = random.gamma(counts[hit] / spread, spread)
+        return (counts * self.gain(seconds)).astype(np.float32)
 
     def expected_counts(self, mz: Floats, areas: Floats, p1: float) -> Floats:
         _, p2, p3 = self.calibration

@@ -30,7 +30,7 @@ SHAPES = tuple(_DENSITIES)
 
 
 @cache
-def _table(shape: str) -> tuple[Floats, Floats]:
+def _table(shape: str) -> Floats:
     x = np.linspace(-60, 60, 240_001)
     density = _DENSITIES[shape](x)
     above_half = x[density >= density.max() / 2]
@@ -38,8 +38,12 @@ def _table(shape: str) -> tuple[Floats, Floats]:
     area = np.cumsum(density) - density / 2
     coarse = np.linspace(-REACH_FWHM, REACH_FWHM, 4001)
     area = np.interp(coarse, offsets, area)
-    return coarse, (area - area[0]) / (area[-1] - area[0])
+    return np.asarray((area - area[0]) / (area[-1] - area[0]), np.float64)
 
 
 def area_below(shape: str, offsets_fwhm: Floats) -> Floats:
-    return np.interp(offsets_fwhm, *_table(shape))
+    table = _table(shape)
+    place = np.clip((offsets_fwhm / REACH_FWHM + 1) / 2, 0, 1 - 1e-12) * (table.size - 1)
+    index = place.astype(np.int64)
+    area: Floats = table[index] + (place - index) * np.diff(table)[index]
+    return area

@@ -20,21 +20,16 @@ from .. import __version__
 from ..analysis.records import IntervalResult, Layout, ModelReport, Result, SpectrumResult
 from .archive_layout import (
     FORMAT_VERSION,
-    INTERVAL_COLUMNS,
     MODEL_COLUMNS,
     SPECTRUM_COLUMNS,
     TEXT,
     Column,
     fixed_datasets,
+    interval_columns,
 )
 
 _CHUNK_BYTES = 32_768
 _MOST_AUX_TRACES = 1000
-_TABLES: dict[type, tuple[str, Sequence[Column]]] = {
-    SpectrumResult: ("", SPECTRUM_COLUMNS),
-    IntervalResult: ("species/", INTERVAL_COLUMNS),
-    ModelReport: ("model/", MODEL_COLUMNS),
-}
 
 
 class _ArchiveFile:
@@ -50,9 +45,14 @@ class _ArchiveFile:
                 fixed.path, data=list(fixed.values), dtype=h5py.string_dtype() if is_text else None
             )
             self._describe(dataset, fixed.meaning, fixed.units, [fixed.along] if fixed.along else [])
+        self._tables: dict[type, tuple[str, Sequence[Column]]] = {
+            SpectrumResult: ("", SPECTRUM_COLUMNS),
+            IntervalResult: ("species/", interval_columns(layout)),
+            ModelReport: ("model/", MODEL_COLUMNS),
+        }
         self._datasets = {
             kind: [self._create(prefix, column, columns[0]) for column in columns]
-            for kind, (prefix, columns) in _TABLES.items()
+            for kind, (prefix, columns) in self._tables.items()
         }
         self._aux_names: dict[str, int] = {}
         self._aux = file.create_dataset("aux", (0,), h5py.string_dtype(), maxshape=(None,), chunks=(64,))
@@ -95,7 +95,7 @@ class _ArchiveFile:
         return dataset
 
     def append(self, results: Sequence[Result]) -> None:
-        for kind, (_, columns) in _TABLES.items():
+        for kind, (_, columns) in self._tables.items():
             if not (rows := [result for result in results if isinstance(result, kind)]):
                 continue
             # Time goes last: a row without it was never finished.

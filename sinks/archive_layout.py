@@ -12,6 +12,7 @@ from ..analysis.records import (
     RESOLVING_POWER_MZ,
     SHAPE_OFFSETS_FWHM,
     CalibrantState,
+    Extra,
     Flag,
     Floats,
     IonFlag,
@@ -67,6 +68,7 @@ def fixed_datasets(layout: Layout) -> list[Fixed]:
         Fixed("unit_mass", np.arange(1, layout.unit_masses + 1), "nominal mass-to-charge ratio", "Th"),
         Fixed("species/name", layout.species, "species"),
         Fixed("species/unit", layout.species_units, "unit of the species' values", along="species/name"),
+        *(Fixed(f"species/{axis.name}", axis.values, axis.meaning, axis.units) for axis in layout.axes),
         Fixed("model/offset", SHAPE_OFFSETS_FWHM, "distance from the apex, in widths at half height", "1"),
         Fixed("model/mz", RESOLVING_POWER_MZ, "mass-to-charge ratio", "Th"),
         Fixed("model/fit", np.arange(WORST_FITS), "rank among the worst fits"),
@@ -108,21 +110,41 @@ SPECTRUM_COLUMNS = (
     Column("unit_mass_rate", "unit_mass_rate", "f4", "signal above the baseline", "ions/s", ("unit_mass",)),
 )
 
-INTERVAL_COLUMNS = (
+_INTERVAL_COLUMNS = (
     _time("start of the interval", "interval"),
     _time("start of the interval"),
     *_ORIGIN,
     Column("value", "value", "f8", "mean over the interval", None, _SPECIES),
     Column("sigma", "sigma", "f8", "one standard deviation of value", None, _SPECIES),
+    Column("systematic_sigma", "systematic_sigma", "f8", "the part that averaging keeps", None, _SPECIES),
     Column("detection_limit", "detection_limit", "f8", "three standard deviations of a blank", None, _SPECIES),
     Column("value_flags", "value_flags", "u1", "doubts about the ions behind value", None, _SPECIES, IonFlag),
     Column("sample_duration", "sample_seconds", "f8", "time spent on the sample", "s"),
     Column("background_duration", "background_seconds", "f8", "time spent on the background", "s"),
     Column("ion_rate", "ion_rate", "f4", "fit to the summed sample spectra, not clipped at zero", "ions/s", _ION),
     Column("ion_rate_sigma", "ion_rate_sigma", "f4", "one standard deviation of ion_rate", "ions/s", _ION),
+    Column(
+        "ion_rate_systematic_sigma", "ion_rate_systematic_sigma", "f4", "the part that averaging keeps", "ions/s", _ION
+    ),
     Column("ion_background", "ion_background", "f4", "fit to the background, matched in time", "ions/s", _ION),
     Column("ion_background_sigma", "ion_background_sigma", "f4", "one standard deviation of it", "ions/s", _ION),
 )
+
+
+def interval_columns(layout: Layout) -> tuple[Column, ...]:
+    def column(extra: Extra) -> Column:
+        dimensions = tuple(name if name == "unit_mass" else f"species/{name}" for name in extra.dimensions)
+        return Column(
+            extra.name,
+            lambda result: result.extras[extra.name],
+            extra.dtype,
+            extra.meaning,
+            extra.units,
+            dimensions,
+            extra.codes,
+        )
+
+    return (*_INTERVAL_COLUMNS, *map(column, layout.extras))
 
 
 def _padded(rows: Any, shape: tuple[int, ...], fill: float = np.nan) -> Floats:

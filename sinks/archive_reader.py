@@ -1,6 +1,7 @@
 """Reads an archive back: one file, or all those below a folder."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 
 from ..analysis.errors import UserError
 from .archive_layout import FORMAT_VERSION
+
+_ROWS_AT_ONCE = 1000
 
 
 def is_archive_file(path: Path) -> bool:
@@ -54,3 +57,49 @@ def labels(dataset: Any) -> list[str]:
 def finished_rows(times: Any) -> NDArray[np.int64]:
     """A writer that is killed, or still at work, may have rows without a time."""
     return np.flatnonzero(np.isfinite(times[...]))
+
+
+class Archive:
+    """`table` is "" for the spectra and "species/" for the intervals."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.files = path, archive_files(path)
+
+    def settings(self) -> dict[str, Any]:
+        """Of the latest file."""
+        with open_archive(self.files[-1]) as file:
+            return dict(json.loads(file.attrs["settings"]))
+
+    def fixed(self, name: str) -> NDArray[Any]:
+        with open_archive(self.files[-1]) as file:
+            return np.asarray(file[name][...])
+
+    def blocks(
+        self, table: str, names: Sequence[str], start: float, end: float, optional: Sequence[str] = ()
+    ) -> Iterator[tuple[Any, dict[str, NDArray[Any]]]]:
+        """The rows that start within a period, a bounded number at a time, each with its open file."""
+        for path in self.files:
+            with open_archive(path) as file:
+                times = file[table + "time"][...]
+                has_all = all(table + name in file for name in names)
+                wanted = np.flatnonzero((times >= start) & (times < end) & has_all)
+                for first in range(0, len(wanted), _ROWS_AT_ONCE):
+                    rows = wanted[first : first + _ROWS_AT_ONCE]
+                    span = slice(rows[0], rows[-1] + 1)
+                    yield (
+                        file,
+                        {
+                            name: file[table + name][span][rows - rows[0]]
+                            for name in {"time", "duration", *names, *optional}
+                            if table + name in file
+                        },
+                    )
+
+    def rows(self, table: str, names: Sequence[str], start: float, end: float) -> dict[str, NDArray[Any]]:
+        """The rows that lie wholly within a short period; empty if there are none."""
+        blocks = [block for _, block in self.blocks(table, names, start - 1e-3, end)]
+        if len({block[name].shape[1:] for block in blocks for name in names[-1:]}) > 1:
+            raise UserError(f"{self.path}: its settings change within this period; choose another")
+        joined = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]} if blocks else {}
+        inside = joined["time"] + joined["duration"] <= end + 1e-3 if joined else np.zeros(0, bool)
+        return {name: column[inside] for name, column in joined.items()} if inside.any() else {}

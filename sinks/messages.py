@@ -53,4 +53,13 @@ def species_message(layout: Layout, interval: IntervalResult) -> bytes:
         }
         for k, name in enumerate(layout.species)
     }
-    return to_json(_origin(interval) | {"species": species})
+    more: dict[str, Any] = {}
+    for extra in layout.extras:
+        values = interval.extras[extra.name].tolist()
+        if extra.dimensions == ("name",):
+            for entry, value in zip(species.values(), values, strict=True):
+                entry[extra.name] = extra.codes(value).name.lower() if extra.codes else value
+        elif "diameter" in extra.dimensions:
+            axes = {axis.name: axis.values for axis in layout.axes}
+            more |= {"diameter": axes["diameter"], extra.name: dict(zip(axes["size_species"], values, strict=True))}
+    return to_json(_origin(interval) | {"species": species} | more)

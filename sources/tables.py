@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..analysis.errors import UserError
+from .times import parse_time
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -60,6 +61,12 @@ class Row:
                 f"{self.place}: {column} is {self[column]!r}; write a plain number, without units or separators"
             )
         return float(text)
+
+    def time(self, column: str) -> float:
+        try:
+            return parse_time(self[column])
+        except ValueError as error:
+            raise UserError(f"{self.place}: {column} is {self[column]!r}; {error}") from None
 
     def optional_number(self, column: str) -> float | None:
         return self.number(column) if self[column] else None

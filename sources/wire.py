@@ -8,7 +8,7 @@ import numpy as np
 import orjson
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from ..analysis.records import CalibrationHint, Spectrum, State
+from ..analysis.records import CalibrationHint, ParticleTiming, Spectrum, State
 
 TOPIC = b"spectrum"
 MOST_BINS = 20_000_000
@@ -24,6 +24,12 @@ class MalformedMessage(ValueError):
 class _Hint(BaseModel):
     mode: int
     p: Annotated[tuple[float, ...], Field(max_length=16)]
+
+
+class _ParticleTiming(BaseModel):
+    steps: Annotated[int, Field(ge=8, le=10_000)]
+    first: Annotated[float, Field(ge=-1, le=1)]
+    step: Annotated[float, Field(ge=1e-7, le=1)]
 
 
 class _Header(BaseModel):
@@ -42,6 +48,7 @@ class _Header(BaseModel):
     extractions: Annotated[float, Field(ge=1, le=1e15)] | None = None
     polarity: Literal["+", "-"] | None = None
     aux: dict[Annotated[str, Field(max_length=300, pattern=r"^[^\x00]*$")], float | bool | None] | None = None
+    ptof: _ParticleTiming | None = None
     scale_unknown: bool = False
     saturated: bool = False
     recorded: Annotated[tuple[tuple[int, int], ...], Field(min_length=1, max_length=10_000)] | None = None
@@ -68,12 +75,13 @@ def encode(spectrum: Spectrum) -> list[bytes | memoryview]:
         "duration": spectrum.duration,
         "dtype": samples.dtype.str,
         "scale": spectrum.scale,
-        "state": spectrum.state.name.lower(),
+        "state": "sample" if spectrum.state == State.PTOF else spectrum.state.name.lower(),
         "calibration": spectrum.hint and {"mode": spectrum.hint.mode, "p": spectrum.hint.parameters},
         "bin_width": spectrum.bin_width,
         "extractions": spectrum.extractions,
         "polarity": spectrum.polarity,
         "aux": dict(spectrum.aux) or None,
+        "ptof": spectrum.particle_timing and {"steps": len(samples), **vars(spectrum.particle_timing)},
         "scale_unknown": spectrum.scale is None or None,
         "saturated": spectrum.saturated or None,
         "recorded": spectrum.recorded,
@@ -96,6 +104,12 @@ def decode(frames: Sequence[bytes | memoryview]) -> Spectrum:
     bins, left_over = divmod(len(frames[2]), np.dtype(header.dtype).itemsize)
     if left_over or not 0 < bins <= MOST_BINS:
         raise MalformedMessage(f"{len(frames[2])} bytes are not 1 to {MOST_BINS} samples of {header.dtype}")
+    samples, timing = np.frombuffer(frames[2], header.dtype), header.ptof
+    if timing is not None:
+        bins, left_over = divmod(bins, timing.steps)
+        if left_over:
+            raise MalformedMessage(f"header 'ptof': the samples are not {timing.steps} rows of equal length")
+        samples = samples.reshape(timing.steps, bins)
     ends = [end for stretch in header.recorded or () for end in stretch]
     if any(earlier >= later for earlier, later in pairwise([-1, *ends, bins + 1])):
         raise MalformedMessage("header 'recorded': the stretches must rise, and lie within the samples")
@@ -104,7 +118,7 @@ def decode(frames: Sequence[bytes | memoryview]) -> Spectrum:
         seq=header.seq,
         time=header.time,
         duration=header.duration,
-        samples=np.frombuffer(frames[2], header.dtype),
+        samples=samples,
         scale=None if header.scale_unknown else header.scale or 1.0,
         state=State[(header.state or "sample").upper()],
         hint=CalibrationHint(header.calibration.mode, header.calibration.p) if header.calibration else None,
@@ -114,4 +128,5 @@ def decode(frames: Sequence[bytes | memoryview]) -> Spectrum:
         aux={name: np.nan if value is None else float(value) for name, value in (header.aux or {}).items()},
         recorded=header.recorded,
         saturated=header.saturated,
+        particle_timing=ParticleTiming(timing.first, timing.step) if timing else None,
     )

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...kernels.baseline import Noise
-from ...kernels.resample import sum_between
+from ...kernels.jit import Samples
+from ...kernels.resample import resample, sum_between
 from ..records import Floats
 from .fitter import Fit, Fitter
 
@@ -22,7 +23,7 @@ class UnitMasses:
         reach = np.minimum(0.1 + 0.001 * centre + 3 * fwhm_th, 0.5 * (1 + _USUAL_EXCESS))
         self._first, self._stop = (np.searchsorted(grid.centres, law.bin(centre + side * reach)) for side in (-1, 1))
         holes = sum_between((~grid.recorded).astype(np.float64), self._first, self._stop)
-        self._validity = np.where((holes == 0) & (self._first > 0) & (self._stop < grid.bins.size), 0.0, np.nan)
+        self._validity: Floats = np.where((holes == 0) & (self._first > 0) & (self._stop < grid.bins.size), 0.0, np.nan)
         self._bins: Floats = grid.edges[self._stop] - grid.edges[self._first]
         self._cell_mz = law.mz(grid.centres)
         middle = np.minimum((self._first + self._stop) // 2, grid.bins.size - 1)
@@ -32,6 +33,14 @@ class UnitMasses:
         inside = np.abs(placed.segment_mz - centre[index]) < reach[index]
         self._index, self._ion = index[inside], placed.basis.segment_ion[inside]
         self._ratio, self._mz = placed.segment_ratio[inside], placed.segment_mz[inside]
+
+        self._edges = grid.edges[np.stack([self._first, self._stop], axis=1).ravel()]
+
+    def plain_sums(self, samples: Samples, stretch: float, offset_bins: float, scale: float) -> Floats:
+        """Straight from one row of bins, with the baseline left in."""
+        windows_and_gaps = np.empty(self._edges.size - 1)
+        resample(samples, self._edges, stretch, offset_bins, scale, windows_and_gaps)
+        return windows_and_gaps[::2] + self._validity
 
     def sums(self, cells: Floats, fit: Fit) -> Floats:
         """Modelled peaks count whole at their own mass, so that the air beam's tails do not pass for its neighbours."""

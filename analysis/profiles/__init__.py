@@ -2,9 +2,13 @@
 
 import tomllib
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
-PROFILES = ("acsm", "ptr", "generic")
+PROFILES = ("acsm", "ams", "ptr", "generic")
+
+
+DEFAULT_FRAGMENTATION_TABLE = Path(__file__).with_name("fragmentation.csv")
 
 
 def profile_defaults(name: str) -> dict[str, Any]:

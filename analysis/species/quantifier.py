@@ -1,32 +1,34 @@
 """What a quantifier is, and the simplest one."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..intervals import Interval
 from ..method import Method
-from ..records import Bytes, Flag, Floats, IonFlag
+from ..records import Axis, Extra, Flag, IonFlag
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Quantities:
-    value: Floats
-    sigma: Floats
-    detection_limit: Floats
-    value_flags: Bytes
-    flags: Flag = field(default=Flag(0))
+    """One interval's values for each species. All are withheld until they are filled in."""
 
-    @classmethod
-    def withheld(cls, count: int, flags: Flag) -> "Quantities":
-        missing = np.full(count, np.nan)
-        return cls(missing, missing, missing, np.full(count, IonFlag.NOT_MEASURED, np.uint8), flags)
+    count: int
+    flags: Flag = field(default=Flag(0))
+    extras: dict[str, NDArray[Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.value, self.sigma, self.systematic_sigma, self.detection_limit = np.full((4, self.count), np.nan)
+        self.value_flags = np.full(self.count, IonFlag.NOT_MEASURED, np.uint8)
 
 
 class Quantifier(Protocol):
     names: tuple[str, ...]
     units: tuple[str, ...]
+    extras: tuple[Extra, ...]
+    axes: tuple[Axis, ...]
 
     def quantify(self, interval: Interval) -> Quantities: ...
 
@@ -34,16 +36,25 @@ class Quantifier(Protocol):
 class IonQuantifier:
     """Each listed ion is a species: its mean rate over the sample spectra."""
 
+    extras: tuple[Extra, ...] = ()
+    axes: tuple[Axis, ...] = ()
+
     def __init__(self, method: Method) -> None:
         self.names = tuple(ion.label for ion in method.ions)
         self.units = ("ions/s",) * len(self.names)
 
     def quantify(self, interval: Interval) -> Quantities:
         sample, background, count = interval.means.sample, interval.means.background, len(self.names)
-        if sample is None:
-            return Quantities.withheld(count, Flag.NO_SAMPLE)
-        # A detection limit needs a blank.
-        limit = np.full(sample.ion.size, np.nan)
-        if background is not None:
-            limit = 3 * np.sqrt(background.ion_counting_variance * background.seconds / sample.seconds)
-        return Quantities(sample.ion[:count], sample.ion_sigma[:count], limit[:count], sample.ion_flags[:count])
+        result = Quantities(count)
+        if sample is not None:
+            result.value, result.sigma, result.value_flags = (
+                sample.ion[:count],
+                sample.ion_sigma[:count],
+                sample.ion_flags[:count],
+            )
+            result.systematic_sigma = np.sqrt(sample.ion_model_variance[:count])
+            if background is not None:  # a detection limit needs a blank
+                result.detection_limit = 3 * np.sqrt(
+                    background.ion_counting_variance[:count] * background.seconds / sample.seconds
+                )
+        return result

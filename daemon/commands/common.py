@@ -1,0 +1,60 @@
+"""What the commands share: their output, their common options, and how they fail."""
+
+import io
+import logging
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, BinaryIO
+
+import typer
+from rich.console import Console
+
+from ...analysis.errors import UserError
+from ...analysis.profiles import PROFILES
+
+if TYPE_CHECKING:
+    pass
+
+# Users' labels may hold brackets, which are no markup.
+console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+errors = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+_PROFILE_HELP = f"One of {', '.join(PROFILES)}."
+Profile = Annotated[str, typer.Option(help=_PROFILE_HELP)]
+OptionalProfile = Annotated[str | None, typer.Option("--profile", help=_PROFILE_HELP)]
+Config = Annotated[Path | None, typer.Option(help="A station file.")]
+Files = Annotated[list[Path], typer.Argument(help="Tofwerk HDF5 files.", show_default=False)]
+Bind = Annotated[str, typer.Option(help="The ZeroMQ endpoint to publish on.")]
+Speed = Annotated[float, typer.Option(min=0, help="Times faster than real time; 0 for as fast as possible.")]
+Duration = Annotated[float | None, typer.Option(min=0, max=1e12, help="Stop after this many simulated seconds.")]
+Wait = Annotated[bool, typer.Option(help="Wait for a subscriber before the first spectrum.")]
+
+
+def exit_with(problems: Sequence[str]) -> None:
+    for problem in problems:
+        errors.print(f"tofstream: {problem}")
+    if problems:
+        raise typer.Exit(2)
+
+
+def create_file(path: Path) -> BinaryIO:
+    if path.suffix.lower() in (".h5", ".hdf5", ".toml"):
+        raise UserError(f"{path}: this would overwrite data or settings; choose another name")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path.open("wb")
+    except OSError as error:
+        raise UserError(f"{path}: cannot be written ({error.strerror}); close it, or choose another place") from None
+
+
+def create_text_file(path: Path, encoding: str = "utf-8") -> io.TextIOWrapper:
+    return io.TextIOWrapper(create_file(path), encoding=encoding, newline="")
+
+
+def log_to_terminal() -> None:
+    logging.Formatter.converter = time.gmtime
+    logging.basicConfig(
+        level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%SZ"
+    )
+    logging.getLogger("tofstream").setLevel(logging.INFO)

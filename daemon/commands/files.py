@@ -1,0 +1,139 @@
+"""`process`, `inspect` and `export`."""
+
+import math
+import tempfile
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ...analysis.errors import UserError
+from .common import Config, Files, OptionalProfile, console, create_text_file, errors, exit_with
+
+if TYPE_CHECKING:
+    from ..process import Summary
+    from ..station import Station
+
+
+def _process_files(files: Sequence[Path], station: "Station", as_live: bool) -> "Summary":
+    from rich.progress import MofNCompleteColumn, Progress
+
+    from ..process import Summary, process, survey
+    from ..warm_up import warm_up
+
+    summary = Summary()
+    if not (recordings := survey(files, summary)):
+        return summary
+    total, done = sum(recording.spectra for recording in recordings), count(1)
+    next_report = math.inf
+    with Progress(
+        *Progress.get_default_columns(), MofNCompleteColumn(), console=errors, disable=not errors.is_terminal
+    ) as bar:
+        task = bar.add_task("Compiling and learning", total=total)
+
+        def advance() -> None:
+            nonlocal next_report
+            bar.update(task, completed=(completed := next(done)), description="Fitting")
+            if not errors.is_terminal and (time.monotonic() >= next_report or completed == total):
+                errors.print(f"{completed}/{total} spectra")
+                next_report = time.monotonic() + 10
+
+        warm_up()
+        next_report = time.monotonic() + 10
+        process(recordings, station, as_live, summary, advance)
+    return summary
+
+
+def process(
+    files: Files,
+    out: Annotated[Path, typer.Option(help="The archive folder.", show_default=False)],
+    profile: OptionalProfile = None,
+    config: Config = None,
+    as_live: Annotated[
+        bool, typer.Option("--as-live", help="Do not learn from the files first, as the daemon cannot.")
+    ] = False,
+) -> None:
+    """Analyse recorded files into an archive."""
+    from ..station import load_station
+
+    station = replace(load_station(config, profile), archive_directory=out)
+    summary = _process_files(files, station, as_live)
+    if summary.spectra:
+        console.print("\n".join(summary.lines(station.method)))
+    exit_with(summary.errors)
+
+
+def inspect(
+    path: Annotated[Path, typer.Argument(help="A raw file, an archive file or an archive folder.", show_default=False)],
+    out: Annotated[Path, typer.Option("--out", "--html", "-o", help="The page to write.")] = Path("inspection.html"),
+    profile: OptionalProfile = None,
+    config: Config = None,
+    save_shape: Annotated[
+        Path | None, typer.Option(help="Write the peak shape as CSV, and print how to pin it.")
+    ] = None,
+) -> None:
+    """Write one HTML page that shows how well the calibration and the fits work."""
+    from ...sinks.archive_reader import is_archive_file
+    from ...sinks.inspection import read_inspection
+    from ...sinks.inspection_page import render_page
+    from ..station import load_station
+
+    problems: list[str] = []
+    if path.is_dir() or is_archive_file(path) or not path.exists():
+        inspection, notes = read_inspection(path), []
+    else:
+        with tempfile.TemporaryDirectory(prefix="tofstream-") as scratch:
+            station = replace(load_station(config, profile), archive_directory=Path(scratch))
+            summary = _process_files([path], station, as_live=False)
+            notes, problems = summary.notes + summary.errors, summary.errors
+            exit_with([] if summary.spectra else problems)
+            inspection = read_inspection(Path(scratch))
+    with create_text_file(out) as page:
+        page.write(render_page(inspection, path.resolve().name, notes))
+    console.print(f"Wrote {out}")
+    if save_shape is not None:
+        table, lines = inspection.pin(save_shape.name)
+        with create_text_file(save_shape) as file:
+            file.write(table)
+        console.print(f"Wrote {save_shape}. To pin this model, put it beside the station file and add:\n\n{lines}")
+    exit_with(problems)
+
+
+def _moment(option: str, text: str | None, otherwise: float) -> float:
+    from ...sources.times import parse_time
+
+    try:
+        return otherwise if text is None else parse_time(text)
+    except ValueError as error:
+        raise UserError(f"{option} is {text!r}; {error}") from None
+
+
+def export(
+    directory: Annotated[Path, typer.Argument(help="An archive folder or file.", show_default=False)],
+    csv: Annotated[Path, typer.Option(help="The file to write.", show_default=False)],
+    start: Annotated[str | None, typer.Option(help="The first time, such as '2026-03-14 09:30', in UTC.")] = None,
+    end: Annotated[str | None, typer.Option(help="Rows start before this time.")] = None,
+    average: Annotated[float | None, typer.Option(min=0.001, max=1e9, help="Average over this many seconds.")] = None,
+    ions: Annotated[bool, typer.Option("--ions", help="Ion rates instead of species.")] = False,
+    pmf: Annotated[bool, typer.Option("--pmf", help="The organic spectra and their errors.")] = False,
+    sizes: Annotated[bool, typer.Option("--sizes", help="The size distributions.")] = False,
+    decimal_comma: Annotated[bool, typer.Option("--decimal-comma", help="Decimal commas and semicolons.")] = False,
+) -> None:
+    """Write an archive's series as CSV."""
+    from ...sinks.archive_reader import Archive
+    from ...sinks.export import Content, Export
+
+    if ions + pmf + sizes > 1:
+        raise UserError("give only one of --ions, --pmf and --sizes")
+    content: Content = "ions" if ions else "organic_spectrum" if pmf else "size_distribution" if sizes else "species"
+    table = Export(
+        Archive(directory), content, _moment("--start", start, -math.inf), _moment("--end", end, math.inf), average
+    )
+    # Excel needs the mark to read anything but ASCII.
+    with create_text_file(csv, "utf-8-sig" if table.needs_unicode_mark else "utf-8") as file:
+        rows = table.write(file, decimal_comma)
+    console.print(f"Wrote {rows} rows to {csv}")

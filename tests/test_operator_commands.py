@@ -1,0 +1,172 @@
+"""`export` and `calibrate`, on archives of simulated instruments."""
+
+import csv
+import re
+import tomllib
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import pytest
+import xarray
+from aerosol import FILTERED, TRUTH
+from support import archived, tofstream
+from tofstream.analysis.pipeline import Analysis
+from tofstream.daemon.station import make_station
+from tofstream.simulator.aerosol import RIE, AerosolInlet, acsm
+from tofstream.simulator.ams import ams, chopped_inlet, table_3_3_velocity
+from tofstream.sources import wire
+
+START = 1_700_006_400  # 2023-11-15 00:00 UTC
+
+
+def record(folder, profile, instrument, spectra, start=START, **sections):
+    station = make_station(sections | {"archive": {"directory": str(folder)}}, profile)
+    analysis = Analysis(station.method)
+    writer = station.archive_writer(analysis.layout)
+    for spectrum, _ in islice(instrument.run(0, start), spectra):
+        writer.write(analysis.analyse(wire.decode(wire.encode(spectrum))))
+    writer.write(analysis.finish())
+    writer.close()
+    return folder
+
+
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    instrument = replace(acsm(AerosolInlet(lambda seconds: TRUTH, transition_seconds=0.0)), duration=10.0)
+    return record(tmp_path_factory.mktemp("acsm"), "acsm", instrument, 24, species={"interval": 40})
+
+
+def exported(archive, tmp_path, *options, delimiter=","):
+    done = tofstream("export", archive, "--csv", tmp_path / "out.csv", *options)
+    assert done.returncode == 0, done.stderr
+    with (tmp_path / "out.csv").open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file, delimiter=delimiter))
+
+
+def test_a_time_range_of_species(archive, tmp_path):
+    rows = exported(archive, tmp_path, "--start", "2023-11-15 00:00:40", "--end", "2023-11-15T01:02:00+01:00")
+    assert [row["time_utc"] for row in rows] == ["2023-11-15 00:00:40", "2023-11-15 00:01:20"]
+    assert float(rows[0]["igor_time"]) == (119 * 365 + 30 + 318) * 86400 + 40
+    assert float(rows[0]["NO3 (ug/m3)"]) == pytest.approx(archived(archive, "species/value")[1, 1], rel=1e-6)
+    assert rows[0]["CE_sigma"] == "" and rows[0]["NO3_actris_flag"] == "0"
+
+
+def test_averages_shrink_only_the_random_error(archive, tmp_path):
+    [row] = exported(archive, tmp_path, "--average", 240, "--decimal-comma", delimiter=";")
+    value, sigma, systematic = (
+        archived(archive, f"species/{name}")[:, 1] for name in ("value", "sigma", "systematic_sigma")
+    )
+    assert float(row["NO3 (ug/m3)"].replace(",", ".")) == pytest.approx(value.mean(), rel=1e-6)
+    expected = np.sqrt((sigma**2 - systematic**2).sum() / 36 + systematic.mean() ** 2)
+    assert float(row["NO3_sigma"].replace(",", ".")) == pytest.approx(expected, rel=1e-5)
+
+
+def test_ions_are_averaged_from_the_unclipped_interval_values(archive, tmp_path):
+    assert [row["state"] for row in exported(archive, tmp_path, "--ions")][:3] == ["sample", "sample", "background"]
+    rows = exported(archive, tmp_path, "--ions", "--average", 40)
+    assert min(float(row["As+ (ions/s)"]) for row in rows) < 0
+
+
+def test_the_pmf_matrix_sums_to_the_organics(archive, tmp_path):
+    rows = exported(archive, tmp_path, "--pmf")
+    totals = [sum(float(value) for name, value in row.items() if name.endswith("(ug/m3)") and value) for row in rows]
+    assert totals == pytest.approx(archived(archive, "species/value")[:, 0], rel=1e-3)
+    assert float(rows[0]["mz44_sigma"]) > 0
+
+
+def test_labels_stay_text_and_columns_follow_a_changed_ion_list(tmp_path):
+    for start, labels in ((START, ["=HYPERLINK(1) 28.0056", "O2+"]), (START + 60, ["O2+", 'é,"x 39.962'])):
+        record(tmp_path / "a", "generic", acsm(), 3, start, ions={"list": labels})
+    first, second = exported(tmp_path / "a", tmp_path)
+    assert not [name for name in first if name[0] in "=+-@"] and (tmp_path / "out.csv").read_bytes().startswith(
+        b"\xef\xbb\xbf"
+    )
+    assert first["'=HYPERLINK(1) 28.0056 (ions/s)"] and not second["'=HYPERLINK(1) 28.0056 (ions/s)"]
+    assert second['é,"x 39.962 (ions/s)'] and float(second["O2+ (ions/s)"]) == pytest.approx(24_200, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--start", "01/02/2024"], "--start"),
+        (["--start", "2030-01-01"], "no species"),
+        (["--average", 30], "multiple"),
+        (["--sizes"], "no size"),
+    ],
+)
+def test_a_mistake_in_an_export_gets_one_line(archive, tmp_path, options, cause):
+    done = tofstream("export", archive, "--csv", tmp_path / "out.csv", *options)
+    assert done.returncode == 2 and cause in done.stderr and len(done.stderr.splitlines()) == 1
+
+
+def station_lines(done, section):
+    assert done.returncode == 0, done.stderr
+    given = tomllib.loads(done.stdout[done.stdout.index(f"[{section}]") :])
+    return getattr(make_station(given, "ams").settings, section)
+
+
+def test_the_ionisation_efficiency_is_recovered_in_spite_of_doubly_charged_particles(tmp_path):
+    # Hings's worst case: 250 nm, with 17 % of the signal from doubly charged particles, which measure 413 nm.
+    counts, doubly = [400, 1500, 4000], 0.17
+    share_by_number = doubly / (1 - doubly) * (250 / 413) ** 3
+
+    def salt(seconds):
+        singly = counts[int(seconds // 20)] / (1 + share_by_number)
+        micrograms = singly * np.pi / 6 * 250e-7**3 * 1.72 * 0.8 * 1e12 / (1 - doubly)
+        return FILTERED | {"NO3": micrograms * 62 / 80, "NH4": micrograms * 18 / 80}
+
+    inlet = chopped_inlet(concentrations=salt, collection_efficiency=1.0, rie=RIE | {"NO3": 1 / 0.952, "NH4": 3.5})
+    instrument = replace(
+        ams(inlet, False), modes=lambda seconds: [(1 - doubly, 250 * 1.376, 1.03), (doubly, 413 * 1.376, 1.03)]
+    )
+    size = {"curves": [{"v_large": 22.01, "v_gas": 686, "d_star": 5.41}]}
+    record(tmp_path / "a", "ams", instrument, 60, species={"interval": 20}, size=size)
+    for column, value in (("", ""), (";Doubly charged", ";0,17")):
+        steps = [
+            f"15.11.2023 0:00:{20 * k:02};{START + 20 * k + 20};{count};250{value}" for k, count in enumerate(counts)
+        ]
+        (tmp_path / "cpc.csv").write_text("\n".join([f"Start;End;Concentration (1/cm3);Diameter (nm){column}", *steps]))
+        done = tofstream("calibrate", "ie", "a", "--cpc", "cpc.csv", cwd=tmp_path)
+        aerosol = station_lines(done, "aerosol")
+        assert float(re.search(r"(\S+) ions per molecule", done.stdout)[1]) == pytest.approx(1.05e-6, rel=0.02)
+        assert aerosol.rie == pytest.approx({"NO3": 1.05, "NH4": 3.5}, rel=0.02)
+        assert aerosol.airbeam_reference == pytest.approx(2e6, rel=0.01)
+    assert (tmp_path / "ie-calibration.png").read_bytes().startswith(b"\x89PNG")
+    with xarray.open_datatree(next((tmp_path / "a").glob("*.h5"))) as tree:
+        assert tree["species/size_distribution"].dims == ("interval", "size_species", "diameter")
+    assert len(exported(tmp_path / "a", tmp_path, "--sizes")) == 3
+
+
+@pytest.mark.parametrize("measured", [False, True], ids=["typed flight times", "from the archive"])
+def test_the_size_calibration_recovers_hings_table_3_3(tmp_path, measured):
+    mobility = np.array([50, 80, 120, 200, 300, 450, 600])
+    if measured:
+        instrument = replace(
+            ams(chopped_inlet(), False), modes=lambda seconds: [(1.0, 1.376 * mobility[int(seconds // 10)], 1.03)]
+        )
+        record(tmp_path / "a", "ams", instrument, 70, species={"interval": 10})
+        rows = ["diameter,start,end", *(f"{d},{START + 10 * k},{START + 10 * k + 10}" for k, d in enumerate(mobility))]
+    else:
+        milliseconds = 395 / table_3_3_velocity(1.376 * mobility) * np.random.default_rng(0).normal(1, 0.003, 7)
+        rows = ["diameter,flight_time", *(f"{d},{t}" for d, t in zip(mobility, milliseconds, strict=True))]
+    (tmp_path / "sizes.csv").write_text("\n".join(rows))
+    done = tofstream("calibrate", "size", "sizes.csv", *["--archive", "a"] * measured, cwd=tmp_path)
+    [curve] = station_lines(done, "size").curves
+    d = np.geomspace(70, 800)
+    assert curve.v_large + (curve.v_gas - curve.v_large) / (1 + (d / curve.d_star) ** curve.b) == pytest.approx(
+        table_3_3_velocity(d), rel=0.01
+    )
+    # Within the errors of his table.
+    assert (
+        abs(curve.v_large - 22.01) < 2 * 2.08
+        and abs(curve.v_gas - 686) < 2 * 78
+        and abs(curve.d_star - 5.41) < 2 * 1.74
+    )
+    assert "±" in done.stdout and (tmp_path / "size-calibration.png").exists()
+
+
+def test_a_step_outside_the_archive_is_named(archive, tmp_path):
+    (tmp_path / "cpc.csv").write_text("start,end,concentration,diameter\n2020-01-01 10:00,2020-01-01 10:05,100,300")
+    done = tofstream("calibrate", "ie", archive, "--cpc", "cpc.csv", cwd=tmp_path)
+    assert done.returncode == 2 and "cpc.csv, line 2" in done.stderr and "UTC" in done.stderr
