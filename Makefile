@@ -19,7 +19,7 @@ lint: .venv/has-dev
 	MYPYPATH=build/src $(BIN)/mypy -p tofstream
 
 benchmarks: .venv/has-dev
-	for script in speed accuracy aerosol corbin real_files; do $(BIN)/python benchmarks/$$script.py || exit; done
+	for script in speed accuracy aerosol corbin ptr_and_particles real_files; do $(BIN)/python benchmarks/$$script.py || exit; done
 
 # Without it, the tests that need a broker skip; in CI they fail.
 mosquitto:

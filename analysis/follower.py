@@ -4,38 +4,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..kernels.jit import Samples
 from .calibration.drift import Sighting
 from .calibration.law import hint_from
 from .calibration.search import Discovery, Search
 from .method import Method
-from .records import CalibrationHint, Flag, Floats, Spectrum
+from .records import CalibrationHint, Flag
+from .signal import Signal
 from .tuning import Tuning, rough_width
 
 _JUMP_FWHM = 0.3
 _LARGEST_JUMP = 2e-3  # relative flight time; beyond it the instrument is taken to be another
 _RETUNE_WIDTH_CHANGE = 0.1
 _RETUNE_SPECTRA = 3
-
-
-@dataclass(frozen=True, eq=False)
-class Signal:
-    """A spectrum in the form that the kernels take."""
-
-    spectrum: Spectrum
-    samples: Samples
-    scale: float
-    units_known: bool
-
-    @property
-    def format(self) -> object:
-        """Spectra of different formats cannot share a model."""
-        spectrum = self.spectrum
-        return self.samples.size, spectrum.recorded, self.units_known, spectrum.polarity
-
-    @property
-    def ranges(self) -> Floats:
-        return np.array(self.spectrum.recorded or [(0, self.samples.size)], np.float64)
 
 
 @dataclass

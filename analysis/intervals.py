@@ -7,17 +7,16 @@ import numpy as np
 
 from ..kernels.jit import Indices
 from .background import Background, CellSum
-from .follower import Signal
 from .means import Means, fit_means, join_means
 from .particle_flights import ParticleFlights, add_flights
-from .records import Flag, Floats, IonFlag, Spectrum, State
+from .records import Flag, Floats, IonFlag, Spectrum, SpectrumResult, State, Transmission
 from .settings import SpeciesSettings
+from .signal import Signal
 from .tuning import Tuning
 
 _CALIBRATION_DOUBTS = Flag.CALIBRATION_HELD | Flag.CALIBRATION_POOR
-_ROW_FLAGS_KEPT = _CALIBRATION_DOUBTS | Flag.RETUNED | Flag.SATURATED | Flag.UNITS_UNKNOWN
+_ROW_FLAGS_KEPT = _CALIBRATION_DOUBTS | Flag.RETUNED | Flag.SATURATED | Flag.UNITS_UNKNOWN | Flag.MISSING_INPUT
 _COMPLETE_SHARE = 0.75
-
 _MOST_TRACES = 1000
 
 
@@ -32,6 +31,8 @@ class Interval:
     background_seconds: float
     aux: dict[str, float]  # the mean of each auxiliary trace
     particle_flights: ParticleFlights | None
+    category: str
+    transmission: Transmission | None
 
 
 @dataclass
@@ -39,6 +40,8 @@ class _Open:
     number: int
     first: Spectrum
     last: Spectrum
+    category: str
+    start: float
     spectra: int = 0
     flags: Flag = field(default=Flag(0))
     usable_seconds: float = 0.0
@@ -50,35 +53,40 @@ class _Open:
 
 
 class Intervals:
-    """A spectrum belongs to the interval that holds its middle."""
+    """A spectrum belongs to the interval that holds its middle. An interval also ends when the category changes."""
 
     def __init__(self, settings: SpeciesSettings) -> None:
         self._settings = settings
         self._open: _Open | None = None
         self._tuning: Tuning | None = None
+        self._cut_at: float | None = None
         self._sample = self._own_background = CellSum.empty(0)
         self._background = Background(0, settings.background_lifetime)
 
-    def _number(self, spectrum: Spectrum) -> int:
-        return math.floor((spectrum.time + spectrum.duration / 2) / self._settings.interval)
+    def _number(self, row: SpectrumResult) -> int:
+        return math.floor((row.time + row.duration / 2) / self._settings.interval)
 
-    def close_before(self, spectrum: Spectrum) -> list[Interval]:
+    def close_before(self, row: SpectrumResult) -> list[Interval]:
         """The open interval, if this spectrum lies outside it. Call this before `add`."""
-        return self.close() if self._open is not None and self._open.number != self._number(spectrum) else []
+        if self._open is None or (self._open.number, self._open.category) == (self._number(row), row.category):
+            return []
+        if self._open.number == self._number(row) and row.time > self._open.start:
+            self._cut_at = row.time
+        return self.close()
 
     def add(
-        self, signal: Signal, flags: Flag, tuning: Tuning | None, cells: Floats | None, saturated: Indices
+        self, signal: Signal, row: SpectrumResult, tuning: Tuning | None, cells: Floats | None, saturated: Indices
     ) -> list[Interval]:
         """`cells` is None for a spectrum that could not be used. Returns the interval that it completes, if any."""
-        spectrum = signal.spectrum
+        spectrum, number = signal.spectrum, self._number(row)
         length, middle = self._settings.interval, spectrum.time + spectrum.duration / 2
-        number = self._number(spectrum)
-        current = self._open = self._open or _Open(number, spectrum, spectrum)
+        start, self._cut_at = self._cut_at or number * length, None
+        current = self._open = self._open or _Open(number, spectrum, spectrum, row.category, start)
         current.last = spectrum
         current.spectra += 1
         # PToF spectra hold too few ions for their own calibration, and need none better than whole masses.
-        current.flags |= flags & _ROW_FLAGS_KEPT & ~(_CALIBRATION_DOUBTS if spectrum.state == State.PTOF else Flag(0))
-        if spectrum.state == State.SAMPLE:
+        current.flags |= row.flags & _ROW_FLAGS_KEPT & ~(_CALIBRATION_DOUBTS if row.state == State.PTOF else Flag(0))
+        if row.state == State.SAMPLE:
             for name, value in spectrum.aux.items():
                 if math.isfinite(value) and (name in current.aux or len(current.aux) < _MOST_TRACES):
                     total = current.aux.setdefault(name, [0.0, 0.0])
@@ -92,14 +100,14 @@ class Intervals:
                 self._background = Background(cells.size, self._settings.background_lifetime)
             current.usable_seconds += spectrum.duration
             current.saturated_ions.update(saturated.tolist())
-            if spectrum.state == State.SAMPLE:
+            if row.state == State.SAMPLE:
                 self._sample.add(cells, middle, spectrum.duration)
                 self._background.add_sample(middle, spectrum.duration)
-            elif spectrum.state == State.BACKGROUND:
+            elif row.state == State.BACKGROUND:
                 self._own_background.add(cells, middle, spectrum.duration)
                 self._background.add_background(cells, middle, spectrum.duration)
                 current.background_seconds += spectrum.duration
-            elif spectrum.state == State.PTOF:
+            elif row.state == State.PTOF:
                 current.particle_flights = add_flights(current.particle_flights, signal, tuning)
         # No need to wait for the next spectrum if its middle cannot fall in this interval.
         return self.close() if middle + 0.9 * spectrum.duration >= (number + 1) * length else []
@@ -113,8 +121,8 @@ class Intervals:
         for rates in (means.sample, means.difference):
             if rates is not None:
                 rates.ion_flags[list(current.saturated_ions)] |= np.uint8(IonFlag.SATURATED)
-        flags, length = current.flags, self._settings.interval
-        start, end = current.number * length, current.last.time + current.last.duration
+        flags, start, end = current.flags, current.start, current.last.time + current.last.duration
+        length = (self._cut_at or (current.number + 1) * self._settings.interval) - start
         span = end - current.first.time
         if span < 0.98 * length - span / current.spectra * 0.99 or current.usable_seconds < _COMPLETE_SHARE * length:
             flags |= Flag.PARTIAL_INTERVAL
@@ -136,6 +144,8 @@ class Intervals:
                 current.background_seconds,
                 aux,
                 current.particle_flights,
+                current.category,
+                current.last.transmission,
             )
         ]
 

@@ -24,11 +24,14 @@ class Ion:
     mz: float
     atoms: Atoms = ()  # empty for a label with an m/z
     charge: int = 1
+    name: str = ""
+    rate_constant: float | None = None  # cm3/s
+    sensitivity: float | None = None  # ions/s for each ppb
 
     @property
     def identity(self) -> object:
         """Equal for two spellings of the same ion."""
-        return (self.atoms, self.charge) if self.atoms else self.mz
+        return (self.atoms, self.charge) if self.atoms else (self.mz, self.charge)
 
 
 def commonest_isotope(element: str) -> int:

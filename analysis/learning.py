@@ -10,6 +10,7 @@ from .calibration.calibrants import Judgement, judge_calibrants
 from .calibration.drift import AnchorSet, make_anchors
 from .calibration.law import Calibration
 from .calibration.regression import Positions
+from .isotopes import IonTable
 from .method import Method
 from .peaks.baseline import plan_baseline
 from .peaks.basis import PlacedIons, place_ions
@@ -21,6 +22,7 @@ from .peaks.shape import PeakShape
 from .peaks.shape_fit import fit_shape
 from .peaks.width import WidthLaw, fit_width_law
 from .records import Floats
+from .settings import UncertaintySettings
 
 _SMALLEST_SHAPE_ERROR = 0.001
 _SLIGHT_MISFIT = 0.05
@@ -60,7 +62,7 @@ def learn(method: Method, rolling: RollingSum, start: PeakModel | Fitter, suppor
     if isinstance(start, Fitter):
         summed = _fit_sum(start, rolling)
     else:
-        summed = _rebuild(method, rolling, start, _rebuild(method, rolling, start, None))
+        summed = fit_with_model(method.table, method.settings.uncertainty, rolling, start)
     for _ in range(rounds):
         model, calibrants = summed.fitter.model, _placed_calibrants(method, summed.fitter.placed)
         wanted = np.union1d(choose_references(summed), calibrants[calibrants >= 0])
@@ -81,7 +83,7 @@ def learn(method: Method, rolling: RollingSum, start: PeakModel | Fitter, suppor
         )
         model = PeakModel(judgement.fit, pinned_width(method, judgement.fit.law) or width, shape, shape_error)
         model = replace(model, own_shapes=_own_shapes(summed, references, model))
-        summed = _rebuild(method, rolling, model, summed)
+        summed = _rebuild(method.table, method.settings.uncertainty, rolling, model, summed)
 
     summed = _distrust_misfits(summed, rolling)
     anchor_set = make_anchors(summed, _placed_calibrants(method, summed.fitter.placed), measured, judgement.states)
@@ -100,19 +102,25 @@ def _fit_sum(fitter: Fitter, rolling: RollingSum) -> SummedFit:
     return SummedFit(fitter, rolling.cells, rolling.noise, fit, np.sqrt(variance))
 
 
-def _rebuild(method: Method, rolling: RollingSum, model: PeakModel, earlier: SummedFit | None) -> SummedFit:
+def fit_with_model(table: IonTable, settings: UncertaintySettings, rolling: RollingSum, model: PeakModel) -> SummedFit:
+    return _rebuild(table, settings, rolling, model, _rebuild(table, settings, rolling, model, None))
+
+
+def _rebuild(
+    table: IonTable, settings: UncertaintySettings, rolling: RollingSum, model: PeakModel, earlier: SummedFit | None
+) -> SummedFit:
     """A fitter for a new model. The earlier fit tells which tails matter and where the baseline shows."""
-    grid, prominence, peaks = rolling.grid, np.zeros(len(method.fitted)), np.zeros(rolling.cells.size)
+    grid, prominence, peaks = rolling.grid, np.zeros(table.mz.size), np.zeros(rolling.cells.size)
     if earlier is not None:
         ions, peaks = earlier.fitter.placed, earlier.fit.peaks
         cell = np.searchsorted(grid.edges, ions.centre) - 1
         level = np.abs(earlier.fit.baseline[cell]) / grid.bins[cell]
         noise = np.sqrt(rolling.noise.factor * (level * ions.fwhm + rolling.noise.factor))
         prominence[ions.ion] = 0.1 * earlier.fit.area / noise
-    placed = place_ions(method.table, model, grid, prominence)
+    placed = place_ions(table, model, grid, prominence)
     cell_fwhm = model.width.fwhm_bins(model.calibration.law.mz(grid.centres))
     plan = plan_baseline(grid, cell_fwhm, placed, rolling.cells, peaks, rolling.noise, rolling.spectra)
-    return _fit_sum(Fitter(method.table, model, grid, placed, plan, method.settings.uncertainty), rolling)
+    return _fit_sum(Fitter(table, model, grid, placed, plan, settings), rolling)
 
 
 def _measure(summed: SummedFit, wanted: Indices, calibrants: Indices, shape: PeakShape) -> dict[int, Reference]:

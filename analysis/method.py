@@ -7,12 +7,14 @@ import numpy as np
 
 from ..kernels.jit import Indices
 from .calibration.library import library_mz
+from .errors import UserError
 from .ions import Ion, parse_ion
 from .isotopes import IonTable, tie_isotopes
 from .peaks.shape import PeakShape
-from .records import Floats
+from .records import Axis, Extra, Floats, Layout
 from .settings import AnalysisSettings
 from .species.fragmentation import FragmentationTable
+from .species.reagents import ALWAYS_FITTED
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +27,12 @@ class Method:
 
     @cached_property
     def fitted(self) -> tuple[Ion, ...]:
-        """The listed ions, then the calibrants that are not among them."""
-        listed = {ion.identity for ion in self.ions}
-        return self.ions + tuple(ion for ion in self.calibrants if ion.identity not in listed)
+        """The listed ions, then the calibrants and primary ions that are not among them."""
+        primaries = map(parse_ion, ALWAYS_FITTED if self.settings.species.quantifier == "ptr" else ())
+        unique: dict[object, Ion] = {}
+        for ion in (*self.ions, *self.calibrants, *primaries):
+            unique.setdefault(ion.identity, ion)
+        return tuple(unique.values())
 
     @cached_property
     def table(self) -> IonTable:
@@ -40,6 +45,36 @@ class Method:
     def index_of(self, formula: str) -> int | None:
         """An ion's place among the fitted ones, however the list spells it."""
         return self._places.get(parse_ion(formula).identity)
+
+    def listed_index(self, label: str) -> int:
+        """Raises UserError for an ion that is not on the list."""
+        labels = [ion.label for ion in self.ions]
+        index = labels.index(label) if label in labels else self.index_of(label)
+        if index is None or index >= len(self.ions):
+            raise UserError(f"{label!r} is not on the ion list; add it")
+        return index
+
+    def layout(
+        self,
+        species: tuple[str, ...],
+        units: tuple[str, ...],
+        extras: tuple[Extra, ...],
+        axes: tuple[Axis, ...],
+        rate_unit: str = "ions/s",
+    ) -> Layout:
+        return Layout(
+            ions=tuple(ion.label for ion in self.ions),
+            ion_mz=np.array([ion.mz for ion in self.ions]),
+            ion_names=tuple(ion.name for ion in self.ions),
+            rate_unit=rate_unit,
+            calibrants=tuple(ion.label for ion in self.calibrants),
+            calibrant_mz=np.array([ion.mz for ion in self.calibrants]),
+            species=species,
+            species_units=units,
+            unit_masses=self.settings.ions.unit_masses,
+            extras=extras,
+            axes=axes,
+        )
 
     @cached_property
     def calibrant_index(self) -> Indices:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .follower import Signal
 from .records import Floats, ParticleTiming
+from .signal import Signal, read_only_singles
 from .tuning import Tuning
 
 
@@ -26,8 +26,7 @@ def add_flights(earlier: ParticleFlights | None, signal: Signal, tuning: Tuning)
     spectrum, drift = signal.spectrum, tuning.drift
     if spectrum.particle_timing is None:
         return earlier
-    rows = spectrum.samples.astype(np.float32)
-    rows.flags.writeable = False
+    rows = read_only_singles(spectrum.samples)
     ions = np.array(
         [tuning.unit_masses.plain_sums(row, drift.stretch, drift.offset_bins, signal.scale) for row in rows]
     )

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
 Bytes = NDArray[np.uint8]
+Transmission = tuple[tuple[float, float], ...]  # pairs of m/z and relative transmission
 
 
 class State(IntEnum):
@@ -38,7 +39,7 @@ class Flag(IntFlag):
     UNCALIBRATED = 1 << 11
     MISSING_IONS = 1 << 12
     AIRBEAM_ABNORMAL = 1 << 13
-    MISSING_TRACE = 1 << 14
+    MISSING_INPUT = 1 << 14
     SIZE_UNCALIBRATED = 1 << 15
 
 
@@ -100,6 +101,10 @@ class Spectrum:
     recorded: tuple[tuple[int, int], ...] | None = None  # start and stop of the bins that hold data, if not all do
     saturated: bool = False  # the digitizer's own warning
     particle_timing: ParticleTiming | None = None  # if set, the samples are (step, bin)
+    negative_hint: CalibrationHint | None = (
+        None  # if set, the samples are one particle's (polarity, bin), positive first
+    )
+    transmission: Transmission | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +138,7 @@ class SpectrumResult:
     ions: IonRates
     unit_mass_rate: Singles  # ions/s at m/z 1, 2, ...
     aux: Mapping[str, float]
+    category: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +161,8 @@ class IntervalResult:
     ion_background: Floats
     ion_background_sigma: Floats
     extras: Mapping[str, NDArray[Any]]  # by the names in Layout.extras
+    category: str = ""
+    note: str = ""  # what is missing, in words
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,7 +202,21 @@ class ModelReport:
 SHAPE_OFFSETS_FWHM: Floats = np.linspace(-12.0, 12.0, 1201)
 RESOLVING_POWER_MZ: Floats = np.geomspace(1.0, 4096.0, 49)
 
-Result = SpectrumResult | IntervalResult | ModelReport
+
+@dataclass(frozen=True, eq=False)
+class NewPeak:
+    """A peak that is on no list."""
+
+    run: str
+    seq: int
+    time: float
+    mz: float
+    mz_sigma_ppm: float
+    rate: float  # ions/s
+    formulas: tuple[str, ...]  # the likeliest first
+
+
+Result = SpectrumResult | IntervalResult | ModelReport | NewPeak
 
 
 class Route(IntEnum):
@@ -229,6 +251,8 @@ class Layout:
 
     ions: tuple[str, ...]
     ion_mz: Floats
+    ion_names: tuple[str, ...]
+    rate_unit: str
     calibrants: tuple[str, ...]
     calibrant_mz: Floats
     species: tuple[str, ...]

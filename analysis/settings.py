@@ -1,5 +1,6 @@
 """The station file's sections that steer the analysis. docs/station-file.md explains each key."""
 
+import math
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
@@ -21,17 +22,22 @@ class DigitizerSettings(Section):
     bin_width: Annotated[float, Field(gt=0, lt=1e-6)] | None = None  # seconds
     single_ion_signal: Positive | None = None  # mV ns
     saturation: Positive | None = None  # in the samples' own unit
+    counting: bool = False
+    extractions: Annotated[int, Field(ge=1)] | None = None  # in each spectrum
+    extending_dead_time: Annotated[float, Field(ge=0, lt=1e-6)] = 1.3e-9  # seconds
+    dead_time: Annotated[float, Field(ge=0, lt=1e-6)] = 15e-9  # seconds
 
 
 class IonSettings(Section):
     file: str | None = None
     list: tuple[str, ...] = ()
+    names: dict[str, str] = Field(default_factory=dict)  # by formula
     polarity: Literal["+", "-"] = "+"
     unit_masses: Annotated[int, Field(ge=1, le=5000)] = 300
 
 
 class CalibrationSettings(Section):
-    ions: Annotated[tuple[str, ...], Field(min_length=2, max_length=40)]
+    ions: Annotated[tuple[str, ...], Field(max_length=40)] = ()
     law: Law = "auto"
     window: Positive = 1800.0  # seconds
     library: Library = "none"
@@ -44,6 +50,7 @@ class PeakSettings(Section):
     ) = None
     shape: str | None = None
     refresh: Positive = 600.0  # seconds
+    discover: bool = True
 
 
 class UncertaintySettings(Section):
@@ -52,10 +59,30 @@ class UncertaintySettings(Section):
     noise_factor: Positive | None = None
 
 
+class Condition(Section):
+    trace: str | None = None
+    ion: str | None = None
+    above: float = -math.inf
+    below: float = math.inf
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if (self.trace is None) == (self.ion is None) or not self.above < self.below:
+            raise ValueError("give a trace or an ion, and limits with `above` under `below`")
+        return self
+
+
+class Category(Section):
+    name: Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00]*$")]
+    when: tuple[Condition, ...] = ()
+    state: Literal["sample", "background", "transition", "calibration"] | None = None
+
+
 class SpeciesSettings(Section):
     interval: Annotated[float, Field(ge=0.001, le=86400)] = 60.0  # seconds
-    quantifier: Literal["ions", "aerosol", "ams"] = "ions"
+    quantifier: Literal["ions", "aerosol", "ams", "ptr", "particles"] = "ions"
     background_lifetime: Positive = 7200.0  # seconds
+    categories: tuple[Category, ...] = ()
 
 
 class StateSettings(Section):
@@ -149,8 +176,30 @@ class SizeSettings(Section):
 
 
 class PtrSettings(Section):
-    drift_length: Positive = 9.2  # cm
-    rate_constant: Positive = 2e-9  # cm3/s
+    """A drift value is a number or the name of a trace. If it is not given, a trace with a usual name serves."""
+
+    drift_length: Annotated[float, Field(ge=1, le=100)] = 9.2  # cm
+    rate_constant: Annotated[float, Field(gt=0, lt=1e-7)] = 2e-9  # cm3/s
+    drift_voltage: Positive | str | None = None  # V
+    extra_voltage: Finite | str = 0.0  # V
+    drift_pressure: Positive | str | None = None  # hPa
+    drift_temperature: Finite | str | None = None  # °C
+    mobility: Positive = 2.8  # cm2/(V s)
+    transmission: (
+        Annotated[tuple[tuple[Positive, Positive], ...], Field(min_length=1)] | Literal["duty-cycle"] | None
+    ) = None
+    reagent: Literal["H3O+", "NO+", "O2+"] = "H3O+"
+    clusters: bool = True
+
+
+class ParticleSettings(Section):
+    pool: Literal["ambient", "sea-spray", "extended"] = "extended"
+    threshold: Positive = 15.0  # in the samples' own unit
+    fewest_references: Annotated[int, Field(ge=3)] = 5
+    tolerance: Annotated[float, Field(ge=0.02, le=0.45)] = 0.2  # Th
+    vigilance: Annotated[float, Field(gt=0, lt=1)] = 0.7
+    learning_rate: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    classes: Annotated[int, Field(ge=1, le=500)] = 50
 
 
 class AnalysisSettings(Section):
@@ -165,3 +214,4 @@ class AnalysisSettings(Section):
     quality: QualitySettings = QualitySettings()
     size: SizeSettings = SizeSettings()
     ptr: PtrSettings = PtrSettings()
+    particles: ParticleSettings = ParticleSettings()

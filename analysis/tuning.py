@@ -112,13 +112,15 @@ class Tuning:
         self._seconds_learned = self._seconds
         self._meter.fade(kept)
 
-    def drifted_out_of_range(self) -> Mask:
-        """The placed ions whose peaks the drift has carried off the recorded bins."""
-        placed, ends = self.fitter.placed, self._ranges.ravel()
-        centre = placed.centre * self.drift.stretch + self.drift.offset_bins
+    def drifted_out_of_range(self) -> Indices:
+        """The ions whose peaks the drift has carried off the recorded bins."""
+        placed, stretch, offset_bins = self.fitter.placed, self.drift.stretch, self.drift.offset_bins
+        if abs(stretch - 1) * self._ranges[-1, 1] + abs(offset_bins) < self._margin_bins:
+            return placed.ion[:0]
+        centre, ends = placed.centre * stretch + offset_bins, self._ranges.ravel()
         before = np.searchsorted(ends, centre - 1.4 * placed.fwhm)
         outside: Mask = (before % 2 == 0) | (before != np.searchsorted(ends, centre + 1.4 * placed.fwhm))
-        return outside
+        return placed.ion[outside]
 
     def grid_is_outgrown(self) -> bool:
         """Whether later knowledge has moved a peak off its fine cells."""
@@ -143,6 +145,10 @@ class Tuning:
         saturated = self._clipped_seconds > 0.05 * self._seconds
         rolling = RollingSum(self.grid, self._cells, self._spectra, self.noise.over(self._seconds), saturated)
         self.lesson: Lesson = learn(self._method, rolling, start, self._support, rounds)
+        placed = self.fitter.placed
+        self._margin_bins = float(
+            (np.abs(placed.centre - self._ranges.reshape(-1, 1)) - 1.4 * placed.fwhm).min(initial=np.inf)
+        )
         self.unit_masses = UnitMasses(self.fitter, self._method.settings.ions.unit_masses)
         self._ions = self._ions_learned = float(self.lesson.summed.fit.area.sum()) + self.noise.factor
         self._seconds_learned = self.lesson_seconds = self._seconds

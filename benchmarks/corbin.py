@@ -7,7 +7,8 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from tofstream.analysis.follower import Follower, Signal
+from tofstream.analysis.follower import Follower
+from tofstream.analysis.signal import Signal, read_only_singles
 from tofstream.daemon.station import make_station
 from workloads import CALIBRANTS, analysis_for, steady
 
@@ -53,14 +54,14 @@ def analytic_against_monte_carlo(separation, counts, position_ppm=20.0, width_pe
 
     # The fit is called directly, since the analysis would calibrate the errors away.
     follower = Follower(make_station(sections, "generic").method)
-    follower.follow(Signal(spectrum, spectrum.samples, 1.0, True))
+    follower.follow(Signal(spectrum, read_only_singles(spectrum.samples), 1.0))
     tuning, random, areas = follower.tuning, np.random.default_rng(seed), []
     for _ in range(trials):
         power = 4000 / (1 + random.normal(0, width_percent / 100))
         erring = replace(instrument, resolving_power=lambda mz, power=power: np.full_like(mz, power))
         mz = np.array([100, weak]) * (1 + 1e-6 * random.normal(0, position_ppm))
         samples = random.poisson(erring.expected_counts(mz, counts * np.array([3, 1]), instrument.calibration[0]))
-        fit = tuning.fitter.fit(tuning.cells_of(samples.astype(np.float32), 1.0), tuning.noise.over(1.0))
+        fit = tuning.fitter.fit(tuning.cells_of(read_only_singles(samples), 1.0), tuning.noise.over(1.0))
         areas.append(fit.unclipped[tuning.fitter.placed.ion == len(rates) - 1][0])
     return float(stated) / counts, float(np.std(areas)) / counts
 

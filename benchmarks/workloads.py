@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from itertools import islice, product
 
 import numpy as np
+from tofstream.analysis.analyser import make_analyser
 from tofstream.analysis.ions import parse_ion
-from tofstream.analysis.pipeline import Analysis
-from tofstream.analysis.records import IntervalResult, ModelReport, SpectrumResult
+from tofstream.analysis.records import IntervalResult, ModelReport, NewPeak, SpectrumResult
 from tofstream.daemon.station import make_station
 from tofstream.simulator.instrument import Instrument, Moment
 
@@ -14,7 +14,7 @@ CALIBRANTS = ["H3[18O]+", "H5O2+", "C3H7O+", "C7H9+", "C6H5I+"]
 
 
 def analysis_for(profile="generic", **sections):
-    return Analysis(make_station(sections, profile).method)
+    return make_analyser(make_station(sections, profile).method)
 
 
 @dataclass
@@ -23,13 +23,14 @@ class Run:
     rows: list = field(default_factory=list)
     intervals: list = field(default_factory=list)
     models: list = field(default_factory=list)
+    peaks: list = field(default_factory=list)
     truths: list = field(default_factory=list)
 
     def take(self, results):
         for result in results:
-            {SpectrumResult: self.rows, IntervalResult: self.intervals, ModelReport: self.models}[type(result)].append(
-                result
-            )
+            {SpectrumResult: self.rows, IntervalResult: self.intervals, ModelReport: self.models, NewPeak: self.peaks}[
+                type(result)
+            ].append(result)
 
     @property
     def flags(self):

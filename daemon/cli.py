@@ -36,6 +36,7 @@ for command in (
     live.run,
     files.process,
     files.inspect,
+    files.discover,
     files.export,
     publish.simulate,
     publish.replay,

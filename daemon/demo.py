@@ -18,6 +18,7 @@ from rich.console import Console
 from ..analysis.records import IntervalResult, Layout, Result, flag_names
 from ..simulator.aerosol import AerosolInlet
 from ..simulator.catalogue import INSTRUMENTS
+from ..simulator.instrument import Instrument
 from ..sinks.sink import SinkState
 from ..sources.publisher import Publisher
 from .service import Service
@@ -60,6 +61,8 @@ class _Terminal:
 def _rounded(value: float, sigma: float) -> str:
     if not np.isfinite(value + sigma):
         return "-"
+    if value == round(value):
+        return f"{value:.0f}"
     decimals = max(1 - math.floor(math.log10(max(sigma, 1e-3))), 0)
     return f"{value:.{min(decimals, 2)}f} ± {sigma:.{min(decimals, 2)}f}"
 
@@ -95,7 +98,7 @@ async def run_demo(
 ) -> None:
     instrument = INSTRUMENTS[profile]()
     efficiency = {}
-    if isinstance(instrument.contents, AerosolInlet):
+    if isinstance(instrument, Instrument) and isinstance(instrument.contents, AerosolInlet):
         inlet = instrument.contents
         inlet = replace(
             inlet, half_cycle_seconds=_INTERVAL_SECONDS / 2, transition_seconds=inlet.transition_seconds / 2

@@ -46,7 +46,7 @@ class Health:
                 self._processed += 1
             elif isinstance(result, IntervalResult):
                 self._interval, self._interval_at = result, self._clock()
-            else:
+            elif isinstance(result, ModelReport):
                 self._model = result
 
     def status(self, sinks: Sequence[Sink], backlog: int) -> Status:
@@ -65,6 +65,7 @@ class Health:
             else:
                 critical += ["no mass calibration"] if Flag.NO_CALIBRATION in row.flags else []
                 warnings += [f"last spectrum: {name}" for name in flag_names(row.flags & ~Flag.NO_CALIBRATION)]
+            warnings += [interval.note] if interval is not None and interval.note else []
             for name, state in states.items():
                 if not state.up:
                     (critical if name == "archive" else warnings).append(f"sink down: {name}")

@@ -1,26 +1,25 @@
 """The analysis over recorded files, into an archive."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from ..analysis.errors import UserError
+from ..analysis.analyser import make_analyser
 from ..analysis.method import Method
-from ..analysis.pipeline import Analysis
 from ..analysis.records import (
     CalibrantState,
     IntervalResult,
     IonFlag,
     ModelReport,
+    NewPeak,
     Result,
-    Spectrum,
     SpectrumResult,
     flag_names,
 )
-from ..sources.tofwerk import TofwerkFile
+from ..sources.recordings import Recording, in_series, read_all
 from .station import Station
 
 _CURES = {
@@ -29,24 +28,6 @@ _CURES = {
     "no_calibration": ": the calibrants were not found; check the profile, or name them under [calibration]",
 }
 _BATCH_RESULTS = 256
-# After a longer pause the instrument may have changed, so the next file is learned afresh.
-_LONGEST_PAUSE_SECONDS = 3600.0
-
-
-@dataclass(frozen=True)
-class Recording:
-    path: Path
-    start_time: float
-    end_time: float
-    bins: int
-    spectra: int
-
-    def read(self) -> Iterator[Spectrum]:
-        with TofwerkFile(self.path) as file:
-            yield from file
-
-    def follows(self, earlier: "Recording") -> bool:
-        return self.bins == earlier.bins and -1 <= self.start_time - earlier.end_time <= _LONGEST_PAUSE_SECONDS
 
 
 @dataclass
@@ -54,6 +35,7 @@ class Summary:
     spectra: int = 0
     good_spectra: int = 0
     intervals: int = 0
+    new_peaks: int = 0
     flags: Counter[str] = field(default_factory=Counter)
     model: ModelReport | None = None
     notes: list[str] = field(default_factory=list)
@@ -67,6 +49,9 @@ class Summary:
             self.flags.update(flag_names(result.flags))
         elif isinstance(result, IntervalResult):
             self.intervals += 1
+            self.notes += [result.note] if result.note and result.note not in self.notes else []
+        elif isinstance(result, NewPeak):
+            self.new_peaks += 1
         else:
             self.model = result
 
@@ -91,33 +76,16 @@ class Summary:
             lines.append(
                 f"{measured.size} of {len(method.ions)} ions are in range; {doubtful} are unresolved or poorly fitted"
             )
+        if self.new_peaks:
+            lines.append(f"{self.new_peaks} peaks are on no list; see peaks/ in the archive, or `tofstream discover`")
         return [*lines, *(f"Note: {note}" for note in self.notes), *(f"Wrote {path}" for path in self.written)]
-
-
-def survey(paths: Sequence[Path], summary: Summary) -> list[Recording]:
-    """The readable files in order of time. What is wrong with the others goes into the summary."""
-    recordings = []
-    for path in {path.resolve(): path for path in paths}.values():
-        try:
-            with TofwerkFile(path) as file:
-                recordings.append(Recording(path, file.start_time, file.end_time, file.bins, len(file)))
-                summary.notes += [f"{path}: {note}" for note in file.notes]
-        except UserError as error:
-            summary.errors.append(str(error))
-    return sorted(recordings, key=lambda recording: recording.start_time)
 
 
 def process(
     recordings: Sequence[Recording], station: Station, as_live: bool, summary: Summary, advance: Callable[[], None]
 ) -> None:
-    series: list[list[Recording]] = []
-    for recording in recordings:
-        if series and (as_live or recording.follows(series[-1][-1])):
-            series[-1].append(recording)
-        else:
-            series.append([recording])
-    for files in series:
-        analysis = Analysis(station.method)
+    for files in [list(recordings)] if as_live else in_series(recordings):
+        analysis = make_analyser(station.method)
         writer = station.archive_writer(analysis.layout)
         if not as_live:
             analysis.preview(read_all(files, []))
@@ -139,12 +107,3 @@ def _counted(results: list[Result], summary: Summary) -> list[Result]:
     for result in results:
         summary.count(result)
     return results
-
-
-def read_all(recordings: Sequence[Recording], errors: list[str]) -> Iterator[Spectrum]:
-    """A damaged file gives its spectra up to the damage."""
-    for recording in recordings:
-        try:
-            yield from recording.read()
-        except UserError as error:
-            errors.append(str(error))

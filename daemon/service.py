@@ -10,7 +10,7 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry, Histogram
 
-from ..analysis.pipeline import Analysis
+from ..analysis.analyser import make_analyser
 from ..analysis.records import Result, Spectrum
 from ..sinks.archive_sink import ArchiveSink
 from ..sinks.mqtt import MqttSink
@@ -38,7 +38,7 @@ class Service:
 
     def __init__(self, station: Station, extra_sinks: Sequence[Sink] = ()) -> None:
         self._settings = settings = station.settings
-        self._analysis = Analysis(station.method)
+        self._analysis = make_analyser(station.method)
         self._health = Health(settings.species.interval)
         self._spectra: DroppingQueue[Spectrum] = DroppingQueue(1e6 * settings.source.queue_megabytes)
         self._complained_at: dict[str, float] = {}

@@ -97,7 +97,7 @@ class Station:
     def keys_without_effect(self) -> list[str]:
         """Keys that are reserved for parts that do not exist, and that the station has set."""
         given = self.settings.model_dump(exclude_unset=True)
-        reserved = ("source.backfill", "monitor.listen", "ptr.drift_length", "ptr.rate_constant")
+        reserved = ("source.backfill", "monitor.listen")
         return [key for key in reserved if key.partition(".")[2] in given.get(key.partition(".")[0], {})]
 
     def archive_writer(self, layout: Layout) -> ArchiveWriter:

@@ -1,6 +1,7 @@
 """The ion lists and tables that a station file names."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +9,12 @@ import numpy as np
 from ..analysis.errors import UserError
 from ..analysis.ions import Ion, parse_ion
 from ..analysis.method import Method
+from ..analysis.particles.calibration import POOLS
 from ..analysis.peaks.shape import PeakShape
 from ..analysis.profiles import DEFAULT_FRAGMENTATION_TABLE
-from ..analysis.settings import AnalysisSettings
+from ..analysis.settings import AnalysisSettings, IonSettings
 from ..analysis.species.fragmentation import FragmentationTable
-from ..sources.tables import read_table
+from ..sources.tables import Row, read_table
 
 
 def station_path(folder: Path, written: str) -> Path:
@@ -21,42 +23,66 @@ def station_path(folder: Path, written: str) -> Path:
 
 
 def load_method(settings: AnalysisSettings, origin: str, folder: Path) -> Method:
-    charge = 1 if settings.ions.polarity == "+" else -1
-    if settings.ions.file:
-        path = station_path(folder, settings.ions.file)
-        rows = read_table(path, ["ion"], ["mz"], {"ions": "ion", "mass": "mz"})
-        if nameless := [row for row in rows if not row["ion"]]:
-            raise UserError(f"{nameless[0].place}: the ion is missing; give a formula or a label, or empty the row")
-        ions = _parse_ions(((row.place, row["ion"], row.optional_number("mz")) for row in rows), charge)
-    else:
-        ions = _parse_ions(((f"{origin}: ions.list", label, None) for label in settings.ions.list), charge)
-    if not ions:
-        raise UserError(f"{origin}: ions.list is empty; name at least one ion")
+    quantifier, charge = settings.species.quantifier, 1 if settings.ions.polarity == "+" else -1
     place = f"{origin}: calibration.ions"
-    calibrants = _parse_ions(((place, label, None) for label in settings.calibration.ions), charge)
-    if max(ion.mz for ion in calibrants) < 1.11 * min(ion.mz for ion in calibrants):
-        raise UserError(f"{place}: these lie too close together; add a lighter or a heavier one")
+    labels = settings.calibration.ions or (POOLS[settings.particles.pool] if quantifier == "particles" else ())
+    calibrants = _parse_ions((Row(place, {"ion": label}) for label in labels), charge)
+    if not calibrants or max(ion.mz for ion in calibrants) < 1.11 * min(ion.mz for ion in calibrants):
+        raise UserError(f"{place}: name two or more, spread over the mass range")
     fragmentation = None
-    if settings.species.quantifier != "ions":
+    if quantifier in ("aerosol", "ams"):
         if settings.ions.unit_masses < 100:
             raise UserError(f"{origin}: ions.unit_masses is too low for the aerosol species; give 100 or more")
         named = settings.aerosol.fragmentation_table
         fragmentation = _load_fragmentation(station_path(folder, named) if named else DEFAULT_FRAGMENTATION_TABLE)
-    return Method(settings, ions, calibrants, _load_shape(settings.peaks.shape, folder), fragmentation)
+    ions = _load_ions(settings.ions, origin, folder, charge)
+    method = Method(settings, ions, calibrants, _load_shape(settings.peaks.shape, folder), fragmentation)
+    try:
+        for condition in (one for category in settings.species.categories for one in category.when if one.ion):
+            method.listed_index(condition.ion or "")
+    except UserError as error:
+        raise UserError(f"{origin}: species.categories: {error}") from None
+    return method
 
 
-def _parse_ions(entries: Iterable[tuple[str, str, float | None]], charge: int) -> tuple[Ion, ...]:
+def _load_ions(settings: IonSettings, origin: str, folder: Path, charge: int) -> tuple[Ion, ...]:
+    rows = [Row(f"{origin}: ions.list", {"ion": label}) for label in settings.list]
+    if settings.file:
+        optional, aliases = (
+            ["mz", "name", "rate_constant", "sensitivity"],
+            {"ions": "ion", "mass": "mz", "k": "rate_constant"},
+        )
+        rows = read_table(station_path(folder, settings.file), ["ion"], optional, aliases)
+    if not rows:
+        raise UserError(f"{origin}: ions.list is empty; name at least one ion")
+    named = _parse_ions(
+        (Row(f"{origin}: ions.names", {"ion": label, "name": name}) for label, name in settings.names.items()), charge
+    )
+    names = {ion.identity: ion.name for ion in named}
+    return tuple(replace(ion, name=ion.name or names.get(ion.identity, "")) for ion in _parse_ions(rows, charge))
+
+
+def _parse_ions(rows: Iterable[Row], charge: int) -> tuple[Ion, ...]:
     ions: list[Ion] = []
     seen: dict[object, str] = {}
-    for place, label, mz in entries:
+    for row in rows:
+        mz, rate_constant, sensitivity = (
+            row.optional_number(column) for column in ("mz", "rate_constant", "sensitivity")
+        )
+        if not row["ion"]:
+            raise UserError(f"{row.place}: the ion is missing; give a formula or a label, or empty the row")
+        if rate_constant is not None and not 0 < rate_constant < 1e-7:
+            raise UserError(f"{row.place}: rate_constant is {rate_constant:g}; give it in cm3/s, such as 2e-9")
+        if sensitivity is not None and not sensitivity > 0:
+            raise UserError(f"{row.place}: sensitivity is {sensitivity:g}; give ions/s for each ppb, or leave it empty")
         try:
-            ion = parse_ion(label, charge, mz)
+            ion = parse_ion(row["ion"], charge, mz)
         except UserError as error:
-            raise UserError(f"{place}: {error}") from None
+            raise UserError(f"{row.place}: {error}") from None
         if earlier := seen.get(ion.identity) or seen.get(ion.label):
-            raise UserError(f"{place}: {ion.label!r} repeats {earlier!r}; list each ion once")
+            raise UserError(f"{row.place}: {ion.label!r} repeats {earlier!r}; list each ion once")
         seen[ion.identity] = seen[ion.label] = ion.label
-        ions.append(ion)
+        ions.append(replace(ion, name=row["name"], rate_constant=rate_constant, sensitivity=sensitivity))
     return tuple(ions)
 
 

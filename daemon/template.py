@@ -19,12 +19,7 @@ endpoint = "tcp://127.0.0.1:5555"    # where the publisher of spectra binds
 [ions]
 # file = "ions.csv"                  # a column "ion"; replaces the profile's list
 
-[calibration]
-# Isolated ions that are always there, spread over the mass range.
-ions = [
-{calibrants}
-]
-
+{calibration}
 [species]
 interval = {interval}                        # seconds, aligned to the UTC clock
 {instrument}
@@ -60,12 +55,39 @@ collection_efficiency = 0.5          # or "composition"
 """
 
 
+_PTR = """
+[ptr]
+drift_length = 9.2                   # cm
+rate_constant = 2e-9                 # cm3/s, where the ion list gives neither it nor a sensitivity
+# Only if the spectra do not bring them:
+# drift_voltage = 600                # V, or the name of a trace
+# drift_pressure = 2.4               # hPa
+# drift_temperature = 60             # degrees C
+# transmission = [[21, 0.3], [79, 0.7], [181, 1.0]]
+"""
+
+_PARTICLES = """
+[particles]
+pool = "extended"                    # reference ions: "sea-spray", "ambient" or "extended"
+threshold = 15                       # the lowest peak that serves as a reference
+"""
+
+_CALIBRATION = """\
+[calibration]
+# Isolated ions that are always there, spread over the mass range.
+ions = [
+{}
+]
+"""
+
+
 def station_template(profile: str) -> str:
     defaults = profile_defaults(profile)
-    calibrants = " ".join(f"{json.dumps(ion)}," for ion in defaults["calibration"]["ions"])
+    calibrants = " ".join(f"{json.dumps(ion)}," for ion in defaults["calibration"].get("ions", ()))
+    sections = {"aerosol": _AEROSOL, "ams": _AEROSOL, "ptr": _PTR, "particles": _PARTICLES}
     return _COMMON.format(
         profile=profile,
-        calibrants=textwrap.indent(textwrap.fill(calibrants, 100), "    "),
+        calibration=_CALIBRATION.format(textwrap.indent(textwrap.fill(calibrants, 100), "    ")) if calibrants else "",
         interval=defaults["species"]["interval"],
-        instrument=_AEROSOL if defaults["species"]["quantifier"] != "ions" else "",
+        instrument=sections.get(defaults["species"]["quantifier"], ""),
     )

@@ -5,6 +5,8 @@ import pickle
 from dataclasses import replace
 
 from ..analysis.pipeline import Analysis
+from ..analysis.settings import DigitizerSettings
+from ..analysis.signal import make_signal
 from ..kernels.jit import clear_cache
 from ..simulator.aerosol import acsm
 from .station import make_station
@@ -27,3 +29,4 @@ def _analyse_one_spectrum() -> None:
     spectrum, _ = next(replace(acsm(), duration=10.0).run())
     analysis.analyse(spectrum)
     analysis.finish()
+    make_signal(spectrum, DigitizerSettings(counting=True, extractions=100_000))

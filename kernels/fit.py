@@ -195,6 +195,8 @@ def fit_groups(
                 # Where the ridge alone separates two ions, the gains miss what the inverse still shows.
                 counting = max(counting, 0.5 * (inverse[i, i] - 4.0 * shape) if n > 1 else 0.0)
                 ions[COUNTING_VARIANCE, ion] = counting + per_level**2 * level_variance
+                # A fit that is worse than noise and known shape errors allow is that much less certain.
+                shape += (groups[CHI2_REDUCED, g] - 1.0) * (counting + shape)
                 shape += (_RAISED_BASELINE_ERROR * raised_level * per_level) ** 2
                 ions[SHAPE_VARIANCE, ion], ions[PER_SHIFT, ion], ions[PER_BLUR, ion] = shape, per_shift, per_blur
                 for link in range(group_link_start[g], group_link_start[g + 1]):

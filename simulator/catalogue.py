@@ -8,9 +8,16 @@ from ..analysis.records import Spectrum
 from .aerosol import acsm
 from .ams import ams
 from .instrument import Instrument, Truth
+from .particles import ParticleInstrument
 from .ptr import ptr
 
-INSTRUMENTS: dict[str, Callable[[], Instrument]] = {"acsm": acsm, "ams": ams, "ptr": ptr, "generic": acsm}
+INSTRUMENTS: dict[str, Callable[[], Instrument | ParticleInstrument]] = {
+    "acsm": acsm,
+    "ams": ams,
+    "ptr": ptr,
+    "spams": ParticleInstrument,
+    "generic": acsm,
+}
 
 
 def recording_truth(run: Iterable[tuple[Spectrum, Truth]], ions: Sequence[str], file: TextIO) -> Iterator[Spectrum]:

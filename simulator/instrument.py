@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 from ..analysis.ions import parse_ion
 from ..analysis.isotopes import IonTable, tie_isotopes
-from ..analysis.records import CalibrationHint, Floats, Singles, Spectrum, State
+from ..analysis.records import CalibrationHint, Floats, Singles, Spectrum, State, Transmission
 from .shapes import REACH_FWHM, area_below
 
 
@@ -53,6 +53,7 @@ class Instrument:
     drift_ppm: Callable[[float], float] = daily_drift_ppm  # of apparent m/z
     gain: Callable[[float], float] = lambda seconds: 1.0
     hint_error_ppm: float | None = 300.0
+    transmission: Transmission | None = None  # only stated; the rates already include it
 
     def run(self, seed: int = 0, start_time: float = 0.0, name: str = "simulation") -> Iterator[tuple[Spectrum, Truth]]:
         random = np.random.default_rng(seed)
@@ -75,6 +76,7 @@ class Instrument:
                 bin_width=self.bin_width,
                 polarity="+",
                 aux=moment.aux,
+                transmission=self.transmission,
             )
             yield spectrum, Truth(moment, (drifted, p2, p3))
 

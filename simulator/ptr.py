@@ -1,46 +1,87 @@
-"""A PTR-ToF-MS in town air."""
+"""A PTR-ToF-MS in town air, with a minute of zero air in every ten."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from ..analysis.records import Floats
+from ..analysis.ions import parse_ion
+from ..analysis.records import Floats, State
 from .instrument import Instrument, Moment
 
-# Ions/s. The reagent ions are steady, and the compounds follow the day.
-_REAGENT = {
-    "H3O+": 1.5e6,
-    "H5O2+": 1.2e5,
-    "H7O3+": 3000,
-    "O2+": 2e4,
-    "NO+": 3000,
-    "NH4+": 5000,
-    "C6H5I+": 900,
-    "C6H5I2+": 1500,
-}
-_COMPOUNDS = {
-    "CH3O+": 900, "CH5O+": 5000, "C3H5+": 900, "C2H4N+": 350, "C2H3O+": 2500, "C3H7+": 700, "C2H5O+": 3500,
-    "CH3O2+": 1500, "C2H7O+": 400, "C3H5O+": 500, "C4H9+": 800, "C3H7O+": 9000, "C2H5O2+": 3000, "C2H7S+": 60,
-    "C4H5O+": 120, "C5H9+": 1100, "C4H7O+": 500, "C5H11+": 150, "C3H5O2+": 250, "C4H9O+": 900, "C3H7O2+": 600,
-    "C6H7+": 500, "C6H9+": 600, "C5H7O+": 150, "C6H11+": 300, "C4H7O2+": 280, "C5H11O+": 130, "C7H9+": 800,
-    "C6H7O+": 90, "C5H5O2+": 110, "C5H9O2+": 140, "C6H13O+": 60, "C8H9+": 40, "C7H7O+": 70, "C8H11+": 650,
-    "C9H13+": 260, "C10H9+": 30, "C10H17+": 450, "C9H15O+": 25, "C10H17O+": 20, "C15H25+": 8,
+# Ions/s from the source, the walls and the calibration standard.
+H3O_MODE = {
+    "H3O+": 1.5e6, "H5O2+": 1.2e5, "H7O3+": 3000, "O2+": 2e4, "NO+": 3000, "NH4+": 5000, "C6H5I+": 900, "C6H5I2+": 1500,
+    "C3H7O+": 300, "C2H5O+": 200, "C2H5O2+": 150,
 }  # fmt: skip
-_RATES: Floats = np.array([*_REAGENT.values(), *_COMPOUNDS.values()], np.float64)
-_SWING = np.array([0.0] * len(_REAGENT) + [0.4] * len(_COMPOUNDS))
+TOWN_AIR_PPB = {
+    "CH3O+": 2, "CH5O+": 12, "C3H5+": 2, "C2H4N+": 0.5, "C2H3O+": 4, "C3H7+": 1.5, "C2H5O+": 6, "CH3O2+": 3,
+    "C2H7O+": 1, "C3H5O+": 0.8, "C4H9+": 1.5, "C3H7O+": 15, "C2H5O2+": 5, "C2H7S+": 0.1, "C4H5O+": 0.2, "C5H9+": 2,
+    "C4H7O+": 0.8, "C5H11+": 0.25, "C3H5O2+": 0.4, "C4H9O+": 1.5, "C3H7O2+": 1, "C6H7+": 0.8, "C6H9+": 1,
+    "C5H7O+": 0.2, "C6H11+": 0.5, "C4H7O2+": 0.4, "C5H11O+": 0.2, "C7H9+": 1.3, "C6H7O+": 0.15, "C5H5O2+": 0.15,
+    "C5H9O2+": 0.2, "C6H13O+": 0.1, "C8H9+": 0.06, "C7H7O+": 0.1, "C8H11+": 1, "C9H13+": 0.4, "C10H9+": 0.04,
+    "C10H17+": 0.7, "C9H15O+": 0.04, "C10H17O+": 0.03, "C15H25+": 0.01,
+}  # fmt: skip
+TRANSMISSION = ((21.0, 0.3), (45.0, 0.55), (79.0, 0.75), (137.0, 0.93), (181.0, 1.0))
+_VOLTS, _PASCALS, _KELVINS, _METRES = 600.0, 240.0, 333.15, 0.092
+_LOSCHMIDT_PER_M3, _BOLTZMANN = 2.6868e25, 1.380649e-23
 
 
-def _town_air(seconds: float) -> Moment:
-    rates = _RATES * (1 + _SWING * np.sin(2 * np.pi * seconds / 86400 + np.arange(_RATES.size)))
-    return Moment(rates, aux={"drift_voltage": 600.0, "drift_pressure": 2.4, "drift_temperature": 60.0})
+def town_air(seconds: float) -> dict[str, float]:
+    return {
+        ion: ppb * (1 + 0.4 * np.sin(2 * np.pi * seconds / 86400 + k))
+        for k, (ion, ppb) in enumerate(TOWN_AIR_PPB.items())
+    }
 
 
-def ptr() -> Instrument:
+@dataclass(frozen=True, eq=False)
+class DriftTube:
+    mixing_ratios: Callable[[float], Mapping[str, float]] = town_air
+    source: Mapping[str, float] = field(default_factory=H3O_MODE.copy)
+    reagents: tuple[str, ...] = ("H3O+", "H5O2+")
+    is_zero_air: Callable[[float], bool] = lambda seconds: seconds % 600 >= 540
+
+    @cached_property
+    def ions(self) -> tuple[str, ...]:
+        return tuple({**self.source, **self.mixing_ratios(0.0)})
+
+    @cached_property
+    def rates_per_ppb(self) -> Floats:
+        """First-order kinetics, in SI units, with k = 2e-9 cm³/s and a reduced mobility of 2.8 cm²/(V s)."""
+        molecules = _PASCALS / (_BOLTZMANN * _KELVINS)
+        seconds = _METRES / (2.8e-4 * _LOSCHMIDT_PER_M3 / molecules * _VOLTS / _METRES)
+        masses, factors = np.transpose(TRANSMISSION)
+        transmission = {ion: float(np.interp(parse_ion(ion).mz, masses, factors)) for ion in self.ions}
+        # The source's rates are as their isotopes, two masses higher, show them.
+        primary = sum(self.source[ion] / np.interp(parse_ion(ion).mz + 2, masses, factors) for ion in self.reagents)
+        return np.array([primary * 2e-15 * 1e-9 * molecules * seconds * transmission[ion] for ion in self.ions])
+
+    def __call__(self, seconds: float) -> Moment:
+        zero, air = self.is_zero_air(seconds), {ion: float(ppb) for ion, ppb in self.mixing_ratios(seconds).items()}
+        rates = np.array([(self.source.get(ion, 0.0), air.get(ion, 0.0) * (not zero)) for ion in self.ions])
+        aux = {
+            "drift_voltage": _VOLTS,
+            "drift_pressure": _PASCALS / 100,
+            "drift_temperature": _KELVINS - 273.15,
+            "zero_valve": float(zero),
+        }
+        species = {f"{ion} ppb": ppb for ion, ppb in air.items()}
+        return Moment(
+            rates[:, 0] + rates[:, 1] * self.rates_per_ppb, State.BACKGROUND if zero else State.SAMPLE, species, aux
+        )
+
+
+def ptr(tube: DriftTube | None = None) -> Instrument:
+    tube = tube or DriftTube()
     return Instrument(
-        ions=(*_REAGENT, *_COMPOUNDS),
-        contents=_town_air,
+        ions=tube.ions,
+        contents=tube,
         bins=150_000,
         calibration=(7800.0, -2000.0, 0.5),
         resolving_power=lambda mz: 4500 * mz / (mz + 7),
         shape="fronted",
         bin_width=2.5e-10,
         baseline_per_bin_second=0.01,
+        transmission=TRANSMISSION,
     )

@@ -17,10 +17,11 @@ import h5py
 import numpy as np
 
 from .. import __version__
-from ..analysis.records import IntervalResult, Layout, ModelReport, Result, SpectrumResult
+from ..analysis.records import IntervalResult, Layout, ModelReport, NewPeak, Result, SpectrumResult
 from .archive_layout import (
     FORMAT_VERSION,
     MODEL_COLUMNS,
+    PEAK_COLUMNS,
     SPECTRUM_COLUMNS,
     TEXT,
     Column,
@@ -34,6 +35,7 @@ _MOST_AUX_TRACES = 1000
 
 class _ArchiveFile:
     def __init__(self, path: Path, layout: Layout, attributes: Mapping[str, str]) -> None:
+        self._rate_unit = layout.rate_unit
         # Without the lock, others can read the file while it grows. A chunk cache would only delay the flush.
         self._file = file = h5py.File(path, "x", libver="earliest", locking=False, rdcc_nbytes=0)
         file.attrs.update(
@@ -49,6 +51,7 @@ class _ArchiveFile:
             SpectrumResult: ("", SPECTRUM_COLUMNS),
             IntervalResult: ("species/", interval_columns(layout)),
             ModelReport: ("model/", MODEL_COLUMNS),
+            NewPeak: ("peaks/", PEAK_COLUMNS),
         }
         self._datasets = {
             kind: [self._create(prefix, column, columns[0]) for column in columns]
@@ -65,7 +68,7 @@ class _ArchiveFile:
     def _describe(self, dataset: Any, meaning: str, units: str | None, dimensions: Sequence[str]) -> None:
         dataset.attrs["long_name"] = meaning
         if units:
-            dataset.attrs["units"] = units
+            dataset.attrs["units"] = self._rate_unit if units == "ions/s" else units
         if not dimensions:
             dataset.make_scale(dataset.name.rpartition("/")[2])
         for axis, dimension in enumerate(dimensions):
@@ -146,7 +149,7 @@ class ArchiveWriter:
         for result in results:
             period = math.floor(result.time / self._rotate_seconds)
             # An interval stays with its last spectrum.
-            if self._file is None or (period != self._period and not isinstance(result, IntervalResult)):
+            if self._file is None or (period != self._period and isinstance(result, SpectrumResult | ModelReport)):
                 if self._file is not None:
                     self._file.append(batch)
                 self._open(result.time)

@@ -62,6 +62,7 @@ def fixed_datasets(layout: Layout) -> list[Fixed]:
     return [
         Fixed("ion", layout.ions, "ion, as labelled in the list"),
         Fixed("ion_mz", layout.ion_mz, "exact mass-to-charge ratio", "Th", "ion"),
+        Fixed("ion_name", layout.ion_names, "the usual compound behind the ion", along="ion"),
         Fixed("calibrant", layout.calibrants, "calibrant"),
         Fixed("calibrant_mz", layout.calibrant_mz, "exact mass-to-charge ratio", "Th", "calibrant"),
         Fixed("calibration_parameter", ("p1", "p2", "p3"), "parameter in bin = p1 * m**p3 + p2"),
@@ -95,6 +96,7 @@ _ORIGIN = (
     Column("duration", "duration", "f8", "length", "s"),
     Column("run", "run", TEXT, "the publisher's run"),
     Column("seq", "seq", "i8", "number of the (last) spectrum within its run"),
+    Column("category", "category", TEXT, "the station's label, or a particle's class"),
     Column("flags", "flags", "u4", "doubts about the row; 0 for none", codes=Flag),
 )
 
@@ -119,6 +121,7 @@ _INTERVAL_COLUMNS = (
     Column("systematic_sigma", "systematic_sigma", "f8", "the part that averaging keeps", None, _SPECIES),
     Column("detection_limit", "detection_limit", "f8", "three standard deviations of a blank", None, _SPECIES),
     Column("value_flags", "value_flags", "u1", "doubts about the ions behind value", None, _SPECIES, IonFlag),
+    Column("note", "note", TEXT, "what was missing"),
     Column("sample_duration", "sample_seconds", "f8", "time spent on the sample", "s"),
     Column("background_duration", "background_seconds", "f8", "time spent on the background", "s"),
     Column("ion_rate", "ion_rate", "f4", "fit to the summed sample spectra, not clipped at zero", "ions/s", _ION),
@@ -128,6 +131,15 @@ _INTERVAL_COLUMNS = (
     ),
     Column("ion_background", "ion_background", "f4", "fit to the background, matched in time", "ions/s", _ION),
     Column("ion_background_sigma", "ion_background_sigma", "f4", "one standard deviation of it", "ions/s", _ION),
+)
+
+
+PEAK_COLUMNS = (
+    _time("when the peak was reported", "found"),
+    Column("mz", "mz", "f8", "mass-to-charge ratio of a peak that is on no list", "Th"),
+    Column("mz_sigma", "mz_sigma_ppm", "f4", "one standard deviation of mz", "ppm"),
+    Column("rate", "rate", "f4", "its mean rate", "ions/s"),
+    Column("formulas", lambda peak: " ".join(peak.formulas), TEXT, "candidates, the likeliest first"),
 )
 
 

@@ -12,6 +12,7 @@ from typing import Any, Literal, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
+from ..analysis.discovery.campaign import UnifiedPeak
 from ..analysis.errors import UserError
 from ..analysis.records import Flag, Floats, State
 from .archive_reader import Archive, labels, open_archive
@@ -60,7 +61,7 @@ def _series_of(file: Any, content: Content) -> list[tuple[str, str]]:
     if content == "species":
         return list(zip(labels(file["species/name"]), labels(file["species/unit"]), strict=True))
     if content == "ions":
-        return [(label, "ions/s") for label in labels(file["ion"])]
+        return [(label, file["ion_rate"].attrs["units"]) for label in labels(file["ion"])]
     if f"species/{content}" not in file:
         return []
     if content == "organic_spectrum":
@@ -79,6 +80,7 @@ class _Row:
     weight: float  # seconds of sample
     flags: int
     state: int | None
+    category: str
     columns: dict[str, NDArray[Any]]
 
 
@@ -140,7 +142,7 @@ class Export:
         by_kind = self._content in ("organic_spectrum", "size_distribution")
         order = np.arange(len(kinds) * len(self._places)).reshape(len(kinds), -1).ravel("C" if by_kind else "F")
         names = [as_text(headings[kind].format(*key)) for kind in kinds for key in self._places]
-        state = ["state"] * (not self._source.table)
+        state = ["category"] + ["state"] * (not self._source.table)
         writer.writerow(["time_utc", "unix_time", "igor_time", "duration", "flags", *state, *(names[k] for k in order)])
 
         def number(value: float, form: str = ".7g") -> str:
@@ -155,7 +157,7 @@ class Export:
             )
             times = [number(time, ".16g") for time in (row.time, row.time + _IGOR_SECONDS_AT_UNIX_ZERO)]
             values = np.concatenate([row.columns[kind] for kind in kinds])[order].tolist()
-            label = [] if row.state is None else [State(row.state).name.lower()]
+            label = [as_text(row.category)] + ([] if row.state is None else [State(row.state).name.lower()])
             writer.writerow([stamp, *times, number(row.duration), row.flags, *label, *map(number, values)])
             count += 1
         return count
@@ -163,7 +165,7 @@ class Export:
     def _rows(self) -> Iterator[_Row]:
         source, seen_file, places = self._source, None, []
         datasets = source.datasets | ({"actris": "actris_flag"} if self._has_actris else {})
-        about = ["flags", "sample_duration" if source.table else "state"]
+        about = ["flags", "category", "sample_duration" if source.table else "state"]
         for file, block in self._archive.blocks(
             source.table, [*about, *source.datasets.values()], *self._period, ["actris_flag"]
         ):
@@ -179,12 +181,21 @@ class Export:
                 )
                 row = {kind: column[k] for kind, column in columns.items()}
                 yield _Row(
-                    float(block["time"][k]), float(block["duration"][k]), weight, int(block["flags"][k]), state, row
+                    float(block["time"][k]),
+                    float(block["duration"][k]),
+                    weight,
+                    int(block["flags"][k]),
+                    state,
+                    block["category"][k].decode(),
+                    row,
                 )
 
     def _averaged(self, rows: Iterable[_Row], seconds: float) -> Iterator[_Row]:
         for period, members in groupby(rows, lambda row: math.floor(row.time / seconds + 1e-9)):
-            yield _mean(list(members), period * seconds, seconds)
+            by_category: dict[str, list[_Row]] = {}
+            for row in members:
+                by_category.setdefault(row.category, []).append(row)
+            yield from (_mean(alike, period * seconds, seconds) for alike in by_category.values())
 
 
 def _mean(rows: list[_Row], start: float, seconds: float) -> _Row:
@@ -214,3 +225,12 @@ def _mean(rows: list[_Row], start: float, seconds: float) -> _Row:
     if sum(row.duration for row in counting) < _COMPLETE_SHARE * seconds:
         flags |= Flag.PARTIAL_INTERVAL
     return replace(rows[0], time=start, duration=seconds, flags=int(flags), columns=columns)
+
+
+def write_ion_list(peaks: Iterable[UnifiedPeak], file: TextIO) -> None:
+    """In the form that `ions.file` takes. A formula is fitted at its exact m/z, whatever the column says."""
+    writer = csv.writer(file, lineterminator="\r\n")
+    writer.writerow(["ion", "mz", "precision_ppm", "rate", "detections", "candidates"])
+    for peak in peaks:
+        numbers = f"{peak.mz:.5f}", f"{peak.precision_ppm:.1f}", f"{peak.rate:.4g}", peak.detections
+        writer.writerow([as_text(peak.label), *numbers, " ".join(peak.formulas)])

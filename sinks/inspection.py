@@ -53,6 +53,10 @@ class Inspection:
 def read_inspection(path: Path) -> Inspection:
     paths = archive_files(path)
     with open_archive(paths[-1]) as file:
+        if "species/average_spectrum" in file:
+            raise UserError(
+                "particles have no peak model to inspect; see calibrant_residual and species/average_spectrum"
+            )
         ions, calibrants, ion_mz, calibrant_mz = (
             labels(file["ion"]),
             labels(file["calibrant"]),

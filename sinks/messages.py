@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from ..analysis.records import Bytes, IntervalResult, IonFlag, Layout, SpectrumResult, flag_names
+from ..analysis.records import Bytes, IntervalResult, IonFlag, Layout, NewPeak, SpectrumResult, flag_names
 
 
 def to_json(content: dict[str, Any]) -> bytes:
@@ -19,6 +19,7 @@ def _origin(result: SpectrumResult | IntervalResult) -> dict[str, Any]:
         "duration": result.duration,
         "run": result.run,
         "seq": result.seq,
+        "category": result.category,
         "flags": int(result.flags),
         "flag_names": flag_names(result.flags),
     }
@@ -55,11 +56,19 @@ def species_message(layout: Layout, interval: IntervalResult) -> bytes:
     }
     more: dict[str, Any] = {}
     for extra in layout.extras:
+        if len(extra.dimensions) > 1 and "diameter" not in extra.dimensions:
+            continue
         values = interval.extras[extra.name].tolist()
         if extra.dimensions == ("name",):
             for entry, value in zip(species.values(), values, strict=True):
                 entry[extra.name] = extra.codes(value).name.lower() if extra.codes else value
+        elif not extra.dimensions:
+            more[extra.name] = extra.codes(values).name if extra.codes else values
         elif "diameter" in extra.dimensions:
             axes = {axis.name: axis.values for axis in layout.axes}
             more |= {"diameter": axes["diameter"], extra.name: dict(zip(axes["size_species"], values, strict=True))}
-    return to_json(_origin(interval) | {"species": species} | more)
+    return to_json(_origin(interval) | {"note": interval.note, "species": species} | more)
+
+
+def peak_message(peak: NewPeak) -> bytes:
+    return to_json(vars(peak))

@@ -10,15 +10,15 @@ from urllib.parse import urlsplit
 
 import aiomqtt
 
-from ..analysis.records import IntervalResult, Layout, Result, SpectrumResult
-from .messages import ions_message, species_message, to_json
+from ..analysis.records import IntervalResult, Layout, NewPeak, Result, SpectrumResult
+from .messages import ions_message, peak_message, species_message, to_json
 from .queue import DroppingQueue
 from .sink import SinkState
 
 log = logging.getLogger(__name__)
 
 _QUEUED_SPECTRA = 1000
-_QUEUED_INTERVALS = 2000
+_QUEUED_INTERVALS = 5000
 _TIMEOUT_SECONDS = 5.0
 _STATUS_SECONDS = 5.0
 _LONGEST_RETRY_SECONDS = 10.0
@@ -33,21 +33,21 @@ class MqttSink:
         self._address, self._layout, self._status = urlsplit(url), layout, status
         self._prefix = f"tofstream/{instrument}/"
         self._spectra: DroppingQueue[SpectrumResult] = DroppingQueue(_QUEUED_SPECTRA)
-        self._intervals: DroppingQueue[IntervalResult] = DroppingQueue(_QUEUED_INTERVALS)
-        self._unacknowledged: IntervalResult | None = None
+        self._assured: DroppingQueue[IntervalResult | NewPeak] = DroppingQueue(_QUEUED_INTERVALS)
+        self._unacknowledged: IntervalResult | NewPeak | None = None
         self._loop, self._wake, self._closing = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
         self._up, self._overflowed, self._failed = False, 0, 0
 
     @property
     def state(self) -> SinkState:
-        queued = len(self._spectra) + len(self._intervals) + (self._unacknowledged is not None)
+        queued = len(self._spectra) + len(self._assured) + (self._unacknowledged is not None)
         return SinkState(self._up, self._overflowed + self._failed, queued)
 
     def offer(self, result: Result) -> None:
         if isinstance(result, SpectrumResult):
             self._overflowed += self._spectra.put(result)
-        elif isinstance(result, IntervalResult):
-            self._overflowed += self._intervals.put(result)
+        elif isinstance(result, IntervalResult | NewPeak):
+            self._overflowed += self._assured.put(result)
         self._loop.call_soon_threadsafe(self._wake.set)
 
     def close(self) -> None:
@@ -109,8 +109,11 @@ class MqttSink:
                     self._prefix + "status", to_json(self._status() | {"online": True}), qos=1, retain=True
                 )
                 status_due = time.monotonic() + _STATUS_SECONDS
-            self._unacknowledged = self._unacknowledged or self._intervals.take(0)
-            if self._unacknowledged is not None:
+            self._unacknowledged = self._unacknowledged or self._assured.take(0)
+            if isinstance(self._unacknowledged, NewPeak):
+                await client.publish(self._prefix + "peaks", peak_message(self._unacknowledged), qos=1)
+                self._unacknowledged = None
+            elif self._unacknowledged is not None:
                 await client.publish(
                     self._prefix + "species", species_message(self._layout, self._unacknowledged), qos=1, retain=True
                 )

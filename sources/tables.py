@@ -1,6 +1,7 @@
 """Text files as Excel and Notepad save them. One reader serves every table that a user gives us."""
 
 import codecs
+import contextlib
 import csv
 import io
 import math
@@ -10,7 +11,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from ..analysis.errors import UserError
+from ..analysis.records import Floats
 from .times import parse_time
 
 _BYTE_ORDER_MARKS = (
@@ -21,6 +25,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = ",;\t|"
+_MOST_TITLE_LINES = 50
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -123,3 +128,32 @@ def _clean(cell: str) -> str:
     cell = cell.replace("\u200b", "").strip()
     # Spreadsheets mark text in these two ways.
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
+
+
+def read_numbers(path: Path, columns: int) -> Floats:
+    """A long table without named columns: every line from the first that holds just so many numbers."""
+    lines = read_text(path).split("\n")
+    for start, line in enumerate(lines[:_MOST_TITLE_LINES]):
+        for delimiter in (";", "\t", "|", ",", None):
+            cells = [
+                _clean(cell.strip().strip('"')).replace(",", ".")
+                for cell in line.strip(f" {delimiter or ''}").split(delimiter)
+            ]
+            if len(cells) == columns and all(map(_NUMBER.fullmatch, cells)):
+                return _numbers(path, lines, start, delimiter, columns)
+    raise UserError(f"{path}: no line holds {columns} numbers; is it an exported particle?")
+
+
+def _numbers(path: Path, lines: list[str], start: int, delimiter: str | None, columns: int) -> Floats:
+    text = "\n".join(lines[start:]).replace('"', "").replace("−", "-")
+    text = text if delimiter == "," else text.replace(",", ".")
+    rows = [line.strip(f" \t\xa0{delimiter or ''}") for line in text.split("\n")]
+    with contextlib.suppress(ValueError):
+        table = np.loadtxt(list(filter(None, rows)), delimiter=delimiter, ndmin=2)
+        if table.shape[1] == columns and np.isfinite(table).all():
+            return table
+    for number, row in enumerate(rows, start + 1):
+        cells = [cell.strip() for cell in row.split(delimiter)]
+        if row and not row.startswith("#") and (len(cells) != columns or not all(map(_NUMBER.fullmatch, cells))):
+            raise UserError(f"{path}, line {number}: {row[:60]!r} is not {columns} numbers; mend or remove it")
+    raise UserError(f"{path}: holds a number that is too large")

@@ -1,8 +1,6 @@
 """Spectra from a Tofwerk TofDaq HDF5 file, one at a time."""
 
-import html
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -10,46 +8,15 @@ import numpy as np
 
 from ..analysis.errors import UserError
 from ..analysis.records import Spectrum
-from .tofwerk_axis import Axis, number, text
+from .event_list import EventList
+from .hdf5_file import Hdf5File, number, text, transmission_curve
+from .tofwerk_axis import Axis
 
 _FILETIME_PER_SECOND = 10_000_000
 _FILETIME_AT_UNIX_ZERO = 11_644_473_600 * _FILETIME_PER_SECOND
-# Holds a row of chunks, where a rewritten file has several spectra in each.
-_CHUNK_CACHE_BYTES = 64 << 20
 
 
-class TofwerkFile:
-    """`notes` says what the file lacks or what was left out of it."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.notes: list[str] = []
-        if not path.is_file():
-            raise UserError(
-                f"{path}: {'this is a folder' if path.is_dir() else 'no such file'}; name a Tofwerk HDF5 file"
-            )
-        try:
-            self._file = h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES)
-        except OSError as error:
-            raise UserError(f"{path}: cannot be opened as HDF5 ({error}); is it a complete Tofwerk file?") from None
-        try:
-            self._describe()
-        except UserError:
-            self.close()
-            raise
-        except (OSError, KeyError, ValueError, TypeError, IndexError) as error:
-            self.close()
-            raise UserError(f"{path}: not laid out as a Tofwerk file, or damaged ({error})") from None
-
-    def close(self) -> None:
-        self._file.close()
-
-    def __enter__(self) -> "TofwerkFile":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
+class TofwerkFile(Hdf5File):
     def __len__(self) -> int:
         return self._written_bufs * self._segments
 
@@ -69,7 +36,7 @@ class TofwerkFile:
         for flat in range(self._written_bufs):
             try:
                 yield from self._read_buf(flat)
-            except OSError as error:
+            except (OSError, ValueError) as error:
                 raise UserError(f"{self.path}: spectrum {flat * self._segments} is damaged ({error})") from None
 
     def _read_buf(self, flat: int) -> Iterator[Spectrum]:
@@ -93,6 +60,7 @@ class TofwerkFile:
                 extractions=round(self._extractions * memories) or None,
                 polarity=self._polarity,
                 aux=aux,
+                transmission=self._transmission,
                 recorded=self._axis.recorded,
                 saturated=bool(self._per_buf("SaturationWarning", write, buf)),
             )
@@ -104,9 +72,9 @@ class TofwerkFile:
     def _describe(self) -> None:
         root = self._file
         self._data = root.get("FullSpectra/TofData")
+        if (self._data is None or not self._data.size) and "FullSpectra/EventList" in root:
+            self._data = EventList(root)
         if self._data is None or not self._data.size:
-            if "FullSpectra/EventList" in root:
-                raise UserError(f"{self.path}: holds its spectra as an EventList, which cannot be read; record TofData")
             raise UserError(f"{self.path}: holds no raw spectra (FullSpectra/TofData); record with full spectra saved")
         writes, self._bufs, self._segments, columns = map(int, self._data.shape)
         spectra = root["FullSpectra"]
@@ -119,6 +87,9 @@ class TofwerkFile:
         self._bin_width = number(spectra, "SampleInterval") or None
         single_ion = number(spectra, "Single Ion Signal")
         self._scale = self._bin_width * 1e9 / single_ion if self._bin_width and single_ion > 0 else None
+        self._transmission = (
+            transmission_curve(root["PTR-Transmission/Data"][...]) if "PTR-Transmission/Data" in root else None
+        )
         self._polarity = {"positive": "+", "negative": "-"}.get(text(root.attrs.get("IonMode", b"")).lower())
         self._memories = number(root, "NbrMemories") or 1
         waveforms, period = number(root, "NbrWaveforms"), 1e-9 * number(root.get("TimingData"), "TofPeriod")
@@ -197,7 +168,7 @@ def _auxiliary_traces(root: Any) -> list[tuple[list[str], Any]]:
 
     def visit(path: str, node: Any) -> None:
         if isinstance(node, h5py.Group) and "TwData" in node and "TwInfo" in node and node["TwData"].ndim in (2, 3):
-            names = [html.unescape(text(name)).strip() for name in np.ravel(node["TwInfo"][...])]
+            names = [text(name) for name in np.ravel(node["TwInfo"][...])]
             # The vendor's own results are no readings of the instrument.
             if path != "PTR-Concentration":
                 traces.append(([f"{path}/{name}" for name in names], node["TwData"]))

@@ -7,21 +7,9 @@ from numpy.typing import NDArray
 
 from ..analysis.calibration.law import PARAMETERS_OF_MODE, bins_from_hint
 from ..analysis.records import CalibrationHint, Floats
+from .hdf5_file import number
 
 _MOST_BINS = 20_000_000
-
-
-def number(node: Any, name: str) -> float:
-    """A numeric attribute, scalar or not; 0 if it is missing or not finite."""
-    if node is None or name not in node.attrs:
-        return 0.0
-    values = np.ravel(node.attrs[name])
-    return float(values[0]) if values.size and values.dtype.kind in "iuf" and np.isfinite(values[0]) else 0.0
-
-
-def text(value: Any) -> str:
-    value = np.ravel(value)[0]
-    return value.decode("latin-1") if isinstance(value, bytes) else str(value)
 
 
 class Axis:

@@ -21,6 +21,9 @@ class MalformedMessage(ValueError):
     pass
 
 
+_Positive = Annotated[float, Field(gt=1e-12, lt=1e12)]
+
+
 class _Hint(BaseModel):
     mode: int
     p: Annotated[tuple[float, ...], Field(max_length=16)]
@@ -49,6 +52,8 @@ class _Header(BaseModel):
     polarity: Literal["+", "-"] | None = None
     aux: dict[Annotated[str, Field(max_length=300, pattern=r"^[^\x00]*$")], float | bool | None] | None = None
     ptof: _ParticleTiming | None = None
+    negative_calibration: _Hint | None = None
+    transmission: Annotated[tuple[tuple[_Positive, _Positive], ...], Field(min_length=1, max_length=1000)] | None = None
     scale_unknown: bool = False
     saturated: bool = False
     recorded: Annotated[tuple[tuple[int, int], ...], Field(min_length=1, max_length=10_000)] | None = None
@@ -61,6 +66,14 @@ class _Header(BaseModel):
             return validate(value)
         except ValidationError:
             return None
+
+
+def _hint_header(hint: CalibrationHint | None) -> dict[str, Any] | None:
+    return {"mode": hint.mode, "p": hint.parameters} if hint else None
+
+
+def _hint_of(header: _Hint | None) -> CalibrationHint | None:
+    return CalibrationHint(header.mode, header.p) if header else None
 
 
 def encode(spectrum: Spectrum) -> list[bytes | memoryview]:
@@ -76,12 +89,14 @@ def encode(spectrum: Spectrum) -> list[bytes | memoryview]:
         "dtype": samples.dtype.str,
         "scale": spectrum.scale,
         "state": "sample" if spectrum.state == State.PTOF else spectrum.state.name.lower(),
-        "calibration": spectrum.hint and {"mode": spectrum.hint.mode, "p": spectrum.hint.parameters},
+        "calibration": _hint_header(spectrum.hint),
         "bin_width": spectrum.bin_width,
         "extractions": spectrum.extractions,
         "polarity": spectrum.polarity,
         "aux": dict(spectrum.aux) or None,
         "ptof": spectrum.particle_timing and {"steps": len(samples), **vars(spectrum.particle_timing)},
+        "negative_calibration": _hint_header(spectrum.negative_hint),
+        "transmission": spectrum.transmission,
         "scale_unknown": spectrum.scale is None or None,
         "saturated": spectrum.saturated or None,
         "recorded": spectrum.recorded,
@@ -105,11 +120,13 @@ def decode(frames: Sequence[bytes | memoryview]) -> Spectrum:
     if left_over or not 0 < bins <= MOST_BINS:
         raise MalformedMessage(f"{len(frames[2])} bytes are not 1 to {MOST_BINS} samples of {header.dtype}")
     samples, timing = np.frombuffer(frames[2], header.dtype), header.ptof
-    if timing is not None:
-        bins, left_over = divmod(bins, timing.steps)
+    if timing is not None and header.negative_calibration is not None:
+        raise MalformedMessage("header 'ptof': a single particle has no steps")
+    if rows := timing.steps if timing else 2 if header.negative_calibration else 0:
+        bins, left_over = divmod(bins, rows)
         if left_over:
-            raise MalformedMessage(f"header 'ptof': the samples are not {timing.steps} rows of equal length")
-        samples = samples.reshape(timing.steps, bins)
+            raise MalformedMessage(f"the samples are not {rows} rows of equal length")
+        samples = samples.reshape(rows, bins)
     ends = [end for stretch in header.recorded or () for end in stretch]
     if any(earlier >= later for earlier, later in pairwise([-1, *ends, bins + 1])):
         raise MalformedMessage("header 'recorded': the stretches must rise, and lie within the samples")
@@ -121,12 +138,14 @@ def decode(frames: Sequence[bytes | memoryview]) -> Spectrum:
         samples=samples,
         scale=None if header.scale_unknown else header.scale or 1.0,
         state=State[(header.state or "sample").upper()],
-        hint=CalibrationHint(header.calibration.mode, header.calibration.p) if header.calibration else None,
+        hint=_hint_of(header.calibration),
         bin_width=header.bin_width,
         extractions=round(header.extractions) if header.extractions else None,
         polarity=header.polarity,
         aux={name: np.nan if value is None else float(value) for name, value in (header.aux or {}).items()},
         recorded=header.recorded,
         saturated=header.saturated,
+        negative_hint=_hint_of(header.negative_calibration),
+        transmission=header.transmission,
         particle_timing=ParticleTiming(timing.first, timing.step) if timing else None,
     )

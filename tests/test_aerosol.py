@@ -69,7 +69,7 @@ def test_the_conversion_follows_hings():
     assert factor() == (pytest.approx(1 / 280), Flag.UNCALIBRATED)
     assert factor(ionisation_efficiency=1e-6)[0] == pytest.approx(1e12 * 62 / (1e-6 * 1.4 * 6.022e23), rel=1e-4)
     assert factor(ionisation_efficiency=200, flow_trace="q", aux={"q": 1.0}) == (pytest.approx(1 / 200), 0)
-    assert Flag.MISSING_TRACE in factor(flow_trace="q")[1]
+    assert Flag.MISSING_INPUT in factor(flow_trace="q")[1]
     # Thinner air lowers the air beam, but is no fault of the detector.
     thin = factor(8e4, {"p": 800}, airbeam_reference=1e5, pressure_trace="p", reference_pressure=1000)
     assert thin[0] == pytest.approx(1 / 280)

@@ -51,8 +51,8 @@ def test_xarray_opens_it_with_names_and_times(folder, engine):
 
 def test_processing_again_overwrites_nothing_and_a_bad_file_stops_no_other(folder, tmp_path):
     for _ in range(2):
-        done = tofstream("process", folder / "a.h5", folder / "ions.csv", "--profile", "acsm", "--out", tmp_path)
-        assert done.returncode == 2 and "ions.csv" in done.stderr
+        done = tofstream("process", folder / "a.h5", folder / "station.toml", "--profile", "acsm", "--out", tmp_path)
+        assert done.returncode == 2 and "station.toml" in done.stderr
     assert len(archived(tmp_path, "time")) == 20
 
 

@@ -17,6 +17,7 @@ from tofstream.sources.subscriber import receive
 from tofstream.sources.wire import encode
 from workloads import analysis_for, simulate
 
+VOCUS = 'ions.file = "ions.csv"'
 SPECTRA = [spectrum for spectrum, _ in islice(acsm().run(0, 1.7e9 + 40), 100)]
 
 
@@ -36,8 +37,10 @@ def publishing():
 
 
 def test_a_replayed_file_gives_the_same_numbers_everywhere(samples, processes, broker, tmp_path):
+    # The sensitivities are invented; any will do to compare the sinks.
+    (tmp_path / "ions.csv").write_text("ion,sensitivity\nC2H5O+,3000\nC3H7O+,5000\nC2H5O2+,2000\nC6H5O2+,4000\n")
     messages = broker.listen()
-    daemon = Daemon(processes, "ptr", f'mqtt.url = "{broker.url}"\nspecies.interval = 5')
+    daemon = Daemon(processes, "ptr", f'mqtt.url = "{broker.url}"\nspecies.interval = 5\n{VOCUS}')
     assert tofstream("replay", samples / "V3_15s.h5", "--bind", daemon.endpoint, "--speed", 20).returncode == 0
     daemon.wait_until_processed(12)
     metrics = daemon.metrics()

@@ -56,8 +56,18 @@ def bins_from_hint(hint: CalibrationHint, mz: Floats) -> Floats:
             case 4:
                 bins = p1 * root + p2 + p3 * mz**2 + p4 * mz + p5
             case _:
-                bins = (np.sqrt(p2**2 + 4 * p1 * (mz - p3)) - p2) / (2 * p1)
+                root = np.sqrt(p2**2 + 4 * p1 * (mz - p3))
+                bins = 2 * (mz - p3) / (root + p2) if p2 > 0 else (root - p2) / (2 * p1)
     return np.asarray(bins, np.float64)
+
+
+def mz_from_hint(hint: CalibrationHint, bins: Floats) -> Floats:
+    """The inverse, for the modes that have one in closed form; NaN for the others."""
+    p1, p2, p3 = np.array([*hint.parameters, 0.0, 0.0, 0.0][:3])
+    with np.errstate(all="ignore"):
+        if hint.mode == 5:
+            return np.asarray((p1 * bins + p2) * bins + p3, np.float64)
+        return Calibration(p1, p2, {0: 0.5, 2: p3}.get(hint.mode, np.float64(np.nan))).mz(bins)
 
 
 def hint_from(calibration: Calibration) -> CalibrationHint:

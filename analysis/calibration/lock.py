@@ -65,6 +65,8 @@ def _nearest(ordered: Floats, values: Floats) -> Indices:
 class _Matcher:
     def __init__(self, peaks: FoundPeaks, calibrant_mz: Floats, known_mz: Floats, ranges: Floats) -> None:
         self.peaks, self.calibrant_mz, self.known_mz = peaks, np.unique(calibrant_mz), known_mz
+        # A long list of calibrants is there to suit many instruments, so fewer of them are expected in any one.
+        self.presence = min(0.6, 7 / self.calibrant_mz.size)
         self.range_ends = ranges.ravel()
         self.by_position = np.argsort(peaks.bin)
         # How thickly peaks at least this strong lie around each peak: the chance of hitting it by accident.
@@ -88,7 +90,9 @@ class _Matcher:
             close = np.hypot(self.peaks.sigma_bins[nearest], 0.25 * sigma)
             likelihood = 0.35 * likelihood + 0.65 * _normal(miss, close)
         in_range = np.searchsorted(self.range_ends, expected) % 2 == 1
-        return nearest, np.where(in_range, np.log(0.4 + 0.6 * likelihood / self.density[nearest]), -0.3)
+        return nearest, np.where(
+            in_range, np.log(1 - self.presence + self.presence * likelihood / self.density[nearest]), -0.3
+        )
 
     def pairs(self, strongest: int, hinted: Floats | None, exponent: float) -> Floats:
         """Rows of p1 and p2 for the most promising pairs of pairs."""
@@ -194,8 +198,8 @@ class _Matcher:
         not_noise = trial.safe_log_odds - np.log(np.sort(chance)[:2]).sum() > log_trials + 0.6 * _LOG_ODDS_NEEDED
         # But other ions of the same nominal masses lie there too, a little further off and less complete.
         close = np.median(np.abs(self.peaks.bin[trial.peaks] - hinted[trial.calibrants]) / per_ppm) < _GOOD_HINT_PPM
-        in_range = np.count_nonzero(np.searchsorted(self.range_ends, hinted) % 2)
-        complete = 2 * trial.calibrants.size > in_range
+        in_range = int(np.count_nonzero(np.searchsorted(self.range_ends, hinted) % 2))
+        complete = 2 * trial.calibrants.size > min(in_range, 9)
         return bool(not_noise and trial.calibrant_log_odds > _LOG_ODDS_NEEDED - 6 * close - 6 * complete)
 
     def refine(self, trial: _Trial, law: Law) -> Lock:
@@ -270,7 +274,7 @@ def find_lock(
         if (
             best is not None
             and best.log_odds > 3 * _LOG_ODDS_NEEDED
-            and 3 * best.calibrants.size > 2 * calibrant_mz.size
+            and best.calibrants.size > min(2 * calibrant_mz.size / 3, 8)
         ):
             break
         trial = matcher.best(strongest, expected, exponent)

@@ -93,10 +93,6 @@ class Fitter:
         peaks, baseline = np.empty(cells.size), np.empty(cells.size)
         ions, groups = kernels.fit_groups(cells, self.placed.basis, self.plan, noise, passes, peaks, baseline)
         group = self.placed.group
-        # A fit that is worse than noise and known shape errors allow is that much less certain.
-        excess = groups[kernels.CHI2_REDUCED][group] - 1
-        ions[kernels.SHAPE_VARIANCE] += excess * (ions[kernels.COUNTING_VARIANCE] + ions[kernels.SHAPE_VARIANCE])
-
         # An error in the shape's tails changes every area alike.
         ions[kernels.SHAPE_VARIANCE] += (self.model.shape_error * ions[kernels.AREA]) ** 2
 

@@ -41,13 +41,22 @@ class Grid:
         return np.cumsum(opened - closed)[:-1] > 0
 
 
+def _support(ranges: Floats, law: Calibration, width: WidthLaw) -> Floats:
+    """Bins half a width apart, which is enough to describe how the cells' size varies."""
+    coarse = np.linspace(ranges[0, 0] - 0.5, ranges[-1, 1] - 0.5, 2048)
+    widths_passed = _running_integral(coarse, 1 / width.fwhm_bins(law.mz(coarse)))
+    return np.interp(np.linspace(0, widths_passed[-1], int(2 * widths_passed[-1]) + 2), widths_passed, coarse)
+
+
+def even_grid(ranges: Floats, law: Calibration, width: WidthLaw) -> Grid:
+    """Fine everywhere."""
+    x = _support(ranges, law, width)
+    return _grid_with(ranges, x, np.maximum(width.fwhm_bins(law.mz(x)) / _CELLS_PER_FWHM, 1.0))
+
+
 def make_grid(ranges: Floats, law: Calibration, width: WidthLaw, peak_bins: Floats, margin_bins: Floats) -> Grid:
     """`ranges` are the recorded stretches. Each peak may yet turn out to lie its margin away."""
-    start, stop = ranges[0, 0] - 0.5, ranges[-1, 1] - 0.5
-    # Steps of about one width in m/z are enough to describe how the cells' size varies.
-    coarse = np.linspace(start, stop, 2048)
-    widths_passed = _running_integral(coarse, 1 / width.fwhm_bins(law.mz(coarse)))
-    x = np.interp(np.linspace(0, widths_passed[-1], int(2 * widths_passed[-1]) + 2), widths_passed, coarse)
+    x = _support(ranges, law, width)
     mz = np.maximum(law.mz(x), 1.0)
     fwhm = width.fwhm_bins(mz)
     order = np.argsort(peak_bins)
@@ -58,6 +67,10 @@ def make_grid(ranges: Floats, law: Calibration, width: WidthLaw, peak_bins: Floa
     )
     size = fwhm / _CELLS_PER_FWHM + 0.4 * np.maximum(distance - FINE_REACH_FWHM * fwhm, 0.0)
     size = np.maximum(np.minimum(size, np.maximum(fwhm / 2, 0.08 * law.bins_per_th(mz))), 1.0)
+    return _grid_with(ranges, x, size)
+
+
+def _grid_with(ranges: Floats, x: Floats, size: Floats) -> Grid:
     cells_passed = _running_integral(x, 1 / size)
     edges = np.interp(np.linspace(0, cells_passed[-1], max(int(cells_passed[-1]), 1) + 1), cells_passed, x)
     first, last = (np.searchsorted(ranges.ravel() - 0.5, ends) for ends in (edges[:-1] + 1e-6, edges[1:] - 1e-6))

@@ -131,7 +131,7 @@ def measure_reference(summed: SummedFit, placed: int, shape: PeakShape, is_calib
         # Errors of shape scale with the whole peak, not only with each cell: the flanks must not steer the fit.
         variance = counting + model.shape_error**2 * (signal**2 + (0.25 * signal.max()) ** 2) + (0.03 * others) ** 2
         weighted = design / variance
-        covariance = _inverse(weighted @ design.T + prior)
+        covariance = invert_scaled(weighted @ design.T + prior)
         solution = covariance @ (weighted @ target - prior @ np.array([*np.zeros(members.size), shift, log_width]))
         areas = solution[:-2]
         if not areas[0] > 0:
@@ -170,7 +170,7 @@ def measure_reference(summed: SummedFit, placed: int, shape: PeakShape, is_calib
     )
 
 
-def _inverse(matrix: Floats) -> Floats:
+def invert_scaled(matrix: Floats) -> Floats:
     """Of a symmetric matrix whose rows differ hugely in scale, and which may be singular."""
     scale = np.sqrt(np.diag(matrix))
     inverse: Floats = np.linalg.inv(matrix / np.outer(scale, scale) + 1e-10 * np.eye(scale.size)) / np.outer(

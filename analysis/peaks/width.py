@@ -38,7 +38,7 @@ def _prior() -> tuple[Floats, Floats]:
     identity = np.eye(_LOG_MZ.size)
     slope, bend, twist = (np.diff(identity, order, axis=0) / _KNOT_SPACING**order for order in (1, 2, 3))
     slope_weight = _KNOT_SPACING / 0.4**2
-    precision = slope_weight * slope.T @ slope + _KNOT_SPACING * (bend.T @ bend / 0.12**2 + twist.T @ twist / 0.15**2)
+    precision = slope_weight * slope.T @ slope + _KNOT_SPACING * (bend.T @ bend / 0.2**2 + twist.T @ twist / 0.3**2)
     return precision, slope_weight * slope.T @ np.full(len(slope), 0.42)
 
 
@@ -61,6 +61,8 @@ def fit_width_law(mz: Floats, fwhm_bins: Floats, relative_sigma: Floats) -> tupl
         leverage = np.minimum(((design @ covariance) * design).sum(axis=1) / variance, 0.999)
         # Each residual against the curve through the other peaks, in standard deviations.
         surprise = np.where(kept, residual / np.sqrt(variance * (1 - leverage)), 0.0)
+        # Light ions seldom blend, and resolving power often falls steeply toward them.
+        surprise[mz.argmin()] *= 0.5
         if surprise.max() < 2.5 and surprise.min() > -4.0:
             break
         if kept.sum() > max(2, mz.size // 3):

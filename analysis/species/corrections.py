@@ -30,7 +30,7 @@ def micrograms_per_rate(
     def relative(trace: str | None, reference: float) -> float:
         nonlocal flags
         if trace and not aux.get(trace, 0.0) > 0:
-            flags |= Flag.MISSING_TRACE
+            flags |= Flag.MISSING_INPUT
             return 1.0
         return aux[trace] / reference if trace else 1.0
 

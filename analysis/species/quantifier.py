@@ -17,6 +17,7 @@ class Quantities:
 
     count: int
     flags: Flag = field(default=Flag(0))
+    note: str = ""
     extras: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -24,7 +24,12 @@ _PROFILE_HELP = f"One of {', '.join(PROFILES)}."
 Profile = Annotated[str, typer.Option(help=_PROFILE_HELP)]
 OptionalProfile = Annotated[str | None, typer.Option("--profile", help=_PROFILE_HELP)]
 Config = Annotated[Path | None, typer.Option(help="A station file.")]
-Files = Annotated[list[Path], typer.Argument(help="Tofwerk HDF5 files.", show_default=False)]
+Files = Annotated[
+    list[Path],
+    typer.Argument(
+        help="Tofwerk or Ionicon HDF5 files, or particles as CSV files or a folder of them.", show_default=False
+    ),
+]
 Bind = Annotated[str, typer.Option(help="The ZeroMQ endpoint to publish on.")]
 Speed = Annotated[float, typer.Option(min=0, help="Times faster than real time; 0 for as fast as possible.")]
 Duration = Annotated[float | None, typer.Option(min=0, max=1e12, help="Stop after this many simulated seconds.")]
@@ -32,7 +37,7 @@ Wait = Annotated[bool, typer.Option(help="Wait for a subscriber before the first
 
 
 def exit_with(problems: Sequence[str]) -> None:
-    for problem in problems:
+    for problem in dict.fromkeys(problems):
         errors.print(f"tofstream: {problem}")
     if problems:
         raise typer.Exit(2)

@@ -1,10 +1,11 @@
-"""`process`, `inspect` and `export`."""
+"""`process`, `inspect`, `discover` and `export`."""
 
 import math
 import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -22,11 +23,12 @@ if TYPE_CHECKING:
 def _process_files(files: Sequence[Path], station: "Station", as_live: bool) -> "Summary":
     from rich.progress import MofNCompleteColumn, Progress
 
-    from ..process import Summary, process, survey
+    from ...sources.recordings import survey
+    from ..process import Summary, process
     from ..warm_up import warm_up
 
     summary = Summary()
-    if not (recordings := survey(files, summary)):
+    if not (recordings := survey(files, summary.notes, summary.errors)):
         return summary
     total, done = sum(recording.spectra for recording in recordings), count(1)
     next_report = math.inf
@@ -100,6 +102,42 @@ def inspect(
         with create_text_file(save_shape) as file:
             file.write(table)
         console.print(f"Wrote {save_shape}. To pin this model, put it beside the station file and add:\n\n{lines}")
+    exit_with(problems)
+
+
+def discover(
+    files: Files,
+    out: Annotated[Path, typer.Option(help="The ion list to write.")] = Path("discovered-ions.csv"),
+    profile: OptionalProfile = None,
+    config: Config = None,
+) -> None:
+    """Find every peak of a campaign, and write them as an ion list."""
+    from ...analysis.discovery.campaign import peak_lists, unify
+    from ...sinks.export import write_ion_list
+    from ...sources.recordings import read_all, survey
+    from ..station import load_station
+    from ..warm_up import warm_up
+
+    method = load_station(config, profile or (None if config else "ptr")).method
+    if method.settings.species.quantifier == "particles":
+        raise UserError("discover needs summed spectra; for particles, see species/average_spectrum in the archive")
+    problems: list[str] = []
+    recordings, lists = survey(files, [], problems), []
+    exit_with([] if recordings else problems)
+    warm_up()
+    for recording in recordings:
+        lists += (found := list(peak_lists(method, partial(read_all, [recording], problems))))
+        if found:
+            errors.print(f"{recording.path}: {max(len(one.findings.compounds) for one in found)} peaks")
+        else:
+            problems.append(f"{recording.path}: no calibration, or too few ions; check the profile and the calibrants")
+    if lists:
+        peaks = unify(lists, method)
+        with create_text_file(out) as file:
+            write_ion_list(peaks, file)
+        console.print(
+            f"Wrote {len(peaks)} ions to {out}, from {len(lists)} sum(s). Name it as ions.file in the station file."
+        )
     exit_with(problems)
 
 

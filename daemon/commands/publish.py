@@ -64,16 +64,15 @@ def simulate(
 
 def replay(files: Files, bind: Bind = "tcp://127.0.0.1:5555", speed: Speed = 1.0, wait: Wait = True) -> None:
     """Publish recorded spectra, with their recorded times."""
-    from ..process import Summary, read_all, survey
+    from ...sources.recordings import read_all, survey
 
-    summary = Summary()
-    recordings = survey(files, summary)
-    exit_with(summary.errors)
-    for note in summary.notes:
+    notes: list[str] = []
+    problems: list[str] = []
+    recordings = survey(files, notes, problems)
+    exit_with(problems)
+    for note in notes:
         errors.print(f"Note: {note}")
     # Each replay is a run of its own, or a daemon that saw the last one would take it for repeats.
     suffix = uuid.uuid4().hex[:8]
-    _publish(
-        bind, wait, speed, (replace(one, run=f"{one.run}-{suffix}") for one in read_all(recordings, summary.errors))
-    )
-    exit_with(summary.errors)
+    _publish(bind, wait, speed, (replace(one, run=f"{one.run}-{suffix}") for one in read_all(recordings, problems)))
+    exit_with(problems)

@@ -1,0 +1,46 @@
+"""Labels for spectra, from conditions on auxiliary traces or ions (Holzinger 2.2.1)."""
+
+from dataclasses import replace
+
+from .method import Method
+from .records import SpectrumResult, State
+from .settings import Category, Condition
+
+# An ion's noise can meet a condition by chance, so its verdict must last this many spectra.
+_ION_HOLD_SPECTRA = 3
+
+
+class Categories:
+    """The first category whose conditions all hold gives the label. With none, the label is empty."""
+
+    def __init__(self, method: Method) -> None:
+        self._method, self._categories = method, method.settings.species.categories
+        uses_ions = any(condition.ion for category in self._categories for condition in category.when)
+        self._hold = _ION_HOLD_SPECTRA if uses_ions else 1
+        self._current: Category | None = None
+        self._candidate: Category | None = None
+        self._candidate_spectra, self._started = 0, False
+
+    def label(self, row: SpectrumResult) -> SpectrumResult:
+        if not self._categories:
+            return row
+        found = next(
+            (category for category in self._categories if all(self._holds(one, row) for one in category.when)), None
+        )
+        self._candidate_spectra = self._candidate_spectra + 1 if found is self._candidate else 1
+        self._candidate = found
+        if self._candidate_spectra >= self._hold or not self._started:
+            self._current, self._started = found, True
+        current, state = self._current, row.state
+        if found is not current:
+            state = State.TRANSITION  # it may be the start of the next category, so it counts for neither
+        elif current is not None and current.state is not None and state in (State.SAMPLE, State.BACKGROUND):
+            state = State[current.state.upper()]
+        return replace(row, category=current.name if current else "", state=state)
+
+    def _holds(self, condition: Condition, row: SpectrumResult) -> bool:
+        if condition.ion is not None:
+            value = float(row.ions.rate[self._method.listed_index(condition.ion)])
+        else:
+            value = row.aux.get(condition.trace or "", float("nan"))
+        return condition.above < value < condition.below

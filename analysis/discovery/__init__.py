@@ -1,0 +1,1 @@
+"""Peaks that are on no list: finding them, naming them, and unifying them over a campaign."""

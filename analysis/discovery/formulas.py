@@ -1,0 +1,145 @@
+"""Formulas for a measured m/z, and what the isotope peaks beside it allow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+
+from ..calibration.library import Library, element_ions
+from ..ions import parse_ion
+from ..isotopes import tie_isotopes
+from ..records import Floats
+
+_MOST_CANDIDATES = 4
+_PLAUSIBLE_SCORE = 6.0
+# Each isotope's distance in Th, and the largest share of its parent that it reaches for each Th of the parent.
+_CARBON_13, _OXYGEN_18 = (1.00335, 0.0108 / 12), (2.0055, 0.00205 / 16)
+_DEUTERIUM = (1.00628, 4e-5)
+# 34S, and one to three 37Cl, or 81Br: all lie near 1.997 Th above their parent.
+_HEAVY_STEP_TH, _HEAVY_RATIOS = 1.9968, (0.0447, 0.089, 0.32, 0.64, 0.97)
+
+
+@dataclass(frozen=True)
+class FoundIon:
+    mz: float
+    mz_sigma: float  # with the calibration's
+    fwhm_th: float
+    area: float
+    area_sigma: float
+
+
+@cache
+def _skeletons() -> tuple[Floats, Floats]:
+    """Counts of C, N, O and S, and their masses."""
+    counts = np.indices((41, 3, 13, 2)).reshape(4, -1).T
+    carbons, nitrogens, oxygens, sulphurs = counts.T
+    counts = counts[(oxygens <= carbons + 3 + sulphurs) & (nitrogens <= carbons + 1) & (counts.sum(axis=1) > 0)]
+    return counts, counts @ [12.0, 14.0030740, 15.9949146, 31.9720712]
+
+
+def _formulas_near(mz: float, tolerance_th: float, library: Library, charge: int) -> list[tuple[str, float]]:
+    """Each with a penalty for being unusual."""
+    counts, masses = _skeletons()
+    hydrogens = np.round((mz - masses) / 1.00782503)
+    near = (hydrogens >= 0) & (np.abs(masses + 1.00782503 * hydrogens - 0.00054858 * charge - mz) < tolerance_th)
+    found = (
+        [(label, 0.0) for label, exact in element_ions() if abs(exact - mz) < tolerance_th]
+        if library == "elements"
+        else []
+    )
+    for (c, n, o, s), h in zip(counts[near].astype(int).tolist(), hydrogens[near].astype(int).tolist(), strict=True):
+        saturated = 2 * c + 3 + n
+        protonated = library == "protonated"
+        # Water can cling to a protonated molecule, which has no unpaired electron.
+        if h <= saturated + 2 * protonated * min(o, 2) and h >= (c // 2 if protonated else c // 4):
+            label = "".join(
+                f"{element}{count if count > 1 else ''}"
+                for element, count in zip("CHNOS", (c, h, n, o, s), strict=True)
+                if count
+            )
+            penalty = (
+                1.5 * n + 3 * s + 0.3 * o + 2 * (o > c) + 2 * (h > saturated) + 5 * (protonated and (h + n) % 2 == 0)
+            )
+            found.append((label + "+-"[charge < 0], penalty))
+    return found
+
+
+def _beside(ion: FoundIon, ions: Sequence[FoundIon], step_th: float, reach_fwhm: float) -> list[FoundIon]:
+    return [
+        other
+        for other in ions
+        if abs(other.mz - ion.mz - step_th)
+        < reach_fwhm * ion.fwhm_th + 2 * min(np.hypot(ion.mz_sigma, other.mz_sigma), 0.2 * ion.fwhm_th)
+    ]
+
+
+def _scored(ion: FoundIon, library: Library, charge: int) -> list[tuple[str, float]]:
+    """By m/z and plausibility, the likeliest first. A score lower by 2 is e times as likely."""
+    sigma_th = float(np.hypot(ion.mz_sigma, 0.03 * ion.fwhm_th))
+    formulas = _formulas_near(ion.mz, 3 * sigma_th, library, charge)
+    scored = [(label, ((parse_ion(label).mz - ion.mz) / sigma_th) ** 2 + penalty) for label, penalty in formulas]
+    return sorted(scored, key=lambda pair: pair[1])[: 2 * _MOST_CANDIDATES]
+
+
+@lru_cache(maxsize=4096)
+def _pattern(label: str) -> Floats:
+    """For one to three masses higher: the mean distance in Th, and the ratio to the ion's own peak."""
+    table = tie_isotopes([exact := parse_ion(label)])
+    steps = table.tied_mz - exact.mz
+    ratios = np.array([table.tied_ratio * (np.round(steps) == step) for step in (1, 2, 3)])
+    return np.stack(
+        [(ratios @ steps + [1e-12, 2e-12, 3e-12]) / (ratios.sum(axis=1) + 1e-12), ratios.sum(axis=1)], axis=1
+    )
+
+
+def expected_isotopes(ion: FoundIon, library: Library, charge: int) -> list[tuple[float, float, float]]:
+    """M/z, area and its error, from the formulas that fit, or else from a typical organic ion."""
+    share = _CARBON_13[1] * 0.7 * ion.mz
+    patterns = np.array([[(_CARBON_13[0], share), (_OXYGEN_18[0], share**2 / 2 + 0.25 * _OXYGEN_18[1] * ion.mz)]])
+    weights, doubt = np.ones(1), 0.4
+    if scored := _scored(ion, library, charge):
+        patterns, doubt = (
+            np.array([_pattern(label) for label, _ in scored]),
+            0.1 if scored[0][1] < _PLAUSIBLE_SCORE else 0.4,
+        )
+        weights = np.exp((scored[0][1] - np.array([score for _, score in scored])) / 2)
+    steps, ratios = np.average(patterns, axis=0, weights=weights).T
+    spreads = np.sqrt(np.average((patterns[:, :, 1] - ratios) ** 2, axis=0, weights=weights) + (doubt * ratios) ** 2)
+    errors = np.hypot(spreads * ion.area, ratios * ion.area_sigma)
+    peaks = zip(ion.mz + steps, ratios * ion.area, errors, strict=True)
+    return [(float(mz), float(area), float(error)) for mz, area, error in peaks if area > 0.02 * ion.area_sigma]
+
+
+def is_isotope(ion: FoundIon, lighter: Sequence[FoundIon], reach_fwhm: float) -> bool:
+    """Whether a peak beyond the expected isotopes still has the very place and a possible size of one."""
+    for step_th, share_per_th in (_CARBON_13, _OXYGEN_18, _DEUTERIUM):
+        if any(
+            ion.area < 0.6 * share_per_th * parent.mz * parent.area
+            for parent in _beside(ion, lighter, -step_th, reach_fwhm)
+        ):
+            return True
+    return any(
+        abs(ion.area - ratio * parent.area) < 0.08 * ratio * parent.area + 2 * ion.area_sigma
+        for parent in _beside(ion, lighter, -_HEAVY_STEP_TH, 0.02)
+        # Two compounds that differ by two hydrogens lie 0.019 Th further apart, which must be told from this.
+        if np.hypot(ion.mz_sigma, parent.mz_sigma) < 0.002
+        for ratio in _HEAVY_RATIOS
+    )
+
+
+def candidates(ion: FoundIon, ions: Sequence[FoundIon], library: Library, charge: int) -> list[tuple[str, float]]:
+    """Formulas with their scores, without those whose isotope peaks are clearly not among `ions`."""
+    near = [other for other in ions if 0 < other.mz - ion.mz < 3.6]
+    possible = [
+        (label, score)
+        for label, score in _scored(ion, library, charge)
+        if all(_has_isotope(ion, near, step_th, ratio) for step_th, ratio in _pattern(label).tolist())
+    ]
+    return possible[:_MOST_CANDIDATES]
+
+
+def _has_isotope(ion: FoundIon, ions: Sequence[FoundIon], step_th: float, ratio: float) -> bool:
+    """A larger peak there may be another compound, and none at all may lie outside the spectrum."""
+    seen = _beside(ion, ions, step_th, 0.8)
+    return not seen or sum(other.area + 3 * other.area_sigma for other in seen) > 0.4 * ratio * ion.area

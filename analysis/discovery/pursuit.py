@@ -1,0 +1,98 @@
+"""The peaks that a fitted sum leaves unexplained, from the lightest up, so that each one's isotopes are expected."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..calibration.library import Library
+from ..peaks.references import SummedFit
+from ..records import Floats
+from .formulas import FoundIon, expected_isotopes, is_isotope
+from .window import SIGNIFICANCE, Peaks, Window
+
+_USUAL_EXCESS = 1.0004
+_RINGING_REACH_FWHM, _RINGING_SHARE, _DOMINANT_SHARE = 12.0, 0.05, 0.03
+
+
+@dataclass(frozen=True)
+class Findings:
+    compounds: list[FoundIon]  # in order of m/z
+    isotopes: list[FoundIon]
+
+
+def nominal_mass(mz: float) -> int:
+    return round(mz / _USUAL_EXCESS)
+
+
+def promising_masses(summed: SummedFit) -> list[int]:
+    """Where the residual stands out, the clearest first."""
+    grid, model, fit = summed.fitter.grid, summed.fitter.model, summed.fit
+    nominal = np.round(model.calibration.law.mz(grid.centres) / _USUAL_EXCESS).astype(np.int64)
+    residual = np.convolve((summed.cells - fit.baseline - fit.peaks) * grid.recorded, np.ones(4), "same")
+    variance = summed.counting_variance(slice(None), fit.baseline + fit.peaks) + (model.shape_error * fit.peaks) ** 2
+    promise = np.zeros(nominal.max() + 1)
+    np.maximum.at(promise, nominal, residual / np.sqrt(np.convolve(variance, np.ones(4), "same")))
+    return [mass for mass in np.argsort(-promise).tolist() if mass and promise[mass] > 0.7 * SIGNIFICANCE]
+
+
+def _search_mass(
+    summed: SummedFit, mass: int, expected: Floats, width_ratio: float
+) -> tuple[list[FoundIon], list[FoundIon]]:
+    """`expected` has rows of m/z, area and its error."""
+    model, mz = summed.fitter.model, np.array([mass * _USUAL_EXCESS])
+    law = model.calibration.law
+    fwhm, per_th = width_ratio * float(model.width.fwhm_bins(mz)[0]), float(law.bins_per_th(mz)[0])
+    # No ion lies further from its whole mass than this.
+    centre, reach = float(law.bin(mz)[0]), min(0.03 + 0.0014 * mass, 0.5) * per_th
+    cells = summed.window(centre, min(reach + 4 * fwhm, 0.5 * per_th + fwhm))
+    if cells.stop - cells.start < 8 or not summed.fitter.grid.recorded[cells].all():
+        return [], []
+
+    def as_ions(peaks: Peaks) -> list[FoundIon]:
+        at = law.mz(peaks.centre)
+        sigma = np.hypot(peaks.centre_sigma, model.calibration.sigma_bins(at)) / per_th
+        rows = np.array([at, sigma, np.full(at.size, fwhm / per_th), peaks.area, peaks.area_sigma]).T.tolist()
+        return [FoundIon(*row) for row in rows if nominal_mass(row[0]) == mass]
+
+    isotopes = Peaks(law.bin(expected[:, 0]), np.zeros(len(expected)), expected[:, 1], expected[:, 2])
+    new, isotopes = Window(summed, cells, fwhm, isotopes).search(centre - reach, centre + reach)
+    return as_ions(new), as_ions(isotopes)
+
+
+def find_unlisted(
+    summed: SummedFit, masses: Collection[int], library: Library, charge: int, own_widths: Mapping[float, float]
+) -> Findings:
+    """Ringing is left out. `own_widths` gives, by m/z, the relative width of dominant peaks with their own shape."""
+    width_ratios = {nominal_mass(mz): ratio for mz, ratio in own_widths.items()}
+    found, isotopes = list[FoundIon](), list[FoundIon]()
+    expected: dict[int, list[tuple[float, float, float]]] = defaultdict(list)
+    for mass in range(1, max(masses, default=0) + 4):
+        if mass not in masses and mass not in expected:
+            continue
+        new, as_expected = _search_mass(
+            summed, mass, np.array(expected[mass]).reshape(-1, 3), width_ratios.get(mass, 1.0)
+        )
+        isotopes += as_expected
+        parents = [ion for ion in found if ion.mz > mass - 3]
+        # The isotopes of a peak with its own shape do not lie quite where it says, nor are they as large.
+        reach_fwhm = 0.45 if {mass - 1, mass - 2} & set(width_ratios) else 0.08
+        for ion in new:
+            (isotopes if is_isotope(ion, parents, reach_fwhm) else found).append(ion)
+            for peak in expected_isotopes(ion, library, charge):
+                expected[nominal_mass(peak[0])].append(peak)
+
+    listed = zip(summed.fitter.table.mz[summed.fitter.placed.ion].tolist(), summed.fit.area.tolist(), strict=True)
+    strong = [*((ion.mz, ion.area) for ion in found), *listed]
+    total = sum(area for _, area in strong)
+    dominant = [(mz, area) for mz, area in strong if area > _DOMINANT_SHARE * total]
+
+    def rings(ion: FoundIon) -> bool:
+        return any(
+            abs(ion.mz - mz) < _RINGING_REACH_FWHM * ion.fwhm_th / width_ratios.get(nominal_mass(mz), 1.0)
+            and ion.area < _RINGING_SHARE * area
+            for mz, area in dominant
+        )
+
+    return Findings(sorted((ion for ion in found if not rings(ion)), key=lambda ion: ion.mz), isotopes)

@@ -1,0 +1,51 @@
+"""A drift-corrected sum that is fine everywhere, since an unknown peak may be anywhere."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...kernels.resample import resample
+from ..isotopes import IonTable
+from ..learning import RollingSum, fit_with_model
+from ..peaks.grid import even_grid
+from ..peaks.references import SummedFit
+from ..settings import UncertaintySettings
+from ..signal import Signal
+from ..tuning import Tuning
+
+# A larger grid takes only every so many spectra, to keep the cost of each at that of this many cells.
+_CELLS_PER_SPECTRUM = 8000
+
+
+class Survey:
+    def __init__(self, tuning: Tuning, signal: Signal, every_spectrum: bool = False) -> None:
+        self.tuning, model = tuning, tuning.fitter.model
+        self._grid = even_grid(signal.ranges, model.calibration.law, model.width)
+        self._stride = 1 if every_spectrum else math.ceil(self._grid.bins.size / _CELLS_PER_SPECTRUM)
+        self._cells, self._one = np.zeros(self._grid.bins.size), np.empty(self._grid.bins.size)
+        self._offered = self._spectra = 0
+        self.seconds = 0.0
+
+    def add(self, signal: Signal) -> None:
+        if self._offered % self._stride == 0:
+            drift = self.tuning.drift
+            resample(signal.samples, self._grid.edges, drift.stretch, drift.offset_bins, signal.scale, self._one)
+            self._cells += self._one
+            self._spectra += 1
+            self.seconds += signal.spectrum.duration
+        self._offered += 1
+
+    def fitted(self, table: IonTable) -> SummedFit:
+        """The sum, with the ions that are known fitted to it."""
+        noise = self.tuning.noise.over(self.seconds)
+        rolling = RollingSum(self._grid, self._cells, self._spectra, noise, np.zeros(table.mz.size, bool))
+        model = self.tuning.fitter.model
+        return fit_with_model(
+            table, UncertaintySettings(), rolling, model if table.mz.size else replace(model, own_shapes={})
+        )
+
+    @property
+    def own_widths(self) -> dict[float, float]:
+        fitter = self.tuning.fitter
+        return {float(fitter.table.mz[ion]): own.width_ratio for ion, own in fitter.model.own_shapes.items()}

@@ -1,0 +1,59 @@
+"""The daemon's search for peaks that its list lacks. Each is reported once."""
+
+from ..method import Method
+from ..records import NewPeak
+from ..signal import Signal
+from ..tuning import Tuning
+from .formulas import FoundIon, candidates
+from .pursuit import find_unlisted, nominal_mass, promising_masses
+from .survey import Survey
+
+_FIRST_SEARCH_SECONDS = 60.0
+# The strongest first; the rest get their turn in later searches.
+_MASSES_IN_ONE_SEARCH = 40
+_MOST_REPORTED = 5000
+
+
+class PeakWatch:
+    def __init__(self, method: Method) -> None:
+        self._method = method
+        self._survey: Survey | None = None
+        self._seconds, self._due_seconds = 0.0, min(_FIRST_SEARCH_SECONDS, method.settings.peaks.refresh)
+        self._latest: Signal | None = None
+        self._seen: list[FoundIon] = []
+        self._lately_searched: set[int] = set()
+
+    def add(self, tuning: Tuning, signal: Signal) -> None:
+        if not self._method.settings.peaks.discover or not tuning.settled:
+            return
+        if self._survey is None or self._survey.tuning is not tuning:
+            self._survey, self._seconds = Survey(tuning, signal), 0.0
+        self._survey.add(signal)
+        self._seconds += signal.spectrum.duration
+        self._latest = signal
+
+    def search_if_due(self) -> list[NewPeak]:
+        survey, signal, settings = self._survey, self._latest, self._method.settings
+        if survey is None or signal is None or self._seconds < self._due_seconds:
+            return []
+        self._survey, self._due_seconds = None, settings.peaks.refresh
+        summed = survey.fitted(self._method.table)
+        library, charge = settings.calibration.library, 1 if settings.ions.polarity == "+" else -1
+        waiting = [mass for mass in promising_masses(summed) if mass not in self._lately_searched]
+        masses = set(waiting[:_MASSES_IN_ONE_SEARCH])
+        self._lately_searched = self._lately_searched | masses if len(waiting) > len(masses) else set()
+        # With the masses below, or an isotope could not be told from a compound.
+        findings = find_unlisted(
+            summed, {mass - step for mass in masses for step in range(4)}, library, charge, survey.own_widths
+        )
+        spectrum, reports = signal.spectrum, []
+        for ion in (ion for ion in findings.compounds if nominal_mass(ion.mz) in masses):
+            is_new = all(abs(ion.mz - other.mz) > 0.5 * ion.fwhm_th for other in self._seen)
+            if is_new and len(self._seen) < _MOST_REPORTED:
+                self._seen.append(ion)
+                formulas = tuple(
+                    label for label, _ in candidates(ion, findings.compounds + findings.isotopes, library, charge)
+                )
+                sigma_ppm, rate = 1e6 * ion.mz_sigma / ion.mz, ion.area / survey.seconds
+                reports.append(NewPeak(spectrum.run, spectrum.seq, spectrum.time, ion.mz, sigma_ppm, rate, formulas))
+        return reports

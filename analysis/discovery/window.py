@@ -1,0 +1,136 @@
+"""The unknown peaks at one nominal mass: added one at a time, each where it helps most."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..peaks.references import SummedFit, invert_scaled
+from ..records import Floats
+
+SIGNIFICANCE = 5.0
+_MOST_PEAKS = 10
+_CLOSEST_FWHM = 0.45
+_STEP_FWHM = 0.25
+# Real peaks differ from the common shape by this much of their height, their tails and their width.
+_SMALLEST_CORE_ERROR, _TAIL_ERROR, _WIDTH_ERROR = 0.004, 0.25, 0.04
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    centre: Floats
+    centre_sigma: Floats
+    area: Floats
+    area_sigma: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    peaks: Peaks
+    isotope_area: Floats
+    isotope_sigma: Floats
+    design: Floats
+    projector: Floats
+    residual: Floats
+    chi2: float
+
+
+class Window:
+    """Listed ions keep their places and have free areas. `isotopes` are those expected of lighter unknown ions."""
+
+    def __init__(self, summed: SummedFit, cells: slice, fwhm: float, isotopes: Peaks) -> None:
+        fitter, fit = summed.fitter, summed.fit
+        self._fwhm, self._shape, self._isotopes = fwhm, fitter.model.shape, isotopes
+        self._edges = edges = fitter.grid.edges[cells.start : cells.stop + 1]
+        listed = np.flatnonzero((fitter.placed.centre > edges[0]) & (fitter.placed.centre < edges[-1]))
+        self._listed_bins = fitter.placed.centre[listed]
+        own = np.array([fitter.placed.own_peak(k, cells.start, cells.stop) for k in listed.tolist()]).reshape(
+            -1, edges.size - 1
+        )
+        others, baseline = np.maximum(fit.peaks[cells] - fit.area[listed] @ own, 0.0), fit.baseline[cells]
+        above = summed.cells[cells] - baseline - others
+        self._target = above - isotopes.area @ self._columns(isotopes.centre)
+        level = np.diff(edges) / fwhm
+        self._fixed = np.vstack([self._columns(isotopes.centre), own, level, level * np.linspace(-1, 1, level.size)])
+
+        # Weights from the smoothed data, since the model is not known until the search is over.
+        signal = np.maximum(np.convolve(above, [0.25, 0.5, 0.25], "same"), 0.0)
+        offsets = (edges[:-1, None] - edges[:-1]) / fwhm
+        core = (signal * np.exp(-((offsets / 1.2) ** 2))).max(axis=1)
+        tails = (signal * (np.abs(offsets) > 1.5) * self._shape.height(offsets)).max(axis=1)
+        raised = np.maximum(baseline - summed.noise.quiet_level_per_bin * np.diff(edges), 0.0)
+        variance = summed.counting_variance(cells, baseline + others + signal) + (_TAIL_ERROR * tails) ** 2
+        variance += (max(2 * fitter.model.shape_error, _SMALLEST_CORE_ERROR) * core) ** 2 + 0.05**2 * (
+            others**2 + raised**2
+        )
+        self._weight: Floats = 1 / variance
+
+    def _columns(self, centres: Floats) -> Floats:
+        return np.diff(self._shape.area_below((self._edges - centres[:, None]) / self._fwhm), axis=1)
+
+    def _refine(self, centres: Floats) -> _Trial:
+        count, isotopes, areas = centres.size, self._isotopes, np.zeros(centres.size)
+        # In order: areas, shifts, the common change of width, isotopes, listed ions and a line.
+        free = len(self._fixed) - isotopes.area.size
+        prior_sigma = np.concatenate(
+            [
+                np.full(count, np.inf),
+                np.full(count, self._fwhm),
+                [_WIDTH_ERROR],
+                isotopes.area_sigma,
+                np.full(free, np.inf),
+            ]
+        )
+        for turn in range(8):
+            offsets = (self._edges - centres[:, None]) / self._fwhm
+            heights = self._shape.height(offsets) * np.maximum(areas, 0.0)[:, None]
+            per_shift, per_width = (
+                -np.diff(heights, axis=1) / self._fwhm,
+                -np.diff(heights * offsets, axis=1).sum(axis=0),
+            )
+            design = np.vstack([self._columns(centres), per_shift, per_width, self._fixed])
+            weighted = design * self._weight
+            covariance = invert_scaled(weighted @ design.T + np.diag(prior_sigma**-2.0 + 1e-30))
+            solution = covariance @ weighted @ self._target
+            areas, steps = solution[:count], solution[count : 2 * count]
+            centres = centres + np.clip(steps, -0.3 * self._fwhm, 0.3 * self._fwhm)
+            if not count or (turn and np.abs(steps).max() < 0.01 * self._fwhm):
+                break
+        sigma, residual = np.sqrt(np.abs(np.diag(covariance))), self._target - solution @ design
+        theirs = slice(2 * count + 1, 2 * count + 1 + isotopes.area.size)
+        chi2 = float(self._weight @ residual**2 + np.sum((solution / prior_sigma) ** 2))
+        peaks = Peaks(centres, sigma[count : 2 * count], areas, sigma[:count])
+        return _Trial(
+            peaks, isotopes.area + solution[theirs], sigma[theirs], design, covariance @ weighted, residual, chi2
+        )
+
+    def _is_sound(self, peaks: Peaks) -> bool:
+        spacing = np.abs(peaks.centre[:, None] - np.concatenate([peaks.centre, self._listed_bins]))
+        np.fill_diagonal(spacing, np.inf)
+        inside = self._edges[0] < peaks.centre.min() and peaks.centre.max() < self._edges[-1]
+        return bool(inside and (peaks.area > 0).all() and spacing.min() > _CLOSEST_FWHM * self._fwhm)
+
+    def search(self, lowest_bin: float, highest_bin: float) -> tuple[Peaks, Peaks]:
+        """The new peaks, and the isotopes as they turned out."""
+        best = self._refine(np.empty(0))
+        places = np.arange(lowest_bin, highest_bin, _STEP_FWHM * self._fwhm)
+        places = places[
+            np.abs(places[:, None] - self._listed_bins).min(axis=1, initial=np.inf) > _CLOSEST_FWHM * self._fwhm
+        ]
+        trials = self._columns(places)
+        for _ in range(_MOST_PEAKS):
+            novelty = ((trials - (trials @ best.projector.T) @ best.design) * trials) @ self._weight
+            gain = trials @ (self._weight * best.residual) / np.sqrt(np.abs(novelty) + 1e-6 * trials**2 @ self._weight)
+            padded = np.pad(gain, 1)
+            tops = np.flatnonzero((gain > 0.7 * SIGNIFICANCE) & (gain >= padded[:-2]) & (gain > padded[2:]))
+            attempts = (
+                self._refine(np.append(best.peaks.centre, places[top])) for top in tops[np.argsort(-gain[tops])][:3]
+            )
+            better = next(
+                (one for one in attempts if best.chi2 - one.chi2 > SIGNIFICANCE**2 and self._is_sound(one.peaks)), None
+            )
+            if better is None:
+                break
+            best = better
+        return best.peaks, Peaks(
+            self._isotopes.centre, self._isotopes.centre_sigma, best.isotope_area, best.isotope_sigma
+        )

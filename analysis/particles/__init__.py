@@ -1,0 +1,1 @@
+"""Single-particle spectra: a calibration for each particle, and classes of particles."""

@@ -1,0 +1,141 @@
+"""The analysis of single particles. The species are the counts of each class in an interval."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from itertools import islice
+
+import numpy as np
+
+from ..method import Method
+from ..records import Axis, Extra, Flag, Floats, IntervalResult, Result, Spectrum, State
+from .art2a import Art2a
+from .particle import Particle, ParticleReader
+
+_PREVIEW_PARTICLES = 1000
+_PREVIEW_PASSES = 20
+
+
+@dataclass
+class _Sums:
+    number: int
+    last: Spectrum
+    counts: Floats
+    ions: Floats  # particles, sum and sum of squares, for each ion
+    spectra: Floats
+    flags: Flag = field(default=Flag(0))
+
+
+class ParticleAnalysis:
+    def __init__(self, method: Method) -> None:
+        self._method, self._reader, classes = method, ParticleReader(method), method.settings.particles.classes
+        self._classes = Art2a(method.settings.particles, self._reader.features)
+        self._open: _Sums | None = None
+        self._started = False
+        names, edges = (
+            (*(f"class_{k + 1}" for k in range(classes)), "unclassified", "uncalibrated"),
+            self._reader.edges_mz,
+        )
+        axes = (
+            Axis("polarity", ("+", "-"), "polarity"),
+            Axis("mz", (edges[1:] + edges[:-1]) / 2, "calibrated mass-to-charge ratio", "Th"),
+            Axis("class", names[:classes], "class of particles"),
+        )
+        extras = (
+            Extra("average_spectrum", "f4", "mean signal of the calibrated particles", None, ("polarity", "mz")),
+            Extra(
+                "class_spectrum",
+                "f4",
+                "each class's weights, summed over nominal masses",
+                "1",
+                ("class", "polarity", "unit_mass"),
+            ),
+        )
+        self.layout = method.layout(names, ("particles",) * len(names), extras, axes, rate_unit="1")
+
+    def analyse(self, spectrum: Spectrum) -> list[Result]:
+        number = math.floor(spectrum.time / self._method.settings.species.interval)
+        results = self._close() if self._open is not None and self._open.number != number else []
+        particle, species = self._reader.read(spectrum), self.layout.species
+        if spectrum.state != State.SAMPLE:
+            return [*results, particle.row]
+        place = len(species) - 1
+        if (features := particle.features) is not None:
+            place = len(species) - 2 if (found := self._classes.classify(features)) is None else found
+        self._count(spectrum, number, particle, place)
+        return [*results, replace(particle.row, category=species[place])]
+
+    def _count(self, spectrum: Spectrum, number: int, particle: Particle, place: int) -> None:
+        if self._open is None:
+            counts, ions = np.zeros(len(self.layout.species)), np.zeros((3, len(self.layout.ions)))
+            spectra = np.zeros((2, self._reader.edges_mz.size - 1))
+            # Particles come at random, so only the first and the last interval are known to be incomplete.
+            self._open = _Sums(
+                number, spectrum, counts, ions, spectra, Flag(0) if self._started else Flag.PARTIAL_INTERVAL
+            )
+            self._started = True
+        sums, area = self._open, particle.row.ions.rate.astype(np.float64)
+        sums.last = spectrum
+        sums.counts[place] += 1
+        sums.flags |= particle.row.flags & Flag.SATURATED
+        if particle.spectra is not None:
+            sums.ions += np.nan_to_num([np.isfinite(area), area, area**2])
+            sums.spectra += particle.spectra
+
+    def learn_if_due(self) -> None:
+        """The classes learn from each particle as it comes."""
+
+    def start_over(self) -> None:
+        """Each particle is calibrated on its own, so there is nothing to forget."""
+
+    def preview(self, spectra: Iterable[Spectrum]) -> None:
+        """The paper's passes, over the first particles, so that a class has its number from its first member."""
+        particles = (self._reader.read(spectrum).features for spectrum in islice(spectra, _PREVIEW_PARTICLES))
+        features, random = [one for one in particles if one is not None], np.random.default_rng(0)
+        # Numbers go to clusters with several members, which repeated passes would give to every odd particle.
+        for one in features:
+            self._classes.classify(one)
+        for _ in range(_PREVIEW_PASSES - 1):
+            for k in random.permutation(len(features)):
+                self._classes.refine(features[k])
+
+    def finish(self) -> list[Result]:
+        return self._close(Flag.PARTIAL_INTERVAL)
+
+    def _close(self, flags: Flag = Flag(0)) -> list[Result]:  # noqa: B008
+        sums, self._open = self._open, None
+        if sums is None:
+            return []
+        length, calibrated = self._method.settings.species.interval, sums.counts[:-1].sum()
+        particles = np.where(sums.ions[0] > 0, sums.ions[0], np.nan)
+        mean = sums.ions[1] / particles
+        error = np.sqrt(
+            np.maximum(sums.ions[2] / particles - mean**2, 0.0) / np.where(particles > 1, particles - 1, np.nan)
+        )
+        weights = self._classes.class_weights
+        no_ions, no_species = np.full(mean.size, np.nan), np.full(sums.counts.size, np.nan)
+        return [
+            IntervalResult(
+                run=sums.last.run,
+                seq=sums.last.seq,
+                time=sums.number * length,
+                duration=length,
+                flags=sums.flags | flags | (Flag(0) if calibrated else Flag.NO_CALIBRATION),
+                value=sums.counts,
+                sigma=np.sqrt(sums.counts),
+                systematic_sigma=np.zeros(sums.counts.size),
+                detection_limit=no_species,
+                value_flags=np.zeros(sums.counts.size, np.uint8),
+                sample_seconds=length,
+                background_seconds=0.0,
+                ion_rate=mean,
+                ion_rate_sigma=error,
+                ion_rate_systematic_sigma=np.zeros(mean.size),
+                ion_background=no_ions,
+                ion_background_sigma=no_ions,
+                extras={
+                    "average_spectrum": sums.spectra / (calibrated or np.nan),
+                    "class_spectrum": weights.reshape(len(weights), 2, self.layout.unit_masses, -1).sum(axis=3),
+                },
+            )
+        ]

@@ -1,0 +1,81 @@
+"""A spectrum in the form that the kernels take, with its units settled and a counter's losses made good."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..kernels.dead_time import correct_dead_time
+from ..kernels.jit import Samples
+from .records import Flag, Floats, Spectrum
+from .settings import DigitizerSettings
+
+# Holzinger corrects bins above one count in 1000 extractions for each 0.1 ns.
+_THRESHOLD_PER_EXTRACTION_SECOND = 1e-3 / 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    spectrum: Spectrum
+    samples: Samples
+    scale: float
+    flags: Flag = field(default=Flag(0))
+    saturated_bins: Floats = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def units_known(self) -> bool:
+        return Flag.UNITS_UNKNOWN not in self.flags
+
+    @property
+    def format(self) -> object:
+        """Spectra of different formats cannot share a model."""
+        return self.samples.size, self.spectrum.recorded, self.units_known, self.spectrum.polarity
+
+    @property
+    def ranges(self) -> Floats:
+        return np.array(self.spectrum.recorded or [(0, self.samples.size)], np.float64)
+
+
+def read_only_singles(samples: Samples) -> Samples:
+    """One type, so that each kernel is compiled once. Its 24 bits are far finer than any counting noise."""
+    with np.errstate(over="ignore"):
+        singles = np.require(samples, np.float32, ["C", "A"]).view()
+    singles.flags.writeable = False
+    return singles
+
+
+def make_signal(spectrum: Spectrum, digitizer: DigitizerSettings) -> Signal:
+    scale, bin_width = spectrum.scale, spectrum.bin_width or digitizer.bin_width
+    if scale is None and digitizer.counting:
+        scale = 1.0
+    elif scale is None and bin_width and digitizer.single_ion_signal:
+        scale = bin_width * 1e9 / digitizer.single_ion_signal
+    flags = Flag.UNITS_UNKNOWN if scale is None else Flag(0)
+    if spectrum.saturated:
+        flags |= Flag.SATURATED
+    with np.errstate(all="ignore"):
+        whole = spectrum.samples.sum(axis=0, dtype=np.float64) if spectrum.samples.ndim == 2 else spectrum.samples
+    signal = Signal(spectrum, read_only_singles(whole), float(scale or 1.0), flags)
+    if not digitizer.counting or spectrum.particle_timing:
+        return signal
+    extractions = spectrum.extractions or digitizer.extractions
+    if not extractions or not bin_width:
+        return Signal(spectrum, signal.samples, signal.scale, flags | Flag.MISSING_INPUT)
+    # The allowance keeps 1.3 ns from being 12.999 bins of 0.1 ns.
+    extending, blind = (
+        int(seconds / bin_width + 1e-3) for seconds in (digitizer.extending_dead_time, digitizer.dead_time)
+    )
+    corrected, saturated = np.empty(whole.size, np.float32), np.zeros(whole.size, bool)
+    # The correction is the same in any unit, if the extractions are counted in that unit too.
+    full = extractions / signal.scale
+    correct_dead_time(
+        signal.samples,
+        full,
+        extending,
+        blind,
+        full * bin_width * _THRESHOLD_PER_EXTRACTION_SECOND,
+        corrected,
+        saturated,
+    )
+    return Signal(
+        spectrum, read_only_singles(corrected), signal.scale, flags, np.flatnonzero(saturated).astype(np.float64)
+    )

@@ -1,0 +1,74 @@
+"""A bipolar single-particle instrument, whose calibration jumps from shot to shot."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from ..analysis.ions import parse_ion
+from ..analysis.records import CalibrationHint, Floats, Spectrum
+from .instrument import Moment, Truth
+from .shapes import area_below
+
+_COMMON = {"C+": 1, "Na+": 1, "C3+": 1, "K+": 1, "Fe+": 0.7, "CN-": 1, "Cl-": 1, "NO2-": 1, "NO3-": 1, "HSO4-": 1}
+# Relative peak areas. Every class also has a little of the common ions.
+CLASSES: dict[str, Mapping[str, float]] = {
+    "sea salt": {"Na+": 30, "Na2Cl+": 12, "Mg+": 5, "Cl-": 18, "[37Cl]-": 6, "NaCl2-": 8},
+    "biomass": {"K+": 35, "[41K]+": 2.5, "K2Cl+": 3, "CN-": 18, "CNO-": 10},
+    "soot": {"C+": 15, "C2+": 8, "C3+": 20, "C4+": 9, "C5+": 8, "C2-": 12, "C3-": 8, "C4-": 9},
+    "organic": {"C2H3+": 12, "C3H5+": 14, "C2H3O+": 18, "C5H7+": 6, "C7H5+": 3, "HSO4-": 22, "SO4-": 4},
+    "metal": {"Fe+": 28, "VO+": 8, "[206Pb]+": 4, "[207Pb]+": 4, "[208Pb]+": 9, "NO2-": 14, "NO3-": 20},
+}
+IONS = tuple({ion: None for pattern in (_COMMON, *CLASSES.values()) for ion in pattern})
+_AXES = ((1500.0, -300.0), (1480.0, -260.0))
+
+
+@dataclass(frozen=True, eq=False)
+class ParticleInstrument:
+    shares: Callable[[float], Sequence[float]] = lambda seconds: (1.0,) * len(CLASSES)
+    duration: float = 0.2  # seconds from one particle to the next
+    bins: int = 25_000
+    resolving_power: float = 1300.0
+    offset_jitter_th: float = 0.04
+    slope_jitter: float = 4e-4
+    weak_share: float = 0.1  # of shots that barely hit
+    ions: tuple[str, ...] = IONS
+
+    def run(self, seed: int = 0, start_time: float = 0.0, name: str = "simulation") -> Iterator[tuple[Spectrum, Truth]]:
+        """The truth's species are 1 for the particle's class, and the mean error of its coarse m/z."""
+        random, parsed = np.random.default_rng(seed), [parse_ion(label) for label in self.ions]
+        mz, negative = np.array([ion.mz for ion in parsed]), np.array([ion.charge < 0 for ion in parsed])
+        hint, negative_hint = (CalibrationHint(0, axis) for axis in _AXES)
+        for seq in count():
+            shares = np.array(self.shares(seq * self.duration))
+            kind = list(CLASSES)[random.choice(len(CLASSES), p=shares / shares.sum())]
+            strength = 300 * random.lognormal(0, 0.3) * (0.03 if random.random() < self.weak_share else 1)
+            areas = strength * np.array([_COMMON.get(ion, 0) + CLASSES[kind].get(ion, 0) for ion in self.ions])
+            areas *= random.lognormal(0, 0.25, areas.size)
+            slope, offset = random.normal(0, [[self.slope_jitter], [self.offset_jitter_th]], (2, 2))[
+                :, negative.astype(int)
+            ]
+            apparent = mz * (1 + slope) + offset
+            expected = [self._expected(apparent[negative == k], areas[negative == k], *_AXES[k]) for k in (0, 1)]
+            samples = random.poisson(expected).astype(np.float32)
+            species = {label: float(label == kind) for label in CLASSES} | {
+                "coarse error": float(np.abs(apparent - mz)[areas > 0].mean())
+            }
+            spectrum = Spectrum(
+                name,
+                seq,
+                start_time + seq * self.duration,
+                self.duration,
+                samples,
+                hint=hint,
+                negative_hint=negative_hint,
+            )
+            yield spectrum, Truth(Moment(areas, species=species), (*_AXES[0], 0.5))
+
+    def _expected(self, mz: Floats, areas: Floats, p1: float, p2: float) -> Floats:
+        flight = p1 * np.sqrt(mz)
+        edges = np.round(flight + p2).astype(np.int64)[:, None] + np.arange(-60, 61)
+        offsets = (edges - 0.5 - (flight + p2)[:, None]) / (flight / (2 * self.resolving_power))[:, None]
+        counts = areas[:, None] * np.diff(area_below("gaussian", offsets), axis=1)
+        return np.bincount(edges[:, :-1].ravel(), counts.ravel(), self.bins)[: self.bins].astype(np.float64) + 0.3

@@ -1,0 +1,71 @@
+"""What the readers of vendors' HDF5 files share."""
+
+import html
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+
+from ..analysis.errors import UserError
+from ..analysis.records import Transmission
+
+# Holds a row of chunks, where a rewritten file has several spectra in each.
+_CHUNK_CACHE_BYTES = 64 << 20
+
+
+def number(node: Any, name: str) -> float:
+    """A numeric attribute, scalar or not; 0 if it is missing or not finite."""
+    if node is None or name not in node.attrs:
+        return 0.0
+    values = np.ravel(node.attrs[name])
+    return float(values[0]) if values.size and values.dtype.kind in "iuf" and np.isfinite(values[0]) else 0.0
+
+
+def text(value: Any) -> str:
+    value = np.ravel(value)[0]
+    return html.unescape(value.decode("latin-1") if isinstance(value, bytes) else str(value)).replace("\0", "").strip()
+
+
+def transmission_curve(pairs: Any) -> Transmission | None:
+    """From rows of m/z and factor, padded with zeros."""
+    return (
+        tuple((mz, factor) for mz, factor in np.asarray(pairs, np.float64)[:, :2].tolist() if mz > 0 and factor > 0)
+        or None
+    )
+
+
+def open_hdf5(path: Path) -> Any:
+    try:
+        return h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES)
+    except OSError as error:
+        cause = f"cannot be opened as HDF5 ({error})" if path.exists() else "no such file"
+        raise UserError(f"{path}: {cause}; name a complete Tofwerk or Ionicon file") from None
+
+
+class Hdf5File(ABC):
+    """`notes` says what the file lacks or what was left out of it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.notes: list[str] = []
+        self._file = open_hdf5(path)
+        try:
+            self._describe()
+        except UserError:
+            self._file.close()
+            raise
+        except (OSError, KeyError, ValueError, TypeError, IndexError) as error:
+            self._file.close()
+            raise UserError(f"{path}: damaged, or not laid out as its vendor's files are ({error})") from None
+
+    @abstractmethod
+    def _describe(self) -> None:
+        """Read all but the spectra."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
