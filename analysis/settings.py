@@ -1,9 +1,10 @@
 """The station file's sections that steer the analysis. docs/station-file.md explains each key."""
 
 import math
+import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from .calibration.library import Library
 from .calibration.regression import Law
@@ -175,15 +176,20 @@ class SizeSettings(Section):
     largest: Annotated[float, Field(ge=300, le=4000)] = 2000.0  # nm
 
 
+def _unquoted(value: object) -> object:
+    """A number in quotes is a number, as for every other key, and no trace's name."""
+    return float(value) if isinstance(value, str) and re.fullmatch(r"\s*-?[0-9]+\.?[0-9]*\s*", value) else value
+
+
 class PtrSettings(Section):
     """A drift value is a number or the name of a trace. If it is not given, a trace with a usual name serves."""
 
     drift_length: Annotated[float, Field(ge=1, le=100)] = 9.2  # cm
     rate_constant: Annotated[float, Field(gt=0, lt=1e-7)] = 2e-9  # cm3/s
-    drift_voltage: Positive | str | None = None  # V
-    extra_voltage: Finite | str = 0.0  # V
-    drift_pressure: Positive | str | None = None  # hPa
-    drift_temperature: Finite | str | None = None  # °C
+    drift_voltage: Annotated[Positive | str | None, BeforeValidator(_unquoted)] = None  # V
+    extra_voltage: Annotated[Finite | str, BeforeValidator(_unquoted)] = 0.0  # V
+    drift_pressure: Annotated[Positive | str | None, BeforeValidator(_unquoted)] = None  # hPa
+    drift_temperature: Annotated[Finite | str | None, BeforeValidator(_unquoted)] = None  # °C
     mobility: Positive = 2.8  # cm2/(V s)
     transmission: (
         Annotated[tuple[tuple[Positive, Positive], ...], Field(min_length=1)] | Literal["duty-cycle"] | None

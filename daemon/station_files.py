@@ -71,6 +71,8 @@ def _parse_ions(rows: Iterable[Row], charge: int) -> tuple[Ion, ...]:
         )
         if not row["ion"]:
             raise UserError(f"{row.place}: the ion is missing; give a formula or a label, or empty the row")
+        if row["ion"].casefold() in ("total", "sum"):
+            raise UserError(f"{row.place}: a row of totals is no ion; remove it")
         if rate_constant is not None and not 0 < rate_constant < 1e-7:
             raise UserError(f"{row.place}: rate_constant is {rate_constant:g}; give it in cm3/s, such as 2e-9")
         if sensitivity is not None and not sensitivity > 0:

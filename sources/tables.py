@@ -26,7 +26,9 @@ _BYTE_ORDER_MARKS = (
 )
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES = 50
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_COMMENT = re.compile(r"#(?!N/[AV]|[A-Z/0]+[!?])")  # but not a spreadsheet's error
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_text(path: Path) -> str:
@@ -38,7 +40,7 @@ def read_text(path: Path) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise UserError(f"{path}: this is a workbook or an archive; save it as text (CSV)")
     encodings = [encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:200]:
+    if not encodings and data[:200].count(0) > len(data[:200]) / 5:
         encodings = ["utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"]
     for encoding in encodings or ["utf-8", "cp1252"]:
         try:
@@ -54,6 +56,7 @@ def read_text(path: Path) -> str:
 class Row:
     place: str  # file and line, for messages
     cells: Mapping[str, str]
+    decimal_marks: str = ".,"  # those that the table gives no reason to doubt
 
     def __getitem__(self, column: str) -> str:
         return self.cells.get(column, "")
@@ -61,7 +64,8 @@ class Row:
     def number(self, column: str) -> float:
         """A comma is a decimal mark. Thousands separators are refused where they can be told."""
         text = self[column].replace("−", "-")
-        if not _NUMBER.fullmatch(text := text.replace(",", ".")) or not math.isfinite(float(text)):
+        doubtful = _MAYBE_THOUSANDS.fullmatch(text) and text[-4] not in self.decimal_marks
+        if doubtful or not _NUMBER.fullmatch(text := text.replace(",", ".")) or not math.isfinite(float(text)):
             raise UserError(
                 f"{self.place}: {column} is {self[column]!r}; write a plain number, without units or separators"
             )
@@ -96,32 +100,39 @@ def read_table(
             lines = [(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
         except csv.Error as error:
             raise UserError(f"{path}, line {reader.line_num}: {error}; save it as plain CSV") from None
-        lines = [(line, cells) for line, cells in lines if any(cells) and not cells[0].startswith("#")]
+        lines = [(line, cells) for line, cells in lines if any(cells) and not _COMMENT.match(cells[0])]
         for start, (line, cells) in enumerate(lines):
             columns = [known.get(_heading(cell)) for cell in cells]
             if set(required) <= set(columns):
-                readings.append((line, -len(cells), start, columns, lines))
+                readings.append((line, -len(cells), start, columns, lines, delimiter))
                 break
     if not readings:
         raise UserError(
             f"{path}: no line names the column{'s' * (len(required) > 1)} {', '.join(required)}; add a header line"
         )
-    line, _, start, columns, lines = min(readings, key=lambda reading: reading[:2])
+    line, _, start, columns, lines, delimiter = min(readings, key=lambda reading: reading[:2])
     if repeated := [name for name in filter(None, columns) if columns.count(name) > 1]:
         raise UserError(f"{path}, line {line}: two columns are named {repeated[0]}; keep one")
-    rows = []
+    rows, marks = [], _decimal_marks([cell for _, cells in lines[start + 1 :] for cell in cells], delimiter)
     for line, cells in lines[start + 1 :]:
         if any(cells[len(columns) :]):
             raise UserError(
                 f"{path}, line {line}: more cells than the header has; quote a cell that holds the separator"
             )
         if cells != lines[start][1]:
-            rows.append(
-                Row(f"{path}, line {line}", {name: cell for name, cell in zip(columns, cells, strict=False) if name})
-            )
+            named = {name: cell for name, cell in zip(columns, cells, strict=False) if name}
+            rows.append(Row(f"{path}, line {line}", named, marks))
     if not rows:
         raise UserError(f"{path}: the table has no rows below its header")
     return rows
+
+
+def _decimal_marks(cells: Sequence[str], delimiter: str) -> str:
+    """What "1,250" means shows in the table's other numbers, or else in a comma being its separator."""
+    clear = [
+        cell for cell in cells if _NUMBER.fullmatch(cell.replace(",", ".")) and not _MAYBE_THOUSANDS.fullmatch(cell)
+    ]
+    return "".join(mark for mark in ".," if any(mark in cell for cell in clear)) or ".,".replace(delimiter, "")
 
 
 def _clean(cell: str) -> str:
@@ -131,29 +142,29 @@ def _clean(cell: str) -> str:
 
 
 def read_numbers(path: Path, columns: int) -> Floats:
-    """A long table without named columns: every line from the first that holds just so many numbers."""
-    lines = read_text(path).split("\n")
+    """A long table without named columns: every line from the first that holds numbers."""
+    lines = read_text(path).replace("−", "-").split("\n")
     for start, line in enumerate(lines[:_MOST_TITLE_LINES]):
         for delimiter in (";", "\t", "|", ",", None):
-            cells = [
-                _clean(cell.strip().strip('"')).replace(",", ".")
-                for cell in line.strip(f" {delimiter or ''}").split(delimiter)
-            ]
-            if len(cells) == columns and all(map(_NUMBER.fullmatch, cells)):
+            cells = [_clean(cell.strip().strip('"')).replace(",", ".") for cell in line.split(delimiter)]
+            # A first row with one bad cell is a damaged row, not a title.
+            if sum(map(bool, map(_NUMBER.fullmatch, cells))) >= columns - 1 and sum(map(bool, cells)) <= columns:
                 return _numbers(path, lines, start, delimiter, columns)
     raise UserError(f"{path}: no line holds {columns} numbers; is it an exported particle?")
 
 
 def _numbers(path: Path, lines: list[str], start: int, delimiter: str | None, columns: int) -> Floats:
-    text = "\n".join(lines[start:]).replace('"', "").replace("−", "-")
+    text = "\n".join(lines[start:]).replace('"', "")
     text = text if delimiter == "," else text.replace(",", ".")
     rows = [line.strip(f" \t\xa0{delimiter or ''}") for line in text.split("\n")]
     with contextlib.suppress(ValueError):
-        table = np.loadtxt(list(filter(None, rows)), delimiter=delimiter, ndmin=2)
+        table = np.loadtxt(
+            [row for row in rows if row and not _COMMENT.match(row)], comments=None, delimiter=delimiter, ndmin=2
+        )
         if table.shape[1] == columns and np.isfinite(table).all():
             return table
     for number, row in enumerate(rows, start + 1):
         cells = [cell.strip() for cell in row.split(delimiter)]
-        if row and not row.startswith("#") and (len(cells) != columns or not all(map(_NUMBER.fullmatch, cells))):
+        if row and not _COMMENT.match(row) and (len(cells) != columns or not all(map(_NUMBER.fullmatch, cells))):
             raise UserError(f"{path}, line {number}: {row[:60]!r} is not {columns} numbers; mend or remove it")
     raise UserError(f"{path}: holds a number that is too large")

@@ -79,10 +79,11 @@ def test_a_particle_reads_the_same_however_it_was_saved(tmp_path, save):
     np.testing.assert_allclose(ours, original, atol=0.5)
 
 
-def test_a_damaged_particle_is_refused_with_its_line(tmp_path):
+@pytest.mark.parametrize(("line", "damaged"), [(501, "1.0,n/a,1.0,2"), (1, "1.0,n/a,1.0,2"), (9, "#DIV/0!,1,1.0,2")])
+def test_a_damaged_particle_is_refused_with_its_line(tmp_path, line, damaged):
     lines = as_csv(PARTICLES[0]).splitlines()
-    (tmp_path / "a.csv").write_text("\n".join([*lines[:500], "1.0,n/a,1.0,2", *lines[501:]]))
-    with pytest.raises(UserError, match=r"a\.csv, line 501"):
+    (tmp_path / "a.csv").write_text("\n".join([*lines[: line - 1], damaged, *lines[line:]]))
+    with pytest.raises(UserError, match=rf"a\.csv, line {line}:"):
         list(ParticleFile(tmp_path / "a.csv"))
 
 

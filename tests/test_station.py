@@ -86,6 +86,11 @@ def test_the_command_gives_one_line_and_status_2(tmp_path):
     assert done.returncode == 2 and len(done.stderr.splitlines()) == 1 and "absent.toml" in done.stderr
 
 
+def test_a_drift_value_in_quotes_is_a_number(tmp_path):
+    ptr = load(tmp_path, ACSM + '[ptr]\ndrift_pressure = "2.35"\ndrift_voltage = "U2"').settings.ptr
+    assert (ptr.drift_pressure, ptr.drift_voltage) == (2.35, "U2")
+
+
 def test_a_windows_path_is_not_read_as_escapes(tmp_path):
     assert (
         load(tmp_path, ACSM + '[archive]\ndirectory = "data\\new\\tof"').archive_directory == tmp_path / "data/new/tof"
@@ -115,6 +120,10 @@ def test_an_ion_list_reads_the_same_however_it_was_saved(tmp_path, saved):
         (b"ion\nNO+\nON\n", "repeats 'NO+'"),
         (b"ion,mz\npeak,59,05\n", "more cells"),
         (b"ion;mz\npeak;1.059,05\n", "plain number"),
+        (b'ion,sensitivity\nNO+,"1,250"\n', "'1,250'"),
+        (b"ion;sensitivity\nNO+;1.250\nNO2+;830,5\n", "'1.250'"),
+        (b"ion,mz\nNO+,29.997\nTotal,29.997\n", "totals"),
+        (b"ion\nNO+\n#N/A\n", "line 3"),
         (b"PK\x03\x04", "workbook"),
     ],
 )
