@@ -6,7 +6,7 @@ import numpy as np
 
 from ..kernels.baseline import Noise
 from ..kernels.jit import Indices, Mask
-from .calibration.calibrants import Judgement, judge_calibrants
+from .calibration.calibrants import FAR_BEYOND, MISSHAPEN, Judgement, judge_calibrants
 from .calibration.drift import AnchorSet, make_anchors
 from .calibration.law import Calibration
 from .calibration.regression import Positions
@@ -26,6 +26,7 @@ from .settings import UncertaintySettings
 
 _SMALLEST_SHAPE_ERROR = 0.001
 _SLIGHT_MISFIT = 0.05
+_FLANK_SHARE = 0.3
 _SUM_PASSES = 4
 
 
@@ -141,12 +142,17 @@ def _fit_widths(
     ]
     # A shoulder shows as a worse fit than the other strong peaks have.
     shoulder = max(3 * _usual_misfit(usable), 0.01)
-    usable = [reference for reference in usable if reference.misfit <= shoulder]
-    if not usable:
+    clean = [reference for reference in usable if reference.misfit <= shoulder]
+    if not clean:
         return summed.fitter.model.width, []
-    mz, fwhm, sigma = np.array([(r.mz, r.fwhm, np.hypot(r.fwhm_relative_sigma, 0.5 * r.misfit)) for r in usable]).T
+    # Far below them a flawed peak still beats an extrapolation, since light ions seldom blend.
+    lightest = min(reference.mz for reference in clean)
+    light = [r for r in usable if r.mz < lightest / FAR_BEYOND and r.misfit < MISSHAPEN]
+    mz, fwhm, sigma = np.array(
+        [(r.mz, r.fwhm, np.hypot(r.fwhm_relative_sigma, 0.5 * r.misfit)) for r in clean + light]
+    ).T
     width, on_line = fit_width_law(mz, fwhm, sigma)
-    return width, [reference for reference, kept in zip(usable, on_line, strict=True) if kept]
+    return width, [reference for reference, kept in zip(clean, on_line, strict=False) if kept]
 
 
 def _usual_misfit(references: list[Reference]) -> float:
@@ -188,12 +194,17 @@ def _distrust_misfits(summed: SummedFit, rolling: RollingSum) -> SummedFit:
     misfit = np.where(fit.misfit < _SLIGHT_MISFIT, fit.misfit, 0.0)
     for ion, own in model.own_shapes.items():
         misfit[placed.group[placed.ion == ion]] = max(own.misfit, model.shape_error)
-    for group in np.flatnonzero(misfit):
-        # Variance in proportion to the signal, as for counts, makes the fitted area equal the summed one.
-        window = slice(placed.basis.group_first_cell[group], placed.basis.group_stop_cell[group])
-        height = np.maximum(fit.peaks[window] / fit.peaks[window].max(initial=1e-30), 1e-3)
-        usual[window] += misfit[group] ** 2 / height
-        flank[window] = False
+    first, stop = placed.basis.group_first_cell, placed.basis.group_stop_cell
+    group = np.repeat(np.arange(first.size), stop - first)
+    cell = np.arange(group.size) + np.repeat(stop - np.cumsum(stop - first), stop - first)
+    top = np.full(first.size, 1e-30)
+    np.maximum.at(top, group, fit.peaks[cell])
+    # Variance in proportion to the signal, as for counts, makes the fitted area equal the summed one. Without some
+    # of it the far flanks would steer the fit of a long sum.
+    usual[cell] += (_FLANK_SHARE * model.shape_error**2 + misfit[group] ** 2) / np.maximum(
+        fit.peaks[cell] / top[group], 1e-4
+    )
+    flank[cell[misfit[group] > 0]] = False
     noise = np.sqrt(summed.counting_variance(slice(None), fit.baseline + fit.peaks))
     for _ in range(2):
         surplus = flank * np.maximum(summed.cells - summed.fit.baseline - summed.fit.peaks - 4 * noise, 0.0)

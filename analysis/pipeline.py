@@ -10,7 +10,7 @@ from .discovery.watch import PeakWatch
 from .follower import Follower
 from .intervals import Interval, Intervals
 from .method import Method
-from .records import Flag, Floats, IntervalResult, Result, Spectrum, State
+from .records import Flag, Floats, IntervalResult, Result, Spectrum, SpectrumResult, State
 from .report import report_model
 from .rows import fitted_row, saturated_ions, withheld_row
 from .signal import Signal, make_signal
@@ -28,6 +28,7 @@ _QUANTIFIERS: dict[str, Callable[[Method], Quantifier]] = {
     "ptr": PtrQuantifier,
 }
 _NO_IONS: Indices = np.empty(0, np.int64)
+_EMPTY_SHARE = 0.05
 _PREVIEW_SECONDS = 300.0
 _PREVIEW_SPECTRA = 3000
 
@@ -52,6 +53,7 @@ class Analysis:
         self._reported: object = None
         self._news: list[Result] = []
         self._previewed = 0
+        self._usual_rate: dict[State, float] = {}
         self.layout = method.layout(quantifier.names, quantifier.units, quantifier.extras, quantifier.axes)
 
     def analyse(self, spectrum: Spectrum) -> list[Result]:
@@ -74,6 +76,8 @@ class Analysis:
             )
             if sighting is not None and not self._previewed:
                 tuning.remember(cells, row.state, spectrum.duration, float(fit.area.sum()), saturated)
+            if self._is_empty(row, float(fit.area.sum()), sighting is not None):
+                cells = None
             if sighting is not None and row.state == State.SAMPLE:
                 self._watch.add(tuning, signal)
         self._previewed = max(self._previewed - 1, 0)
@@ -81,6 +85,12 @@ class Analysis:
         before = self._intervals.close_before(row)
         after = self._intervals.add(signal, row, tuning, cells, saturated)
         return [*map(self._quantify, before), *news, row, *map(self._quantify, after)]
+
+    def _is_empty(self, row: SpectrumResult, ions: float, calibrants_seen: bool) -> bool:
+        """With the high voltage off, a spectrum measures nothing, and would dilute its interval."""
+        if calibrants_seen:
+            self._usual_rate[row.state] = ions / row.duration
+        return not calibrants_seen and ions / row.duration < _EMPTY_SHARE * self._usual_rate.get(row.state, 0.0)
 
     def learn_if_due(self) -> None:
         """The slow learning. `analyse` does it first; a caller who does it in an idle moment gets the same numbers."""

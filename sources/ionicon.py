@@ -10,6 +10,7 @@ from ..analysis.records import CalibrationHint, Spectrum, Transmission
 from .hdf5_file import Hdf5File, number, text, transmission_curve
 
 _LABVIEW_SECONDS_AT_UNIX_ZERO = 2_082_844_800
+_YEAR_2100 = 4_102_444_800
 
 
 class IoniconFile(Hdf5File):
@@ -21,7 +22,7 @@ class IoniconFile(Hdf5File):
         cycles, self.bins = map(int, self._data.shape)
         ends = root["SPECdata/Times"][:cycles, 2].astype(np.float64) - _LABVIEW_SECONDS_AT_UNIX_ZERO
         # Cycles that were never written have no time.
-        self._cycles = np.flatnonzero(ends > 0)
+        self._cycles = np.flatnonzero((ends > 0) & (ends < _YEAR_2100))
         if not self._cycles.size:
             raise ValueError("no cycle has a time")
         steps = np.diff(ends[self._cycles])

@@ -12,6 +12,7 @@ from .event_list import EventList
 from .hdf5_file import Hdf5File, number, text, transmission_curve
 from .tofwerk_axis import Axis
 
+_LONGEST_RUN_SECONDS = 1e9
 _FILETIME_PER_SECOND = 10_000_000
 _FILETIME_AT_UNIX_ZERO = 11_644_473_600 * _FILETIME_PER_SECOND
 
@@ -103,6 +104,8 @@ class TofwerkFile(Hdf5File):
     def _describe_times(self, slots: int, duration: float) -> None:
         stamps = self._file.get("TimingData/BufTimes")
         times = np.zeros(0) if stamps is None else np.ravel(stamps[...])[:slots].astype(np.float64)
+        if not (np.abs(times) < _LONGEST_RUN_SECONDS).all():
+            raise ValueError("TimingData/BufTimes holds a time that is no number, or absurd")
         # An aborted run leaves bufs that were never written; their time reads zero.
         stamped = np.flatnonzero(times > 0)
         self._written_bufs = int(stamped[-1]) + 1 if stamped.size else 1 if times.size else slots

@@ -205,3 +205,44 @@ def test_flight_times_follow_the_pressure():
     assert 0.395 / flight_seconds(both, diameters, 900) == pytest.approx(
         (speed_800 + table_3_3_velocity(diameters)) / 2, rel=0.02
     )
+
+
+@pytest.mark.parametrize(
+    "changes", [{"shape": "ringing"}, {"bins": 7000, "calibration": (500.0, -300.0, 0.5)}], ids=["ringing", "narrow"]
+)
+def test_the_air_beam_is_right_whatever_the_shape(changes):
+    run = run_acsm(TRUTH, 2, aerosol={"airbeam_reference": 1.009e5}, **QUICK, **changes)
+    assert species(run, ["airbeam"]) == pytest.approx(1.009e5, rel=0.01)
+    assert species(run)[1] == pytest.approx(EXPECTED, rel=0.1)
+
+
+def test_a_change_of_gain_between_sample_and_background_is_corrected_or_flagged():
+    inlet = AerosolInlet(half_cycle_seconds=300.0, transition_seconds=0.0)
+    steady, stepped, unreferenced = (
+        run_acsm(
+            TRUTH,
+            1,
+            duration=10.0,
+            inlet=inlet,
+            aerosol=aerosol,
+            gain=lambda seconds, late=late: 1 if seconds < 300 else late,
+        )
+        for late, aerosol in ((1.0, {"airbeam_reference": 1.009e5}), (0.7, {"airbeam_reference": 1.009e5}), (0.7, {}))
+    )
+    assert species(stepped) == pytest.approx(species(steady), rel=0.02)
+    assert Flag.AIRBEAM_ABNORMAL in unreferenced.intervals[0].flags
+
+
+def test_neither_an_arc_nor_a_tripped_voltage_spoils_the_values():
+    random = np.random.default_rng(0)
+
+    def spoil(spectrum):
+        arc = random.poisson(300, spectrum.samples.size) if spectrum.seq == 21 else 0
+        return replace(spectrum, samples=(spectrum.samples + arc) * (not 130 <= spectrum.seq < 140))
+
+    instrument = replace(acsm(AerosolInlet(lambda seconds: TRUTH, transition_seconds=0.0)), duration=10.0)
+    clean, spoiled = (simulate(analysis_for("acsm"), instrument, 180, change=change) for change in (lambda s: s, spoil))
+    assert species(spoiled)[2] == pytest.approx(EXPECTED, rel=0.06) and spoiled.intervals[2].sample_seconds < 300
+    assert species(spoiled, quantity="detection_limit")[1] == pytest.approx(
+        species(clean, quantity="detection_limit")[1], rel=0.15
+    )

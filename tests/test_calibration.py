@@ -157,3 +157,10 @@ def test_one_stray_spectrum_does_not_cost_the_model():
         plain_analysis(), steady(RATES), 20, change=lambda s: replace(s, samples=s.samples[:10]) if s.seq == 15 else s
     )
     assert run.flags[15] & Flag.NO_CALIBRATION and not run.flags[17:].any()
+
+
+def test_calibrants_weaker_than_a_hundred_other_ions_lock_without_a_hint():
+    random = np.random.default_rng(2)
+    others = {label: 10 ** random.uniform(3.3, 5) for label in ptr_formulas(110, random, 200)}
+    run = simulate(plain_analysis(), steady(others | dict.fromkeys(RATES, 1e3), hint_error_ppm=None), 4)
+    assert abs(run.calibration_error_ppm(100.0)[-1]) < 10

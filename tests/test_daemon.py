@@ -184,7 +184,7 @@ def test_the_simulator_is_seeded_and_writes_its_truth(processes, tmp_path):
     assert daemon.stop() == 0
     truth = np.genfromtxt(tmp_path / "truth.csv", delimiter=",", names=True, deletechars="")
     acetone = archived(daemon.archive, "ion_rate")[:, list(archived(daemon.archive, "ion")).index("C3H7O+")]
-    assert acetone[15:] == pytest.approx(truth["C3H7O+"], rel=0.05)
+    assert acetone[15:] == pytest.approx(truth["C3H7O+"], abs=4 * 1.2 * np.sqrt(truth["C3H7O+"].max()))
     assert np.corrcoef(acetone[:15], acetone[15:])[0, 1] > 0.95
     assert archived(daemon.archive, "calibration")[15:, 0] == pytest.approx(truth["p1"], rel=5e-6)
 

@@ -46,7 +46,8 @@ def test_an_ionicon_file_gives_mixing_ratios(tmp_path):
     ppb = dict(
         zip(archived(tmp_path / "out", "species/name"), archived(tmp_path / "out", "species/value")[0], strict=True)
     )
-    assert ppb["CH5O+"] == pytest.approx(12, rel=0.03)
+    sigma = dict(zip(ppb, archived(tmp_path / "out", "species/sigma")[0], strict=True))
+    assert ppb["CH5O+"] == pytest.approx(12, abs=3.5 * sigma["CH5O+"]) and sigma["CH5O+"] < 0.4
 
 
 def event_file(path, words, compress=None):

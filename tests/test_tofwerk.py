@@ -98,3 +98,11 @@ def test_a_missing_foreign_or_truncated_file_is_refused_by_name(tmp_path, conten
         path.write_bytes(content if isinstance(content, bytes) else write_tofwerk(path, SPECTRA).read_bytes()[:content])
     with pytest.raises(UserError, match=r"broken\.h5"):
         read(path)
+
+
+@pytest.mark.parametrize("time", [np.nan, 1e15])
+def test_an_absurd_time_is_refused(tmp_path, time):
+    with h5py.File(path := write_tofwerk(tmp_path / "a.h5", SPECTRA), "a") as file:
+        file["TimingData/BufTimes"][1, 0] = time
+    with pytest.raises(UserError, match="BufTimes"):
+        read(path)

@@ -12,8 +12,9 @@ from ..settings import CalibrationSettings
 from .regression import CalibrationFit, Positions, fit_calibration
 
 _BROADENED = 0.05
-_MISSHAPEN = 0.15
+MISSHAPEN = 0.15
 _SURROUNDING_TH = 20
+FAR_BEYOND = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ def judge_calibrants(
         tolerance = _BROADENED + 3 * np.hypot(reference.fwhm_relative_sigma, min(float(width.error(mz)), 0.03))
         if saturated[k] or reference.significance < SIGNIFICANCE_NEEDED:
             continue
-        if excess > tolerance * (4 if reference is not measured else 1) or reference.misfit > _MISSHAPEN:
+        if excess > tolerance * (4 if reference is not measured else 1) or reference.misfit > MISSHAPEN:
             states[k] = CalibrantState.BROADENED
         else:
             states[k] = CalibrantState.USED if reference.share > 0.5 else CalibrantState.SHIFTED
@@ -85,13 +86,17 @@ def judge_calibrants(
     points = Positions(*table)
     used = states == CalibrantState.USED
     fit = summed.fitter.model.calibration
+    # Where there are no others, doubtful calibrants, with errors to match, are better than none.
+    sigma = np.where(used, points.sigma_bins, np.hypot(points.sigma_bins, 0.15 * points.fwhm_bins))
+    doubted = replace(points, sigma_bins=sigma)
     if _spans_a_range(points.mz[used]):
-        fit = fit_calibration(points[used], support, settings.law)
+        beyond = (points.mz < points.mz[used].min() / FAR_BEYOND) | (points.mz > points.mz[used].max() * FAR_BEYOND)
+        fit = fit_calibration(
+            points[used], support + doubted[beyond & (states == CalibrantState.BROADENED)], settings.law
+        )
         states[np.flatnonzero(used)[~fit.accepted]] = CalibrantState.SHIFTED
     elif _spans_a_range(points.mz[found := np.isfinite(points.mz)]):
-        # Doubtful calibrants, with errors to match, are better than none.
-        sigma = np.where(used, points.sigma_bins, np.hypot(points.sigma_bins, 0.15 * points.fwhm_bins))
-        fit = fit_calibration(replace(points, sigma_bins=sigma)[found], support, settings.law)
+        fit = fit_calibration(doubted[found], support, settings.law)
     residual_ppm = (points.bin - fit.law.bin(points.mz)) / fit.law.bins_per_ppm(points.mz)
     return Judgement(fit, tuple(CalibrantState(state) for state in states), residual_ppm)
 

@@ -24,7 +24,7 @@ _MOST_COMB_LOG_ODDS = 12.0
 _FINAL_SLACK_PPM = 40.0
 _SHORTLIST = 24
 _OTHER_EXPONENTS = (0.4993, 0.5007, 0.4984, 0.5016)
-_TRIALS_AT_ONCE = 2000
+_TRIALS_AT_ONCE, _MOST_TRIALS = 2000, 400_000
 _PEAKS_SCORED = 80
 _MOST_HINTED = 150
 _LOWEST_RESOLVING_POWER = 80.0
@@ -266,6 +266,9 @@ def find_lock(
         (48, None, 0.5),
         *((32, None, exponent) for exponent in _OTHER_EXPONENTS),
     ]
+    # With few calibrants there is time to try the weak peaks too.
+    if (affordable := int(_MOST_TRIALS**0.5 * 2 / calibrant_mz.size)) > 48 and peaks.bin.size > 48:
+        searches.insert(2, (affordable, None, 0.5))
     if hinted is not None:
         searches[:0] = [(_MOST_HINTED, hinted, exponent) for exponent in (0.5, *_OTHER_EXPONENTS)]
     best = None

@@ -37,6 +37,7 @@ class Fit:
     shape_variance: Floats
     per_shift: Floats  # change of the area per bin that the peaks lie higher
     per_blur: Floats  # change per unit of variance, in bins squared, that they are broader
+    area_in_peaks: Floats  # the areas that `peaks` is made of: a dominant ion's own may hold more
     fitted_fraction: Floats
     flags: Bytes
     misfit: Floats  # for each group
@@ -65,6 +66,7 @@ class Fitter:
         else:
             self._position_variance = (settings.position_ppm * self.bins_per_ppm) ** 2
         width_error = model.width.error(mz) if settings.width_percent is None else settings.width_percent / 100
+        self._area_variance = model.shape_error**2 + (0.7 * model.shape.area_beyond_reach) ** 2
         self._width_variance = np.square(width_error)
         self._blur_per_width = (placed.fwhm * _SIGMA_PER_FWHM) ** 2
 
@@ -94,7 +96,7 @@ class Fitter:
         ions, groups = kernels.fit_groups(cells, self.placed.basis, self.plan, noise, passes, peaks, baseline)
         group = self.placed.group
         # An error in the shape's tails changes every area alike.
-        ions[kernels.SHAPE_VARIANCE] += (self.model.shape_error * ions[kernels.AREA]) ** 2
+        ions[kernels.SHAPE_VARIANCE] += self._area_variance * ions[kernels.AREA] ** 2
 
         fitted, total, below = (
             sum_between(a, self._closure_first, self._closure_stop) for a in (peaks, cells, baseline)
@@ -109,7 +111,13 @@ class Fitter:
         group_flags |= (groups[kernels.MISFIT] > _POOR_MISFIT) * np.uint8(IonFlag.POOR_FIT)
 
         fit = Fit(
-            *ions, fraction[group], self._fixed_flags | group_flags[group], groups[kernels.MISFIT], peaks, baseline
+            *ions,
+            ions[kernels.AREA].copy(),
+            fraction[group],
+            self._fixed_flags | group_flags[group],
+            groups[kernels.MISFIT],
+            peaks,
+            baseline,
         )  # type: ignore[call-arg]
         for dominant in np.flatnonzero(fit.area > max(DOMINANT_SHARE * fit.area.sum(), 1e3 * noise.factor)):
             self._respect_dominant(fit, int(dominant), groups, integrated - fitted)

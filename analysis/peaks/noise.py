@@ -13,6 +13,7 @@ from ...kernels.jit import Indices
 from ...kernels.resample import sum_between
 from ..records import Floats, State
 
+_BURST_RATIO, _LONGEST_BURST = 8.0, 12
 _PRIOR_DIFFERENCES = 100
 # Pulse-height spread alone cannot raise the variance of ion counts further than this.
 _HIGHEST_PLAUSIBLE_FACTOR = 2.5
@@ -39,6 +40,7 @@ class NoiseMeter:
         self._kind: tuple[State, float] = (State.SAMPLE, 0.0)
         self._level, self._squares = np.zeros(starts.size), np.zeros(starts.size)
         self._count = self._seconds = 0.0
+        self._bursts = 0
 
     def add(self, cells: Floats, state: State, duration: float) -> None:
         if state != self._kind[0] or abs(duration - self._kind[1]) > 0.01 * duration:
@@ -47,10 +49,24 @@ class NoiseMeter:
         if len(self._recent) == 3 and state != State.TRANSITION:
             first, middle, last = self._recent
             # A second difference ignores a steady rise or fall.
-            self._squares += (first - 2 * middle + last) ** 2 * (duration**2 / 6)
+            squares = (first - 2 * middle + last) ** 2 * (duration**2 / 6)
+            if self._is_a_burst(squares):
+                return
+            self._squares += squares
             self._level += (first + 4 * middle + last) * (duration / 6)
             self._count += 1
             self._seconds += duration
+
+    def _is_a_burst(self, squares: Floats) -> bool:
+        """An arc or a glitch is no measure of the noise. A change that lasts is, and starts the measure anew."""
+        if self._count < 3:
+            return False
+        far_out = np.count_nonzero(squares * self._count > _BURST_RATIO * self._squares)
+        self._bursts = self._bursts + 1 if far_out > 0.4 * squares.size else 0
+        if self._bursts > _LONGEST_BURST:
+            self.fade(0.0)
+            self._bursts = 0
+        return self._bursts > 0
 
     def fade(self, share_kept: float) -> None:
         self._level *= share_kept

@@ -52,6 +52,13 @@ class PeakShape:
         return np.diff(self.area_below(offsets)), -np.diff(height) / fwhm, -np.diff(height * offsets)
 
     @cached_property
+    def area_beyond_reach(self) -> float:
+        """What the table would miss if its wings went on like a Lorentzian's, which the baseline hides."""
+        offsets = np.linspace(4.0, 8.0, 9)
+        wings = [np.min(self.height(side * offsets) / (offsets**-2 - REACH_FWHM**-2)) for side in (-1, 1)]
+        return float(2 * sum(wings) / REACH_FWHM)
+
+    @cached_property
     def fit_window_fwhm(self) -> tuple[float, float]:
         """How far a fit looks before and after a peak: nearly all its area, but little of its unlisted neighbours."""
         low, high = np.interp([0.015, 0.985], self._cumulative, _FINE_OFFSETS)

@@ -47,14 +47,14 @@ class UnitMasses:
         unmodelled = self._sum(cells) - self._sum(fit.baseline) - self._sum(fit.peaks)
         return (
             unmodelled
-            + np.bincount(self._index, fit.area[self._ion] * self._ratio, self._nominal.size)
+            + np.bincount(self._index, fit.area_in_peaks[self._ion] * self._ratio, self._nominal.size)
             + self._validity
         )
 
     def excess_moments(self, cells: Floats, fit: Fit) -> Floats:
         """The sum of signal times (m/z - nominal mass)."""
         moments = self._sum((cells - fit.baseline - fit.peaks) * self._cell_mz)
-        moments += np.bincount(self._index, fit.area[self._ion] * self._ratio * self._mz, self._nominal.size)
+        moments += np.bincount(self._index, fit.area_in_peaks[self._ion] * self._ratio * self._mz, self._nominal.size)
         return moments - self._nominal * self.sums(cells, fit)
 
     def variances(self, cells: Floats, fit: Fit, noise: Noise) -> Floats:

@@ -1,14 +1,14 @@
 """Aerosol species in µg/m³, from the difference between sample and background."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..intervals import Interval
 from ..means import Rates
 from ..method import Method
-from ..records import Axis, Extra, Flag, Floats, IonFlag, Route
+from ..records import Axis, Bytes, Extra, Flag, Floats, IonFlag, Route
 from ..settings import DEFAULT_RIE
 from . import organics
 from .corrections import (
@@ -33,6 +33,7 @@ _DERIVED = {
     "mass_excess": "Th",
     "airbeam": "ions/s",
 }
+_AIRBEAM_MISMATCH = 0.05
 _BACKGROUNDS_KEPT, _BACKGROUNDS_NEEDED = 30, 6
 # Organics lose little if the spectrum ends above this, and too much if it ends below the second.
 _ORGANICS_WHOLE_MZ, _ORGANICS_USABLE_MZ = 120, 60
@@ -46,6 +47,11 @@ class Measured:
     signals: Signals
     weights: Weights  # of the published route
     organic_micrograms_per_rate: float
+
+
+def _air_is_chopped(sample: Rates, difference: Rates) -> bool:
+    """A chopper keeps the air beam out of the background; a filter does not."""
+    return bool(difference.unit_mass[27] > 0.5 * sample.unit_mass[27])
 
 
 class AerosolQuantifier:
@@ -87,6 +93,7 @@ class AerosolQuantifier:
         result.extras["route"][self._rie.size :] = Route.DERIVED
         sample, background, difference = interval.means.sample, interval.means.background, interval.means.difference
         if sample is not None and background is not None and difference is not None:
+            difference = self._with_equal_gain(result, sample, background, difference)
             measured = self._fill_masses(result, interval, sample, background, difference)
             self._fill_derived(result, interval, measured)
         elif sample is not None:
@@ -103,6 +110,22 @@ class AerosolQuantifier:
     def get(self, result: Quantities, name: str) -> Reading:
         return float(result.value[self.names.index(name)]), float(result.sigma[self.names.index(name)])
 
+    def _with_equal_gain(self, result: Quantities, sample: Rates, background: Rates, difference: Rates) -> Rates:
+        """Behind a filter the background has its own air beam, which shows whether the gain changed in between."""
+        if _air_is_chopped(sample, difference) or not background.unit_mass[27] > 0:
+            return difference
+        organic = self.routes.weights(frozenset()).spectra["Org"][27, : self.routes.unit_masses] @ np.nan_to_num(
+            difference.unit_mass
+        )
+        change = float((difference.unit_mass[27] - organic) / background.unit_mass[27])
+        if self._settings.airbeam_reference is None:
+            result.flags |= Flag.AIRBEAM_ABNORMAL if abs(change) > _AIRBEAM_MISMATCH else Flag(0)
+            return difference
+        names = ("ion", "unit_mass", "unit_mass_excess_moment")
+        return replace(
+            difference, **{name: getattr(difference, name) - change * getattr(background, name) for name in names}
+        )
+
     def _fill_masses(
         self, result: Quantities, interval: Interval, sample: Rates, background: Rates, difference: Rates
     ) -> Measured:
@@ -115,8 +138,7 @@ class AerosolQuantifier:
 
         rates.model_variance[len(PARTS) :] += interference_variance(self._marker_weights, difference, ion_mz)
 
-        # A chopper keeps the air beam out of the background; a filter does not.
-        air_is_chopped = difference.unit_mass[27] > 0.5 * sample.unit_mass[27]
+        air_is_chopped = _air_is_chopped(sample, difference)
         airbeam = float(
             (difference if air_is_chopped else sample).unit_mass[27] - published.spectra["Org"][27] @ signals.values
         )
@@ -167,18 +189,15 @@ class AerosolQuantifier:
             result.flags |= Flag.MISSING_IONS
         return lacking
 
-    def _ion_flags(self, weights: Floats, masses: Estimate, difference: Rates) -> list[int]:
+    def _ion_flags(self, weights: Floats, masses: Estimate, difference: Rates) -> Bytes:
         """The doubts about the ions behind each species, where they concern its whole value."""
-        flags = []
-        for row, (of_ions, value, sigma) in enumerate(
-            zip(weights[:, self.routes.unit_masses :], masses.value, masses.sigma, strict=True)
-        ):
-            doubts = IonFlag(int(np.bitwise_or.reduce(difference.ion_flags[of_ions > 0], initial=0)))
-            doubts &= IonFlag.SATURATED | (IonFlag.POOR_FIT | IonFlag.UNRESOLVED if row else IonFlag(0))
-            flags.append(
-                int(doubts if sigma > 0.25 * abs(value) and row >= len(PARTS) else doubts & ~IonFlag.UNRESOLVED)
-            )
-        return flags
+        behind = weights[:, self.routes.unit_masses :] > 0
+        flags = np.bitwise_or.reduce(behind * difference.ion_flags, axis=1)
+        flags[0] &= np.uint8(IonFlag.SATURATED)  # organics are summed, not fitted
+        # An absent ion is always unresolved, so that counts only where it leaves the species imprecise.
+        imprecise = masses.model_variance > np.maximum((0.25 * masses.value) ** 2, masses.counting_variance)
+        kept = np.where(imprecise, IonFlag.UNRESOLVED, 0) | int(IonFlag.SATURATED | IonFlag.POOR_FIT)
+        return np.asarray(flags & kept, np.uint8)
 
     def _fill_limits(
         self, result: Quantities, weights: Floats, sample: Rates, background: Rates, chopped_air: Floats
@@ -194,8 +213,9 @@ class AerosolQuantifier:
         )
         self._backgrounds.append(blank.values)
         if len(self._backgrounds) >= _BACKGROUNDS_NEEDED:
-            # Successive differences, so that a background that slowly pumps away is not taken for noise.
-            steps = np.diff(np.array(self._backgrounds) @ weights.T, axis=0)
+            # Differences, so that a slow change is not taken for noise; two apart, since neighbours share a block.
+            series = np.array(self._backgrounds) @ weights.T
+            steps = series[2:] - series[:-2]
             result.extras["detection_limit_observed"][:count] = 3 * np.sqrt((steps**2).mean(axis=0) / 2)
 
     def _fill_derived(self, result: Quantities, interval: Interval, measured: Measured) -> None:
