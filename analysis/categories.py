@@ -14,9 +14,10 @@ class Categories:
     """The first category whose conditions all hold gives the label. With none, the label is empty."""
 
     def __init__(self, method: Method) -> None:
-        self._method, self._categories = method, method.settings.species.categories
-        uses_ions = any(condition.ion for category in self._categories for condition in category.when)
-        self._hold = _ION_HOLD_SPECTRA if uses_ions else 1
+        self._categories = method.settings.species.categories
+        ions = [one.ion for category in self._categories for one in category.when if one.ion is not None]
+        self._ion_index = {ion: method.listed_index(ion) for ion in ions}
+        self._hold = _ION_HOLD_SPECTRA if ions else 1
         self._current: Category | None = None
         self._candidate: Category | None = None
         self._candidate_spectra, self._started = 0, False
@@ -40,7 +41,7 @@ class Categories:
 
     def _holds(self, condition: Condition, row: SpectrumResult) -> bool:
         if condition.ion is not None:
-            value = float(row.ions.rate[self._method.listed_index(condition.ion)])
+            value = float(row.ions.rate[self._ion_index[condition.ion]])
         else:
             value = row.aux.get(condition.trace or "", float("nan"))
         return condition.above < value < condition.below

@@ -16,7 +16,7 @@ from .tuning import Tuning
 
 _CALIBRATION_DOUBTS = Flag.CALIBRATION_HELD | Flag.CALIBRATION_POOR
 _ROW_FLAGS_KEPT = _CALIBRATION_DOUBTS | Flag.RETUNED | Flag.SATURATED | Flag.UNITS_UNKNOWN | Flag.MISSING_INPUT
-_COMPLETE_SHARE = 0.75
+COMPLETE_SHARE = 0.75
 _MOST_TRACES = 1000
 
 
@@ -124,7 +124,7 @@ class Intervals:
         flags, start, end = current.flags, current.start, current.last.time + current.last.duration
         length = (self._cut_at or (current.number + 1) * self._settings.interval) - start
         span = end - current.first.time
-        if span < 0.98 * length - span / current.spectra * 0.99 or current.usable_seconds < _COMPLETE_SHARE * length:
+        if span < 0.98 * length - span / current.spectra * 0.99 or current.usable_seconds < COMPLETE_SHARE * length:
             flags |= Flag.PARTIAL_INTERVAL
         if input_has_ended and end < start + length - current.last.duration:
             flags, length = flags | Flag.PARTIAL_INTERVAL, end - start

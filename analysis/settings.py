@@ -36,6 +36,10 @@ class IonSettings(Section):
     polarity: Literal["+", "-"] = "+"
     unit_masses: Annotated[int, Field(ge=1, le=5000)] = 300
 
+    @property
+    def charge(self) -> int:
+        return 1 if self.polarity == "+" else -1
+
 
 class CalibrationSettings(Section):
     ions: Annotated[tuple[str, ...], Field(max_length=40)] = ()

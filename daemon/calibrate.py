@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ..analysis.errors import UserError
 from ..analysis.records import Flag, Floats, State
-from ..analysis.species.corrections import NITRATE_MOLECULES_PER_PICOGRAM
+from ..analysis.species.corrections import NITRATE_MOLECULES_PER_PICOGRAM, air_is_chopped
 from ..analysis.species.efficiency_calibration import (
     EFFECTIVE_DENSITY,
     Step,
@@ -82,7 +82,7 @@ def _efficiency_step(archive: Archive, row: Row, notes: list[str]) -> Step:
         else:
             border_nm = EFFECTIVE_DENSITY * np.sqrt(diameter_nm * doubly_charged_diameter_nm(diameter_nm))
             share = float(np.clip(masses[archive.fixed("species/diameter") > border_nm].sum() / masses.sum(), 0.0, 0.9))
-    airbeam = difference[27] if difference[27] > 0.5 * sample[27] else sample[27]
+    airbeam = difference[27] if air_is_chopped(sample, difference) else sample[27]
     return Step(
         _within(row, "concentration", 0, 1e6, "particles per cm3"), diameter_nm, share, difference, float(airbeam)
     )

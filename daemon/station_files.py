@@ -23,7 +23,7 @@ def station_path(folder: Path, written: str) -> Path:
 
 
 def load_method(settings: AnalysisSettings, origin: str, folder: Path) -> Method:
-    quantifier, charge = settings.species.quantifier, 1 if settings.ions.polarity == "+" else -1
+    quantifier, charge = settings.species.quantifier, settings.ions.charge
     place = f"{origin}: calibration.ions"
     labels = settings.calibration.ions or (POOLS[settings.particles.pool] if quantifier == "particles" else ())
     calibrants = _parse_ions((Row(place, {"ion": label}) for label in labels), charge)
@@ -35,7 +35,7 @@ def load_method(settings: AnalysisSettings, origin: str, folder: Path) -> Method
             raise UserError(f"{origin}: ions.unit_masses is too low for the aerosol species; give 100 or more")
         named = settings.aerosol.fragmentation_table
         fragmentation = _load_fragmentation(station_path(folder, named) if named else DEFAULT_FRAGMENTATION_TABLE)
-    ions = _load_ions(settings.ions, origin, folder, charge)
+    ions = _load_ions(settings.ions, origin, folder)
     method = Method(settings, ions, calibrants, _load_shape(settings.peaks.shape, folder), fragmentation)
     try:
         for condition in (one for category in settings.species.categories for one in category.when if one.ion):
@@ -45,7 +45,8 @@ def load_method(settings: AnalysisSettings, origin: str, folder: Path) -> Method
     return method
 
 
-def _load_ions(settings: IonSettings, origin: str, folder: Path, charge: int) -> tuple[Ion, ...]:
+def _load_ions(settings: IonSettings, origin: str, folder: Path) -> tuple[Ion, ...]:
+    charge = settings.charge
     rows = [Row(f"{origin}: ions.list", {"ion": label}) for label in settings.list]
     if settings.file:
         optional, aliases = (

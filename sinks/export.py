@@ -14,14 +14,15 @@ from numpy.typing import NDArray
 
 from ..analysis.discovery.campaign import UnifiedPeak
 from ..analysis.errors import UserError
+from ..analysis.intervals import COMPLETE_SHARE
 from ..analysis.records import Flag, Floats, State
+from ..analysis.species import quality
 from .archive_reader import Archive, labels, open_archive
 
 Content = Literal["species", "ions", "organic_spectrum", "size_distribution"]
 
 _IGOR_SECONDS_AT_UNIX_ZERO = 2_082_844_800
-_COMPLETE_SHARE = 0.75
-_ACTRIS_MISSING, _ACTRIS_GRAVITY = 999, (0, 660, 459, 659)
+_ACTRIS_GRAVITY = (quality.VALID, quality.VALID_ANOMALY, quality.FAR_BELOW_ZERO, quality.INVALID_ANOMALY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,12 +218,12 @@ def _mean(rows: list[_Row], start: float, seconds: float) -> _Row:
         counted = present | ~present.any(axis=0)
         columns["flags"] = np.bitwise_or.reduce(np.nan_to_num(stacked["flags"] * counted).astype(np.int64), axis=0)
     if "actris" in stacked:
-        columns["actris"] = np.full(present.shape[1], _ACTRIS_MISSING)
+        columns["actris"] = np.full(present.shape[1], quality.MISSING)
         for code in _ACTRIS_GRAVITY:
             columns["actris"][((stacked["actris"] == code) & present).any(axis=0)] = code
     counting = [row for row, has_values in zip(rows, present.any(axis=1), strict=True) if has_values]
     flags = int(np.bitwise_or.reduce([row.flags for row in counting or rows]))
-    if sum(row.duration for row in counting) < _COMPLETE_SHARE * seconds:
+    if sum(row.duration for row in counting) < COMPLETE_SHARE * seconds:
         flags |= Flag.PARTIAL_INTERVAL
     return replace(rows[0], time=start, duration=seconds, flags=int(flags), columns=columns)
 

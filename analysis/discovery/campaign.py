@@ -51,14 +51,14 @@ def peak_lists(method: Method, read: Callable[[], Iterable[Spectrum]]) -> Iterat
         yield _peak_list(survey, method)
 
 
-def _charge(method: Method) -> int:
-    return 1 if method.settings.ions.polarity == "+" else -1
-
-
 def _peak_list(survey: Survey, method: Method) -> PeakList:
     summed = survey.fitted(tie_isotopes([]))
     findings = find_unlisted(
-        summed, set(promising_masses(summed)), method.settings.calibration.library, _charge(method), survey.own_widths
+        summed,
+        set(promising_masses(summed)),
+        method.settings.calibration.library,
+        method.settings.ions.charge,
+        survey.own_widths,
     )
     return PeakList(findings, survey.seconds)
 
@@ -111,7 +111,7 @@ def unify(lists: Sequence[PeakList], method: Method) -> list[UnifiedPeak]:
             if "[" in one.label and abs(one.mz - ion.mz) < 0.15 * ion.fwhm_th + 2 * ion.mz_sigma
         ]
         library = method.settings.calibration.library
-        scored = candidates(ion, compounds + isotopes, library, _charge(method))
+        scored = candidates(ion, compounds + isotopes, library, method.settings.ions.charge)
         scored = [(rare[0], 0.0)] if rare and not (scored and scored[0][1] < _CLEAR_LEAD) else scored
         scores = [score for _, score in scored] + [np.inf] * 2
         is_clear = scores[0] < _WORST_SCORE and scores[1] - scores[0] > _CLEAR_LEAD and scored[0][0] not in taken

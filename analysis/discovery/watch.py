@@ -38,7 +38,7 @@ class PeakWatch:
             return []
         self._survey, self._due_seconds = None, settings.peaks.refresh
         summed = survey.fitted(self._method.table)
-        library, charge = settings.calibration.library, 1 if settings.ions.polarity == "+" else -1
+        library, charge = settings.calibration.library, settings.ions.charge
         waiting = [mass for mass in promising_masses(summed) if mass not in self._lately_searched]
         masses = set(waiting[:_MASSES_IN_ONE_SEARCH])
         self._lately_searched = self._lately_searched | masses if len(waiting) > len(masses) else set()

@@ -21,8 +21,8 @@ _CLOSURE_REACH_FWHM = 8.0
 _POOR_MISFIT = 0.15
 _CLOSURE_TOLERANCE = 0.15
 # Timonen's yardstick for a usable fit, and the separation below which he found none.
-_USABLE_PRECISION = 0.25
-_SMALLEST_SEPARATION = 0.2
+USABLE_PRECISION = 0.25
+SMALLEST_SEPARATION = 0.2
 _NEAR_SEPARATION = 5.0
 _SIGMA_PER_FWHM = 1 / 2.355
 
@@ -72,7 +72,7 @@ class Fitter:
 
         gaps = np.diff(placed.centre, prepend=-np.inf, append=np.inf) if placed.ion.size else np.ones(1)
         self.separation = np.minimum(gaps[:-1], gaps[1:]) / (placed.fwhm / 2)
-        self._fixed_flags = np.where(self.separation < _SMALLEST_SEPARATION, IonFlag.UNRESOLVED, 0).astype(np.uint8)
+        self._fixed_flags = np.where(self.separation < SMALLEST_SEPARATION, IonFlag.UNRESOLVED, 0).astype(np.uint8)
         self._own_misfit = np.zeros(placed.ion.size)
         for ion, own in model.own_shapes.items():
             self._own_misfit[placed.ion == ion] = own.misfit
@@ -157,7 +157,7 @@ class Fitter:
         """Flags the ions whose neighbours, rather than their own weakness, leave them less precise than 25 %."""
         # With no listed ion near, only another's isotope can be to blame, and that shows in the counting noise.
         crowded = np.where(self.separation < _NEAR_SEPARATION, variance, counting) > 9 * if_alone
-        return (crowded & (variance > (_USABLE_PRECISION * area) ** 2)) * np.uint8(IonFlag.UNRESOLVED)
+        return (crowded & (variance > (USABLE_PRECISION * area) ** 2)) * np.uint8(IonFlag.UNRESOLVED)
 
     def ion_rates(
         self,

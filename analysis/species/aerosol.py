@@ -8,11 +8,13 @@ import numpy as np
 from ..intervals import Interval
 from ..means import Rates
 from ..method import Method
+from ..peaks.fitter import USABLE_PRECISION
 from ..records import Axis, Bytes, Extra, Flag, Floats, IonFlag, Route
 from ..settings import DEFAULT_RIE
 from . import organics
 from .corrections import (
     DEFAULT_IONS_PER_PICOGRAM,
+    air_is_chopped,
     composition_dependent_efficiency,
     micrograms_per_rate,
     predicted_ammonium,
@@ -47,11 +49,6 @@ class Measured:
     signals: Signals
     weights: Weights  # of the published route
     organic_micrograms_per_rate: float
-
-
-def _air_is_chopped(sample: Rates, difference: Rates) -> bool:
-    """A chopper keeps the air beam out of the background; a filter does not."""
-    return bool(difference.unit_mass[27] > 0.5 * sample.unit_mass[27])
 
 
 class AerosolQuantifier:
@@ -112,7 +109,7 @@ class AerosolQuantifier:
 
     def _with_equal_gain(self, result: Quantities, sample: Rates, background: Rates, difference: Rates) -> Rates:
         """Behind a filter the background has its own air beam, which shows whether the gain changed in between."""
-        if _air_is_chopped(sample, difference) or not background.unit_mass[27] > 0:
+        if air_is_chopped(sample.unit_mass, difference.unit_mass) or not background.unit_mass[27] > 0:
             return difference
         organic = self.routes.weights(frozenset()).spectra["Org"][27, : self.routes.unit_masses] @ np.nan_to_num(
             difference.unit_mass
@@ -138,9 +135,9 @@ class AerosolQuantifier:
 
         rates.model_variance[len(PARTS) :] += interference_variance(self._marker_weights, difference, ion_mz)
 
-        air_is_chopped = _air_is_chopped(sample, difference)
+        chopped = air_is_chopped(sample.unit_mass, difference.unit_mass)
         airbeam = float(
-            (difference if air_is_chopped else sample).unit_mass[27] - published.spectra["Org"][27] @ signals.values
+            (difference if chopped else sample).unit_mass[27] - published.spectra["Org"][27] @ signals.values
         )
         default_efficiency = DEFAULT_IONS_PER_PICOGRAM[self._method.settings.species.quantifier]
         per_rate, flags = micrograms_per_rate(settings, default_efficiency, airbeam, interval.aux)
@@ -175,7 +172,7 @@ class AerosolQuantifier:
             )
 
         air = published.spectra["air"] @ signals.values / duty_cycle_correction(routes.signal_mz[: routes.unit_masses])
-        self._fill_limits(result, weights * factor[:, None], sample, background, air * air_is_chopped)
+        self._fill_limits(result, weights * factor[:, None], sample, background, air * chopped)
         return Measured(difference, signals, published, float(factor[0]))
 
     def _lacking(self, result: Quantities, signals: Signals, weights: Floats) -> Floats:
@@ -195,7 +192,7 @@ class AerosolQuantifier:
         flags = np.bitwise_or.reduce(behind * difference.ion_flags, axis=1)
         flags[0] &= np.uint8(IonFlag.SATURATED)  # organics are summed, not fitted
         # An absent ion is always unresolved, so that counts only where it leaves the species imprecise.
-        imprecise = masses.model_variance > np.maximum((0.25 * masses.value) ** 2, masses.counting_variance)
+        imprecise = masses.model_variance > np.maximum((USABLE_PRECISION * masses.value) ** 2, masses.counting_variance)
         kept = np.where(imprecise, IonFlag.UNRESOLVED, 0) | int(IonFlag.SATURATED | IonFlag.POOR_FIT)
         return np.asarray(flags & kept, np.uint8)
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..records import Flag
+from ..records import Flag, Floats
 from ..settings import AerosolSettings
 
 DEFAULT_IONS_PER_PICOGRAM = {"aerosol": 200.0, "ams": 1000.0}
@@ -18,6 +18,11 @@ _PREDICTED_AMMONIUM_LIMIT = 0.5  # µg/m³, as in ACTRIS's real-time export
 def ions_per_picogram(ionisation_efficiency: float) -> float:
     per_molecule = ionisation_efficiency < _LARGEST_IONS_PER_MOLECULE
     return ionisation_efficiency * (NITRATE_MOLECULES_PER_PICOGRAM if per_molecule else 1.0)
+
+
+def air_is_chopped(sample: Floats, difference: Floats) -> bool:
+    """From unit-mass rates. A chopper keeps the air beam out of the background; a filter does not."""
+    return bool(difference[27] > 0.5 * sample[27])
 
 
 def micrograms_per_rate(

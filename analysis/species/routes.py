@@ -11,6 +11,7 @@ import numpy as np
 
 from ..means import Rates
 from ..method import Method
+from ..peaks.fitter import SMALLEST_SEPARATION, USABLE_PRECISION
 from ..records import Floats, IonFlag
 from .expressions import Linear, Term, parse_expression
 from .fragmentation import PARTS, FragmentationTable
@@ -48,8 +49,6 @@ BLOCK_IONS = {
 }
 # Timonen 4.1: below this, ammonium's ions drown beside those of water.
 _AMMONIUM_RESOLVING_POWER = 1000.0
-_SMALLEST_SEPARATION = 0.2
-_LARGEST_MODEL_ERROR = 0.25
 _DUTY_CYCLE_MZ = 28.0
 
 
@@ -115,14 +114,11 @@ class Routes:
         index = self._indices[block]
         if block == "NH4" and rates.ion_resolving_power[index].min() < _AMMONIUM_RESOLVING_POWER:
             return False
-        if (
-            rates.ion_separation[index].min() < _SMALLEST_SEPARATION
-            or (rates.ion_flags[index] & IonFlag.POOR_FIT).any()
-        ):
+        if rates.ion_separation[index].min() < SMALLEST_SEPARATION or (rates.ion_flags[index] & IonFlag.POOR_FIT).any():
             return False
         nominal = np.round(self._method.table.mz[index]).astype(np.int64) - 1
         signal = np.abs(rates.unit_mass[nominal]).sum() + 4 * np.sqrt(rates.ion_counting_variance[index].sum())
-        return bool(np.sqrt(rates.ion_model_variance[index].sum()) < _LARGEST_MODEL_ERROR * signal)
+        return bool(np.sqrt(rates.ion_model_variance[index].sum()) < USABLE_PRECISION * signal)
 
 
 def _less_nitrate(row: Linear, share: float) -> Linear:

@@ -5,16 +5,13 @@ import logging
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, BinaryIO
+from typing import Annotated, BinaryIO
 
 import typer
 from rich.console import Console
 
 from ...analysis.errors import UserError
 from ...analysis.profiles import PROFILES
-
-if TYPE_CHECKING:
-    pass
 
 # Users' labels may hold brackets, which are no markup.
 console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
