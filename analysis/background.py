@@ -33,6 +33,21 @@ class Background:
     Samples after the interval's last block take that block alone, so that no result waits for the next one.
     """
 
+    SAVED = (
+        "_size",
+        "_lifetime_seconds",
+        "_earlier",
+        "_latest",
+        "_block_is_open",
+        "_matched",
+        "_weight",
+        "_squared_weight_per_second",
+        "_earlier_weight",
+        "_latest_weight",
+        "_waiting",
+        "_between",
+    )
+
     def __init__(self, size: int, lifetime_seconds: float) -> None:
         self._size, self._lifetime_seconds = size, lifetime_seconds
         self._earlier: CellSum | None = None

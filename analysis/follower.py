@@ -29,6 +29,8 @@ class Follower:
     _odd_widths: int = field(default=0, init=False)
     _was_retuned: bool = field(default=False, init=False)
 
+    SAVED = ("tuning", "format", "_last_hint", "_was_retuned")
+
     def follow(self, signal: Signal) -> tuple[Flag, Sighting | None]:
         """Bring `tuning` up to date with this spectrum. The sighting is None if its calibrants were not seen."""
         if signal.format != self.format:

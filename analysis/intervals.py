@@ -15,7 +15,9 @@ from .signal import Signal
 from .tuning import Tuning
 
 _CALIBRATION_DOUBTS = Flag.CALIBRATION_HELD | Flag.CALIBRATION_POOR
-_ROW_FLAGS_KEPT = _CALIBRATION_DOUBTS | Flag.RETUNED | Flag.SATURATED | Flag.UNITS_UNKNOWN | Flag.MISSING_INPUT
+_ROW_FLAGS_KEPT = (
+    _CALIBRATION_DOUBTS | Flag.RETUNED | Flag.SATURATED | Flag.UNITS_UNKNOWN | Flag.MISSING_INPUT | Flag.OUT_OF_ORDER
+)
 COMPLETE_SHARE = 0.75
 _MOST_TRACES = 1000
 
@@ -36,7 +38,7 @@ class Interval:
 
 
 @dataclass
-class _Open:
+class OpenInterval:
     number: int
     first: Spectrum
     last: Spectrum
@@ -55,9 +57,11 @@ class _Open:
 class Intervals:
     """A spectrum belongs to the interval that holds its middle. An interval also ends when the category changes."""
 
+    SAVED = ("_open", "_tuning", "_cut_at", "_sample", "_own_background", "_background")
+
     def __init__(self, settings: SpeciesSettings) -> None:
         self._settings = settings
-        self._open: _Open | None = None
+        self._open: OpenInterval | None = None
         self._tuning: Tuning | None = None
         self._cut_at: float | None = None
         self._sample = self._own_background = CellSum.empty(0)
@@ -81,7 +85,7 @@ class Intervals:
         spectrum, number = signal.spectrum, self._number(row)
         length, middle = self._settings.interval, spectrum.time + spectrum.duration / 2
         start, self._cut_at = self._cut_at or number * length, None
-        current = self._open = self._open or _Open(number, spectrum, spectrum, row.category, start)
+        current = self._open = self._open or OpenInterval(number, spectrum, spectrum, row.category, start)
         current.last = spectrum
         current.spectra += 1
         # PToF spectra hold too few ions for their own calibration, and need none better than whole masses.
@@ -149,7 +153,7 @@ class Intervals:
             )
         ]
 
-    def _close_part(self, current: _Open) -> None:
+    def _close_part(self, current: OpenInterval) -> None:
         matched, own = self._background.close_interval(), self._own_background
         if self._tuning is not None and (self._sample.seconds or own.seconds):
             current.parts.append(fit_means(self._tuning, self._sample, matched or (own if own.seconds else None)))

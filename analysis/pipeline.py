@@ -10,6 +10,7 @@ from .discovery.watch import PeakWatch
 from .follower import Follower
 from .intervals import Interval, Intervals
 from .method import Method
+from .order import Order
 from .records import Flag, Floats, IntervalResult, Result, Spectrum, SpectrumResult, State
 from .report import report_model
 from .rows import fitted_row, saturated_ions, withheld_row
@@ -39,6 +40,18 @@ def _usable_cells(tuning: Tuning | None, signal: Signal) -> Floats | None:
 
 
 class Analysis:
+    SAVED = (
+        "_follower",
+        "_intervals",
+        "_quantifier",
+        "_states",
+        "_categories",
+        "_watch",
+        "_model_version",
+        "_usual_rate",
+        "_order",
+    )
+
     def __init__(self, method: Method) -> None:
         self._method = method
         self._follower = Follower(method)
@@ -53,6 +66,7 @@ class Analysis:
         self._reported: object = None
         self._news: list[Result] = []
         self._previewed = 0
+        self._order = Order()
         self._usual_rate: dict[State, float] = {}
         self.layout = method.layout(quantifier.names, quantifier.units, quantifier.extras, quantifier.axes)
 
@@ -61,6 +75,7 @@ class Analysis:
         self.learn_if_due()
         signal = make_signal(self._states.label(spectrum), self._method.settings.digitizer)
         flags, sighting = (Flag.BAD_SAMPLES, None) if spectrum.negative_hint else self._follower.follow(signal)
+        flags |= self._order.flags_of(spectrum)
         tuning = None if spectrum.negative_hint else self._follower.tuning
         news, self._news = self._news + self._new_model(tuning, spectrum.time), []
         cells, saturated = _usable_cells(tuning, signal), _NO_IONS
@@ -81,6 +96,8 @@ class Analysis:
             if sighting is not None and row.state == State.SAMPLE:
                 self._watch.add(tuning, signal)
         self._previewed = max(self._previewed - 1, 0)
+        if self._order.is_straggler:
+            return [*news, row]
         row = self._categories.label(row)
         before = self._intervals.close_before(row)
         after = self._intervals.add(signal, row, tuning, cells, saturated)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum, IntFlag
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +41,7 @@ class Flag(IntFlag):
     AIRBEAM_ABNORMAL = 1 << 13
     MISSING_INPUT = 1 << 14
     SIZE_UNCALIBRATED = 1 << 15
+    OUT_OF_ORDER = 1 << 16
 
 
 class IonFlag(IntFlag):
@@ -84,6 +85,18 @@ class ParticleTiming:
     step: float  # seconds
 
 
+class Position(NamedTuple):
+    """What tells one spectrum from all others."""
+
+    run: str
+    seq: int
+    time: float
+
+    @classmethod
+    def of(cls, record: "Spectrum | SpectrumResult") -> "Position":
+        return cls(record.run, record.seq, record.time)
+
+
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     run: str
@@ -105,6 +118,7 @@ class Spectrum:
         None  # if set, the samples are one particle's (polarity, bin), positive first
     )
     transmission: Transmission | None = None
+    summed: int = 0  # for a sum that we made, how many spectra it holds; its state is then final
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +177,7 @@ class IntervalResult:
     extras: Mapping[str, NDArray[Any]]  # by the names in Layout.extras
     category: str = ""
     note: str = ""  # what is missing, in words
+    replaces_part: bool = False  # it holds the part of it that was written when the daemon stopped
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,8 @@ from .settings import StateSettings
 
 
 class StateLabeller:
+    SAVED = ("_settled_state", "_switched_at")
+
     def __init__(self, settings: StateSettings) -> None:
         self._settings = settings
         self._settled_state: State | None = None
@@ -20,7 +22,7 @@ class StateLabeller:
                 if spectrum.state == State.SAMPLE
                 else replace(spectrum, state=State.TRANSITION)
             )
-        if spectrum.state == State.CALIBRATION:
+        if spectrum.state == State.CALIBRATION or spectrum.summed:
             return spectrum
         state = self._read(spectrum)
         if state != State.TRANSITION:

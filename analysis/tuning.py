@@ -34,6 +34,25 @@ def rough_width(discovery: Discovery) -> WidthLaw:
 
 
 class Tuning:
+    SAVED = (
+        "_ranges",
+        "_units_known",
+        "_support",
+        "noise",
+        "grid",
+        "_model",
+        "_meter",
+        "drift",
+        "settled",
+        "_cells",
+        "_seconds",
+        "_spectra",
+        "_clipped_seconds",
+        "_spectra_seen",
+        "_seconds_learned",
+        "_holds_only_first_sum",
+    )
+
     def __init__(self, method: Method, discovery: Discovery, ranges: Floats, units_known: bool) -> None:
         self._method, self._ranges, self._units_known = method, ranges, units_known
         self._support = discovery.lock.library_matches
@@ -61,6 +80,12 @@ class Tuning:
         narrowest = float(model.width.fwhm_bins(method.table.mz[method.calibrant_index]).min())
         self.drift = DriftTracker(model.calibration.law.p2, narrowest, len(method.calibrants))
         self._holds_only_first_sum = True
+
+    def resume(self, method: Method) -> None:
+        """After a snapshot has been restored: build the fitter again, from the saved model and the rolling sum."""
+        self._method, settled, seconds_learned = method, self.settled, self._seconds_learned
+        self._learn(self._model, 1)
+        self.settled, self._seconds_learned = self.settled or settled, seconds_learned
 
     @property
     def fitter(self) -> Fitter:
@@ -145,7 +170,7 @@ class Tuning:
         saturated = self._clipped_seconds > 0.05 * self._seconds
         rolling = RollingSum(self.grid, self._cells, self._spectra, self.noise.over(self._seconds), saturated)
         self.lesson: Lesson = learn(self._method, rolling, start, self._support, rounds)
-        placed = self.fitter.placed
+        placed, self._model = self.fitter.placed, self.fitter.model
         self._margin_bins = float(
             (np.abs(placed.centre - self._ranges.reshape(-1, 1)) - 1.4 * placed.fwhm).min(initial=np.inf)
         )

@@ -8,7 +8,7 @@ import typer
 
 from .. import __version__
 from ..analysis.errors import UserError
-from .commands import aerosol, files, live, publish
+from .commands import aerosol, bridge, files, live, publish
 from .commands.common import console, errors
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -37,8 +37,11 @@ for command in (
     files.export,
     publish.simulate,
     publish.replay,
+    publish.keys,
 ):
     app.command()(command)
+app.command(cls=live.PluginCommand)(live.check)
+app.add_typer(bridge.bridge, name="bridge")
 app.add_typer(aerosol.calibrate, name="calibrate")
 
 

@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 from rich.console import Console
 
-from ..analysis.records import IntervalResult, Layout, Result, flag_names
+from ..analysis.records import IntervalResult, Layout, flag_names
 from ..simulator.aerosol import AerosolInlet
 from ..simulator.catalogue import INSTRUMENTS
 from ..simulator.instrument import Instrument
+from ..sinks.alerts import Record
 from ..sinks.sink import SinkState
 from ..sources.publisher import Publisher
 from .service import Service
@@ -41,9 +42,9 @@ class _Terminal:
         self._loop = asyncio.get_running_loop()
         self.layout: Layout
 
-    def offer(self, result: Result) -> None:
-        if isinstance(result, IntervalResult) and self._intervals.qsize() < 100:
-            self._loop.call_soon_threadsafe(self._intervals.put_nowait, result)
+    def offer(self, record: Record) -> None:
+        if isinstance(record, IntervalResult) and self._intervals.qsize() < 100:
+            self._loop.call_soon_threadsafe(self._intervals.put_nowait, record)
 
     def close(self) -> None:
         self._intervals.put_nowait(None)
@@ -135,7 +136,8 @@ async def run_demo(
             publisher.wait_for_subscriber()
             start = time.time() // _INTERVAL_SECONDS * _INTERVAL_SECONDS
             run = islice(
-                instrument.run(0, start, "demo"), None if seconds is None else math.ceil(seconds / instrument.duration)
+                instrument.run(0, start, f"demo-{time.time():.0f}"),
+                None if seconds is None else math.ceil(seconds / instrument.duration),
             )
             publisher.publish((spectrum for spectrum, _ in run), speed)
             publisher.stop.wait(0.3)  # for the last spectrum to arrive

@@ -1,36 +1,46 @@
-"""The daemon: receive on the event loop, analyse on one worker thread, and fan out to the sinks."""
+"""The daemon: a thread receives, one analyses and one writes; the event loop serves MQTT and watches them all."""
 
 import asyncio
 import contextlib
 import logging
-import signal
+import threading
 import time
-from collections.abc import Callable, Coroutine, Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
-from prometheus_client import CollectorRegistry, Histogram
+from prometheus_client import CollectorRegistry, Histogram, Info
 
+from .. import __version__
 from ..analysis.analyser import make_analyser
-from ..analysis.records import Result, Spectrum
-from ..sinks.archive_sink import ArchiveSink
+from ..analysis.records import Result
+from ..sinks.alerts import Record
+from ..sinks.archive_sink import ArchiveSink, DiskPolicy
 from ..sinks.mqtt import MqttSink
+from ..sinks.outbox import Outbox
 from ..sinks.prometheus import MetricsServer
-from ..sinks.queue import DroppingQueue
-from ..sinks.sink import Sink
+from ..sinks.raw_archive import RawWriter
+from ..sinks.sink import Sink, SinkState
+from ..sinks.staged_file import recover
+from ..sinks.state_folder import StateFolder
 from ..sinks.status import Status
 from ..sources import wire
-from ..sources.subscriber import SequenceWatch, receive
-from .health import Health
+from ..sources.curve import ClientKeys
+from ..sources.sequence import Sequencer
+from ..sources.subscriber import Address, Subscriber
+from . import systemd
+from .alerting import Alerting
+from .credentials import broker_of
+from .health import Health, Surroundings
 from .station import Station
 from .warm_up import warm_up
+from .worker import Worker
 
 log = logging.getLogger(__name__)
 
 _ANALYSIS_BUCKETS_SECONDS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.3, 1.0, 3.0)
-_COMPLAINT_SECONDS = 10.0
-_FAILURES_BEFORE_STARTING_OVER = 3
-# What a queued spectrum takes beside its samples, so that tiny ones are bounded too.
-_SPECTRUM_OVERHEAD_BYTES, _AUX_BYTES = 2000, 200
+_TICK_SECONDS = 0.25
+_STUCK_SECONDS = 60.0
+_THREADS = 8
 
 
 class Service:
@@ -38,121 +48,131 @@ class Service:
 
     def __init__(self, station: Station, extra_sinks: Sequence[Sink] = ()) -> None:
         self._settings = settings = station.settings
-        self._analysis = make_analyser(station.method)
-        self._health = Health(settings.species.interval)
-        self._spectra: DroppingQueue[Spectrum] = DroppingQueue(1e6 * settings.source.queue_megabytes)
-        self._complained_at: dict[str, float] = {}
-        self.layout = layout = self._analysis.layout
+        source, name, analysis = settings.source, settings.instrument.name, make_analyser(station.method)
+        keys = ClientKeys.read(station.path(source.server_key_file), station.path(source.secret_key_file))
+        self._address = Address(source.endpoint, source.backfill, keys)
+        broker = broker_of(settings.mqtt, station.folder) if settings.mqtt.url else None
+        self.layout = layout = analysis.layout
+        station.check_species(layout)
+        writer = station.archive_writer(layout, durable=True)
+        self._folder = StateFolder(station.archive_directory)
+        raw_directory = station.archive_directory / "raw"
+        for directory in (station.archive_directory, raw_directory):
+            try:
+                recover(directory)
+            except OSError as error:
+                log.warning("%s: the last commit before a crash cannot be completed: %s", directory, error)
+
+        self._outbox = Outbox(self._folder.path / "outbox.sqlite", 1e6 * settings.mqtt.queue_megabytes)
+        archive = settings.archive
+        self._archive = ArchiveSink(
+            writer,
+            None if archive.raw == "none" else RawWriter(raw_directory, name, wire.encode),
+            self._folder,
+            DiskPolicy(archive.sync, archive.reserve_megabytes, archive.keep_days, archive.raw_keep_days),
+            self._outbox.persist,
+        )
+        # The archive comes last: what it holds has then reached the outbox.
+        self._sinks: list[Sink] = [*extra_sinks, self._archive]
+        if broker is not None:
+            self._sinks.insert(0, MqttSink(broker, name, layout, self._outbox, lambda: self.status().summary()))
+
         registry = CollectorRegistry()
-        self._analysis_seconds = Histogram(
+        about = {"instrument": name, "profile": settings.instrument.profile, "version": __version__}
+        Info("tofstream_station", "What is being measured.", registry=registry).info(about)
+        analysis_seconds = Histogram(
             "tofstream_analysis_seconds",
             "Time to analyse one spectrum.",
             buckets=_ANALYSIS_BUCKETS_SECONDS,
             registry=registry,
         )
-        self._sinks: list[Sink] = [ArchiveSink(station.archive_writer(layout)), *extra_sinks]
-        if settings.mqtt.url:
-            self._sinks.append(
-                MqttSink(settings.mqtt.url, settings.instrument.name, layout, lambda: self.status().summary())
-            )
+        self._health = Health(settings.species.interval, settings.alerts.no_data, layout.calibrant_mz)
+        self._worker = Worker(station, analysis, self._health, self._archive, analysis_seconds, self._fan_out)
+        self._subscriber: Subscriber | None = None
+        self._alerting = Alerting(settings, layout, self._sink_states(), self._offer)
+        self._folder.load("alerts", self._alerting.restore)
         listen = settings.prometheus.listen
         self.metrics = MetricsServer(listen, layout, self.status, registry) if listen else None
 
+    def _sink_states(self) -> dict[str, SinkState]:
+        raw = {} if self._settings.archive.raw == "none" else {"raw": self._archive.raw_state}
+        return {sink.name: sink.state for sink in self._sinks} | raw
+
     def status(self) -> Status:
-        return self._health.status(self._sinks, len(self._spectra))
+        subscriber = self._subscriber
+        return self._health.status(
+            Surroundings(
+                sinks=self._sink_states(),
+                alerts=self._alerting.board.alerts,
+                disk=self._archive.disk,
+                backlog=len(self._worker.queue),
+                behind=subscriber.behind if subscriber else 0,
+                connection=subscriber.connection if subscriber else "starting",
+            )
+        )
+
+    def _fan_out(self, result: Result) -> None:
+        self._offer(result)
+        self._alerting.instrument.observe(result)
+        self._health.observe(result)
+
+    def _offer(self, record: Record) -> None:
+        for sink in self._sinks:
+            sink.offer(record)
 
     async def run(self, stop: asyncio.Event) -> None:
         """Until `stop`, or until a stage crashes. Either way, all that was accepted is analysed and delivered."""
+        # Three threads are taken for good, and the usual pool may have only five.
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
         stages = [asyncio.create_task(sink.run()) for sink in self._sinks]
         try:
-            log.info("compiling the kernels; the first start takes up to a minute")
-            await asyncio.to_thread(warm_up)
-            stages.append(worker := asyncio.create_task(asyncio.to_thread(self._analyse_until_closed)))
-            for stage in stages:
-                stage.add_done_callback(lambda _: stop.set())
-            try:
-                await self._receive(stop)
-            finally:
-                self._spectra.close()
-                await asyncio.wait([worker])
+            await asyncio.to_thread(self._prepare)
+            await self._receive_and_analyse(stages, stop)
         finally:
+            systemd.notify("STOPPING=1")
+            self._archive.offer_snapshot("alerts", self._alerting.snapshot())
             for sink in self._sinks:
                 sink.close()
             await asyncio.wait(stages)
+            self._outbox.persist()
+            self._outbox.close()
+            self._folder.close()
             if self.metrics is not None:
                 self.metrics.close()
         for stage in stages:
             stage.result()
         status = self.status()
-        log.info("stopped: %d spectra analysed, %d lost", status.processed, sum(status.lost.values()))
+        counts = status.received, status.processed, sum(status.lost.values())
+        log.info("stopped: %d spectra received, %d analysed, %d lost", *counts)
 
-    async def _receive(self, stop: asyncio.Event) -> None:
-        watch, endpoint = SequenceWatch(), self._settings.source.endpoint
-        log.info("subscribing to %s", endpoint)
-        async for frames in receive(endpoint, stop):
-            self._health.count_received()
-            try:
-                spectrum = wire.decode(frames)
-            except wire.MalformedMessage as error:
-                watch.note_unreadable()
-                self._lose("malformed", 1, str(error))
-                continue
-            if watch.is_repeat(spectrum):
-                self._lose("duplicate", 1, f"number {spectrum.seq} came again")
-                continue
-            self._lose("gap", watch.missed_before(spectrum), f"before number {spectrum.seq}")
-            size = spectrum.samples.nbytes + _SPECTRUM_OVERHEAD_BYTES + _AUX_BYTES * len(spectrum.aux)
-            self._lose("overload", self._spectra.put(spectrum, size), "the analysis cannot keep up")
+    def _prepare(self) -> None:
+        warm_up()
+        self._worker.resume(self._folder)
 
-    def _lose(self, reason: str, spectra: int, detail: str, with_traceback: bool = False) -> None:
-        self._health.count_lost(reason, spectra)
-        if spectra and time.monotonic() - self._complained_at.get(reason, -_COMPLAINT_SECONDS) >= _COMPLAINT_SECONDS:
-            self._complained_at[reason] = time.monotonic()
-            log.warning("lost %d (%s): %s", spectra, reason, detail, exc_info=with_traceback)
-
-    def _analyse_until_closed(self) -> None:
-        failures = 0
-        while (spectrum := self._spectra.take()) is not None:
-            try:
-                with self._analysis_seconds.time():
-                    results = self._analysis.analyse(spectrum)
-            except Exception:
-                self._lose("analysis_error", 1, f"number {spectrum.seq}; please report this", with_traceback=True)
-                failures += 1
-                if failures % _FAILURES_BEFORE_STARTING_OVER == 0:
-                    self._analysis.start_over()
-                continue
-            failures = 0
-            self._fan_out(results)
-            try:
-                self._analysis.learn_if_due()
-            except Exception:
-                log.exception("learning failed, and starts over; please report this")
-                self._analysis.start_over()
-        self._fan_out(self._analysis.finish())
-
-    def _fan_out(self, results: Sequence[Result]) -> None:
-        for result in results:
-            self._health.observe(result)
-            for sink in self._sinks:
-                sink.offer(result)
-
-
-@contextlib.contextmanager
-def on_stop_signal(action: Callable[[], object]) -> Iterator[None]:
-    """Ctrl-C and SIGTERM call `action`. Windows has no loop.add_signal_handler, so this uses plain handlers."""
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
-    previous = [signal.signal(number, lambda *_: action()) for number in numbers]
-    try:
-        yield
-    finally:
-        for number, handler in zip(numbers, previous, strict=True):
-            signal.signal(number, handler)
-
-
-def run_until_signal(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> None:
-    # aiomqtt and zmq.asyncio need the selector loop, which is not the default on Windows.
-    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-        stop, loop = asyncio.Event(), runner.get_loop()
-        with on_stop_signal(lambda: loop.call_soon_threadsafe(stop.set)):
-            runner.run(main(stop))
+    async def _receive_and_analyse(self, stages: list[asyncio.Task[None]], stop: asyncio.Event) -> None:
+        worker, source, stop_receiving = self._worker, self._settings.source, threading.Event()
+        hold_bytes = min(1e6 * source.queue_megabytes / 4, 50e6)
+        sequencer = Sequencer(worker, bool(source.backfill), hold_bytes, worker.tail.earlier, worker.tail.ahead)
+        self._subscriber = subscriber = Subscriber(self._address, sequencer, worker, lambda: self._archive.last_written)
+        receiving = asyncio.create_task(asyncio.to_thread(subscriber.run, stop_receiving))
+        analysing = asyncio.create_task(asyncio.to_thread(worker.run))
+        stages += [receiving, analysing]
+        for stage in stages:
+            stage.add_done_callback(lambda _: stop.set())
+        self._health.start()
+        log.info("subscribing to %s", source.endpoint)
+        systemd.notify("READY=1")
+        try:
+            while not stop.is_set():
+                self._alerting.judge(self.status(), worker.load)
+                if self._alerting.save_is_due:
+                    self._archive.offer_snapshot("alerts", self._alerting.snapshot())
+                if time.monotonic() - min(worker.alive_at, subscriber.alive_at) < _STUCK_SECONDS:
+                    systemd.notify("WATCHDOG=1")
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(stop.wait(), _TICK_SECONDS)
+        finally:
+            stop_receiving.set()
+            await asyncio.wait([receiving])
+            worker.queue.close()
+            await asyncio.wait([analysing])

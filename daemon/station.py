@@ -6,85 +6,18 @@ import tempfile
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
-from urllib.parse import urlsplit
+from typing import Any
 
-from pydantic import AfterValidator, BaseModel, Field, ValidationError
+from pydantic import BaseModel, ValidationError
 
 from ..analysis.errors import UserError
 from ..analysis.method import Method
 from ..analysis.profiles import PROFILES, profile_defaults
 from ..analysis.records import Layout
-from ..analysis.settings import AnalysisSettings, Positive, Section
 from ..sinks.archive import ArchiveWriter
 from ..sources.tables import read_text
+from .settings import Settings
 from .station_files import load_method, station_path
-
-
-def _topic_level(name: str) -> str:
-    if not re.fullmatch(r"\w[\w .()-]{0,63}", name):
-        raise ValueError("use up to 64 letters, digits, spaces and . _ - ( ), since it goes into topics and file names")
-    return name
-
-
-def check_endpoint(endpoint: str) -> str:
-    match = re.fullmatch(r"tcp://[\w.*:\[\]-]+:(\d{1,5})|ipc://.+", endpoint)
-    if not match or not 0 < int(match[1] or 1) < 65536:
-        raise ValueError("write a ZeroMQ endpoint such as tcp://127.0.0.1:5555")
-    return endpoint
-
-
-def _host_and_port(address: str) -> str:
-    if address and not (re.fullmatch(r"[\w.:\[\]-]+:\d{1,5}", address) and int(address.rpartition(":")[2]) < 65536):
-        raise ValueError('write an address such as 127.0.0.1:9464, or "" for none')
-    return address
-
-
-def _mqtt_url(url: str) -> str:
-    parts = urlsplit(url)
-    if url and (parts.scheme != "mqtt" or not parts.hostname or parts.port == 0 or parts.username is not None):
-        raise ValueError("write a URL such as mqtt://127.0.0.1:1883; TLS and passwords are not supported")
-    return url
-
-
-Endpoint = Annotated[str, AfterValidator(check_endpoint)]
-
-
-class InstrumentSettings(Section):
-    profile: str
-    name: Annotated[str, AfterValidator(_topic_level)]
-
-
-class SourceSettings(Section):
-    endpoint: Endpoint = "tcp://127.0.0.1:5555"
-    backfill: Endpoint | None = None
-    queue_megabytes: Annotated[float, Field(ge=0.001, le=1e5)] = 200.0
-
-
-class ArchiveSettings(Section):
-    directory: str = "data"
-    rotate: Annotated[Positive, Field(ge=1)] = 86400.0  # seconds
-
-
-class MqttSettings(Section):
-    url: Annotated[str, AfterValidator(_mqtt_url)] = ""
-
-
-class PrometheusSettings(Section):
-    listen: Annotated[str, AfterValidator(_host_and_port)] = "127.0.0.1:9464"
-
-
-class MonitorSettings(Section):
-    listen: str = "tcp://127.0.0.1:5557"
-
-
-class Settings(AnalysisSettings):
-    instrument: InstrumentSettings
-    source: SourceSettings = SourceSettings()
-    archive: ArchiveSettings = ArchiveSettings()
-    mqtt: MqttSettings = MqttSettings()
-    prometheus: PrometheusSettings = PrometheusSettings()
-    monitor: MonitorSettings = MonitorSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,15 +25,18 @@ class Station:
     settings: Settings
     method: Method
     archive_directory: Path
+    folder: Path  # that paths are relative to
+    origin: str  # its name in messages
 
-    @property
-    def keys_without_effect(self) -> list[str]:
-        """Keys that are reserved for parts that do not exist, and that the station has set."""
-        given = self.settings.model_dump(exclude_unset=True)
-        reserved = ("source.backfill", "monitor.listen")
-        return [key for key in reserved if key.partition(".")[2] in given.get(key.partition(".")[0], {})]
+    def path(self, written: str | None) -> Path | None:
+        return station_path(self.folder, written) if written else None
 
-    def archive_writer(self, layout: Layout) -> ArchiveWriter:
+    def check_species(self, layout: Layout) -> None:
+        for name in self.settings.alerts.species.keys() - set(layout.species):
+            nearest = difflib.get_close_matches(name, layout.species, n=1, cutoff=0.0)[0]
+            raise UserError(f"{self.origin}: alerts.species: there is no species {name!r}; the nearest is {nearest!r}")
+
+    def archive_writer(self, layout: Layout, durable: bool = False) -> ArchiveWriter:
         try:
             self.archive_directory.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self.archive_directory).close()
@@ -109,7 +45,7 @@ class Station:
                 f"{self.archive_directory}: cannot be written ({error.strerror}); choose another folder"
             ) from None
         name, rotate = self.settings.instrument.name, self.settings.archive.rotate
-        return ArchiveWriter(self.archive_directory, name, layout, self.settings.model_dump_json(), rotate)
+        return ArchiveWriter(self.archive_directory, name, layout, self.settings.model_dump_json(), rotate, durable)
 
 
 def load_station(path: Path | None, profile: str | None = None) -> Station:
@@ -146,8 +82,14 @@ def make_station(
         problem = error.errors()[0]
         key = ".".join(map(str, [part for part in problem["loc"][:4] if isinstance(part, int) or part.isidentifier()]))
         cure = problem["msg"].removeprefix("Value error, ")
-        raise UserError(f"{origin}: {key} is not usable: {cure[0].lower()}{cure[1:]}") from None
-    return Station(settings, load_method(settings, origin, folder), station_path(folder, settings.archive.directory))
+        raise UserError(f"{origin}: {f'{key} is not usable: ' if key else ''}{cure[0].lower()}{cure[1:]}") from None
+    return Station(
+        settings,
+        load_method(settings, origin, folder),
+        station_path(folder, settings.archive.directory),
+        folder,
+        origin,
+    )
 
 
 def check_profile(name: str, place: str = "--profile") -> str:
@@ -167,7 +109,9 @@ def _with_windows_paths(text: str) -> str:
         )
 
     return re.sub(
-        r'(?m)^(\s*(?:\w+\.)?(?:file|directory|shape|fragmentation_table)\s*=\s*)("[^"\n]*")', with_slashes, text
+        r'(?m)^(\s*(?:\w+\.)?(?:\w*file|directory|shape|fragmentation_table|allowed_keys)\s*=\s*)("[^"\n]*")',
+        with_slashes,
+        text,
     )
 
 

@@ -15,6 +15,7 @@ profile = "{profile}"
 
 [source]
 endpoint = "tcp://127.0.0.1:5555"    # where the publisher of spectra binds
+# backfill = "tcp://127.0.0.1:5556"  # its --backfill; with it, a restart or an outage loses nothing
 
 [ions]
 # file = "ions.csv"                  # a column "ion"; replaces the profile's list
@@ -30,9 +31,18 @@ interval = {interval}                        # seconds, aligned to the UTC clock
 
 [archive]
 directory = "data"
+# raw = "sums"                       # also keep raw spectra: "spectra", or their "sums" over each interval
+# keep_days = 400                    # nothing is deleted unless this is set
 
 [mqtt]
-# url = "mqtt://127.0.0.1:1883"      # off unless given
+# url = "mqtt://127.0.0.1:1883"      # off unless given; mqtts:// for TLS
+# username = "station"
+# password_file = "mqtt-password"
+
+[alerts]
+# hold = 60                          # seconds that a fault must last
+# aux = {{ flow = [1.2, 1.6] }}        # ranges of auxiliary traces
+# species = {{ {example} = 50 }}
 
 [prometheus]
 listen = "127.0.0.1:9464"            # /metrics and /health; "" for none
@@ -88,6 +98,7 @@ def station_template(profile: str) -> str:
     return _COMMON.format(
         profile=profile,
         calibration=_CALIBRATION.format(textwrap.indent(textwrap.fill(calibrants, 100), "    ")) if calibrants else "",
+        example={"ptr": '"C3H7O+"', "generic": '"O2+"', "spams": "unclassified"}.get(profile, "Org"),
         interval=defaults["species"]["interval"],
         instrument=sections.get(defaults["species"]["quantifier"], ""),
     )

@@ -7,7 +7,7 @@ from dataclasses import replace
 from ..analysis.pipeline import Analysis
 from ..analysis.settings import DigitizerSettings
 from ..analysis.signal import make_signal
-from ..kernels.jit import clear_cache
+from ..kernels.jit import clear_cache, is_cached
 from ..simulator.aerosol import acsm
 from .station import make_station
 
@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 
 
 def warm_up() -> None:
+    if not is_cached():
+        log.info("compiling the kernels, which takes up to a minute")
     try:
         _analyse_one_spectrum()
     except (EOFError, pickle.UnpicklingError):

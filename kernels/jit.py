@@ -61,6 +61,10 @@ def inner_kernel(function: _Function) -> _Function:
     return _compile(function, _nrt=False)
 
 
+def is_cached() -> bool:
+    return CACHE_DIRECTORY is not None and any(CACHE_DIRECTORY.rglob("*.nbi"))
+
+
 def clear_cache() -> None:
     """Forget the compiled kernels on disk; a power cut can leave them unreadable."""
     if CACHE_DIRECTORY is not None:

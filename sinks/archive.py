@@ -1,15 +1,9 @@
-"""Writes results to rotated HDF5 files that netCDF readers open.
+"""Writes results to rotated HDF5 files that netCDF readers open."""
 
-The files use HDF5's earliest format without compression, and are flushed after each batch: that is the
-combination that a killed writer leaves readable.
-"""
-
-import contextlib
 import math
+from collections import deque
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime, timedelta
 from enum import IntFlag
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +11,10 @@ import h5py
 import numpy as np
 
 from .. import __version__
-from ..analysis.records import IntervalResult, Layout, ModelReport, NewPeak, Result, SpectrumResult
+from ..analysis.records import Flag, IntervalResult, Layout, ModelReport, NewPeak, SpectrumResult
+from .alerts import Alert, Record
 from .archive_layout import (
+    ALERT_COLUMNS,
     FORMAT_VERSION,
     MODEL_COLUMNS,
     PEAK_COLUMNS,
@@ -28,16 +24,15 @@ from .archive_layout import (
     fixed_datasets,
     interval_columns,
 )
+from .growing_file import GrowingFile, append_rows
 
 _CHUNK_BYTES = 32_768
 _MOST_AUX_TRACES = 1000
 
 
-class _ArchiveFile:
-    def __init__(self, path: Path, layout: Layout, attributes: Mapping[str, str]) -> None:
-        self._rate_unit = layout.rate_unit
-        # Without the lock, others can read the file while it grows. A chunk cache would only delay the flush.
-        self._file = file = h5py.File(path, "x", libver="earliest", locking=False, rdcc_nbytes=0)
+class _Tables:
+    def __init__(self, file: Any, layout: Layout, attributes: Mapping[str, str]) -> None:
+        self._file, self._rate_unit = file, layout.rate_unit
         file.attrs.update(
             format_version=FORMAT_VERSION, software_version=__version__, Conventions="CF-1.10", **attributes
         )
@@ -52,6 +47,7 @@ class _ArchiveFile:
             IntervalResult: ("species/", interval_columns(layout)),
             ModelReport: ("model/", MODEL_COLUMNS),
             NewPeak: ("peaks/", PEAK_COLUMNS),
+            Alert: ("alerts/", ALERT_COLUMNS),
         }
         self._datasets = {
             kind: [self._create(prefix, column, columns[0]) for column in columns]
@@ -97,87 +93,86 @@ class _ArchiveFile:
             dataset.attrs["flag_meanings"] = " ".join(str(code.name).lower() for code in column.codes)
         return dataset
 
-    def append(self, results: Sequence[Result]) -> None:
+    def append(self, results: Sequence[Record]) -> None:
         for kind, (_, columns) in self._tables.items():
             if not (rows := [result for result in results if isinstance(result, kind)]):
                 continue
-            # Time goes last: a row without it was never finished.
-            for column, dataset in reversed([*zip(columns, self._datasets[kind], strict=True)]):
+            for column, dataset in zip(columns, self._datasets[kind], strict=True):
                 with np.errstate(over="ignore"):
-                    values = np.array([column.value_of(row) for row in rows], dataset.dtype)
-                dataset.resize(len(dataset) + len(rows), axis=0)
-                dataset[-len(rows) :] = values
+                    append_rows(dataset, np.array([column.value_of(row) for row in rows], dataset.dtype))
         self._append_aux([result.aux for result in results if isinstance(result, SpectrumResult)])
-        self._file.flush()
 
     def _append_aux(self, rows: Sequence[Mapping[str, float]]) -> None:
         names = self._aux_names
         for row in rows:
             for name in [name for name in row if name not in names][: _MOST_AUX_TRACES - len(names)]:
                 names[name] = len(names)
-        if len(names) > (known := len(self._aux)):
-            self._aux.resize((len(names),))
-            self._aux[known:] = list(names)[known:]
-        self._aux_values.resize((len(self._aux_values) + len(rows), len(names)))
-        if rows and names:
-            self._aux_values[-len(rows) :] = [[row.get(name, np.nan) for name in names] for row in rows]
-
-    def close(self) -> None:
-        self._file.close()
+        if new_names := list(names)[len(self._aux) :]:
+            append_rows(self._aux, np.array(new_names, self._aux.dtype))
+        if rows:
+            append_rows(self._aux_values, np.array([[row.get(name, np.nan) for name in names] for row in rows]))
 
 
 class ArchiveWriter:
     """Starts a new file when the spectra's time enters a new period of the UTC clock. It never reopens one."""
 
     def __init__(
-        self, directory: Path, instrument: str, layout: Layout, settings_json: str, rotate_seconds: float
+        self, directory: Path, instrument: str, layout: Layout, settings_json: str, rotate_seconds: float, durable: bool
     ) -> None:
-        self._directory, self._instrument, self._layout, self._rotate_seconds = (
-            directory,
-            instrument,
-            layout,
-            rotate_seconds,
-        )
+        self.directory, self.instrument, self.rotate_seconds = directory, instrument, rotate_seconds
+        self._layout, self._durable = layout, durable
         self._attributes = {"instrument": instrument, "settings": settings_json}
-        self._file: _ArchiveFile | None = None
+        self._file: GrowingFile | None = None
+        self._tables: _Tables
         self._period = 0
         self._model: ModelReport | None = None
+        self._model_in_file: ModelReport | None = None
         self.paths: list[Path] = []
 
-    def write(self, results: Sequence[Result]) -> None:
-        batch: list[Result] = []
-        for result in results:
-            period = math.floor(result.time / self._rotate_seconds)
-            # An interval stays with its last spectrum.
-            if self._file is None or (period != self._period and isinstance(result, SpectrumResult | ModelReport)):
-                if self._file is not None:
-                    self._file.append(batch)
-                self._open(result.time)
-                # Each file holds the model behind its first rows.
-                batch = [self._model] if self._model and not isinstance(result, ModelReport) else []
-                self._period = period
-            if isinstance(result, ModelReport):
-                self._model = result
-            batch.append(result)
-        if self._file is not None and batch:
-            self._file.append(batch)
+    def write(self, waiting: deque[Record]) -> None:
+        """Takes each record from `waiting` once it is on disk. After an OSError, the next call starts a new file."""
+        try:
+            while waiting:
+                for _ in range(self._write_into_one_file(waiting)):
+                    waiting.popleft()
+        except OSError:
+            self.close()
+            raise
 
-    def _open(self, time: float) -> None:
+    def _write_into_one_file(self, records: deque[Record]) -> int:
+        batch: list[Record] = []
+        taken, model = 0, self._model
+        for record in records:
+            is_row, period = isinstance(record, SpectrumResult), math.floor(record.time / self.rotate_seconds)
+            if isinstance(record, ModelReport):
+                model = record
+            else:
+                # Other records stay with the last spectrum, and so does a straggler.
+                in_order = isinstance(record, SpectrumResult) and Flag.OUT_OF_ORDER not in record.flags
+                if self._file is None or (in_order and period != self._period):
+                    if batch:
+                        break
+                    self._open(record.time, period)
+                # Each file holds the models behind its rows.
+                if is_row and model is not None and model is not self._model_in_file:
+                    batch.append(model)
+                    self._model_in_file = model
+                batch.append(record)
+            taken += 1
+        if batch and self._file is not None:
+            self._tables.append(batch)
+            self._file.commit()
+        self._model = model
+        return taken
+
+    def _open(self, time: float, period: int) -> None:
         self.close()
-        self._directory.mkdir(parents=True, exist_ok=True)
-        start = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=time)
-        stem = f"{self._instrument}_{start:%Y%m%dT%H%M%SZ}"
-        names = (f"{stem}.h5" if k == 1 else f"{stem}_{k}.h5" for k in count(1))
-        path = next(path for name in names if not (path := self._directory / name).exists())
-        self._file = _ArchiveFile(path, self._layout, self._attributes)
-        self.paths = [*self.paths[-999:], path]
+        self._file = GrowingFile(self.directory, self.instrument, time, self._durable)
+        self._tables = _Tables(self._file.root, self._layout, self._attributes)
+        self._file.commit()
+        self._period, self._model_in_file, self.paths = period, None, [*self.paths[-999:], self._file.path]
 
     def close(self) -> None:
         file, self._file = self._file, None
         if file is not None:
             file.close()
-
-    def abandon(self) -> None:
-        """After an error: the next write starts a new file."""
-        with contextlib.suppress(OSError, RuntimeError, ValueError):
-            self.close()

@@ -32,7 +32,7 @@ _PICTURE_COMPONENTS = 8
 class Column:
     """A dataset that gains a row with each result.
 
-    A table's first column is its dimension. The three have different names, or xarray could not open them as one tree.
+    A table's first column is its dimension. They all have different names, or xarray could not open them as one tree.
     """
 
     name: str
@@ -122,6 +122,7 @@ _INTERVAL_COLUMNS = (
     Column("detection_limit", "detection_limit", "f8", "three standard deviations of a blank", None, _SPECIES),
     Column("value_flags", "value_flags", "u1", "doubts about the ions behind value", None, _SPECIES, IonFlag),
     Column("note", "note", TEXT, "what was missing"),
+    Column("replaces_part", "replaces_part", "u1", "1 if it replaces the last part interval with the same start"),
     Column("sample_duration", "sample_seconds", "f8", "time spent on the sample", "s"),
     Column("background_duration", "background_seconds", "f8", "time spent on the background", "s"),
     Column("ion_rate", "ion_rate", "f4", "fit to the summed sample spectra, not clipped at zero", "ions/s", _ION),
@@ -140,6 +141,16 @@ PEAK_COLUMNS = (
     Column("mz_sigma", "mz_sigma_ppm", "f4", "one standard deviation of mz", "ppm"),
     Column("rate", "rate", "f4", "its mean rate", "ions/s"),
     Column("formulas", lambda peak: " ".join(peak.formulas), TEXT, "candidates, the likeliest first"),
+)
+
+
+ALERT_COLUMNS = (
+    _time("when the alert changed, by the daemon's clock", "changed"),
+    Column("name", "name", TEXT, "the rule"),
+    Column("subject", "subject", TEXT, "the trace, sink or species"),
+    Column("active", "active", "u1", "1 if it was raised, 0 if cleared"),
+    Column("severity", "severity", TEXT, "warning or critical"),
+    Column("message", "message", TEXT, "what was seen"),
 )
 
 

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,7 @@ def archive_files(path: Path) -> list[Path]:
         with open_archive(candidate) as file:
             if "format_version" in file.attrs and "ion_rate" in file:
                 times = [file[name][0] for name in ("time", "species/time") if len(file[name])]
-                starts[candidate] = (times[0] if times else np.inf, candidate.stat().st_mtime_ns)
+                starts[candidate] = (times[0] if times else -np.inf, candidate.stat().st_mtime_ns)
     if not starts:
         raise UserError(f"{path}: holds no tofstream archive; name the folder that `run` or `process` wrote")
     return sorted(starts, key=starts.__getitem__)
@@ -65,6 +66,20 @@ class Archive:
     def __init__(self, path: Path) -> None:
         self.path, self.files = path, archive_files(path)
 
+    @cached_property
+    def _replaced_parts(self) -> set[tuple[Path, int]]:
+        """A daemon that stops writes its open interval as a part. If it comes back in time, it writes the whole too."""
+        replaced, latest = set(), dict[float, tuple[Path, int]]()
+        for path in self.files:
+            with open_archive(path) as file:
+                times, group = file["species/time"][...], file["species"]
+                marks = group["replaces_part"][...] if "replaces_part" in group else np.zeros(0)
+                for row in np.flatnonzero(marks[: times.size]):
+                    replaced |= {latest[times[row]]} if times[row] in latest else set()
+                if times.size:
+                    latest[times[-1]] = path, times.size - 1
+        return replaced
+
     def settings(self) -> dict[str, Any]:
         """Of the latest file."""
         with open_archive(self.files[-1]) as file:
@@ -83,6 +98,8 @@ class Archive:
                 times = file[table + "time"][...]
                 has_all = all(table + name in file for name in names)
                 wanted = np.flatnonzero((times >= start) & (times < end) & has_all)
+                if table and wanted.size and (path, wanted[-1]) in self._replaced_parts:
+                    wanted = wanted[:-1]
                 for first in range(0, len(wanted), _ROWS_AT_ONCE):
                     rows = wanted[first : first + _ROWS_AT_ONCE]
                     span = slice(rows[0], rows[-1] + 1)

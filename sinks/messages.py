@@ -67,7 +67,9 @@ def species_message(layout: Layout, interval: IntervalResult) -> bytes:
         elif "diameter" in extra.dimensions:
             axes = {axis.name: axis.values for axis in layout.axes}
             more |= {"diameter": axes["diameter"], extra.name: dict(zip(axes["size_species"], values, strict=True))}
-    return to_json(_origin(interval) | {"note": interval.note, "species": species} | more)
+    return to_json(
+        _origin(interval) | {"note": interval.note, "replaces_part": interval.replaces_part, "species": species} | more
+    )
 
 
 def peak_message(peak: NewPeak) -> bytes:

@@ -3,25 +3,36 @@
 import asyncio
 import contextlib
 import logging
+import ssl
 import time
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
-from urllib.parse import urlsplit
 
 import aiomqtt
 
-from ..analysis.records import IntervalResult, Layout, NewPeak, Result, SpectrumResult
+from ..analysis.records import IntervalResult, Layout, NewPeak, SpectrumResult
+from .alerts import Alert, Record
 from .messages import ions_message, peak_message, species_message, to_json
+from .outbox import Outbox
 from .queue import DroppingQueue
 from .sink import SinkState
 
 log = logging.getLogger(__name__)
 
 _QUEUED_SPECTRA = 1000
-_QUEUED_INTERVALS = 5000
 _TIMEOUT_SECONDS = 5.0
 _STATUS_SECONDS = 5.0
 _LONGEST_RETRY_SECONDS = 10.0
+
+
+@dataclass(frozen=True)
+class Broker:
+    host: str
+    port: int
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    tls: ssl.SSLContext | None = None
 
 
 class MqttSink:
@@ -29,25 +40,29 @@ class MqttSink:
 
     name = "mqtt"
 
-    def __init__(self, url: str, instrument: str, layout: Layout, status: Callable[[], dict[str, Any]]) -> None:
-        self._address, self._layout, self._status = urlsplit(url), layout, status
+    def __init__(
+        self, broker: Broker, instrument: str, layout: Layout, outbox: Outbox, status: Callable[[], dict[str, Any]]
+    ) -> None:
+        self._broker, self._layout, self._outbox, self._status = broker, layout, outbox, status
         self._prefix = f"tofstream/{instrument}/"
         self._spectra: DroppingQueue[SpectrumResult] = DroppingQueue(_QUEUED_SPECTRA)
-        self._assured: DroppingQueue[IntervalResult | NewPeak] = DroppingQueue(_QUEUED_INTERVALS)
-        self._unacknowledged: IntervalResult | NewPeak | None = None
         self._loop, self._wake, self._closing = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
         self._up, self._overflowed, self._failed = False, 0, 0
 
     @property
     def state(self) -> SinkState:
-        queued = len(self._spectra) + len(self._assured) + (self._unacknowledged is not None)
-        return SinkState(self._up, self._overflowed + self._failed, queued)
+        dropped = self._overflowed + self._failed + self._outbox.dropped
+        return SinkState(self._up, dropped, len(self._spectra) + len(self._outbox))
 
-    def offer(self, result: Result) -> None:
-        if isinstance(result, SpectrumResult):
-            self._overflowed += self._spectra.put(result)
-        elif isinstance(result, IntervalResult | NewPeak):
-            self._overflowed += self._assured.put(result)
+    def offer(self, record: Record) -> None:
+        if isinstance(record, SpectrumResult):
+            self._overflowed += self._spectra.put(record)
+        elif isinstance(record, IntervalResult):
+            self._outbox.add(self._prefix + "species", species_message(self._layout, record), retain=True)
+        elif isinstance(record, NewPeak):
+            self._outbox.add(self._prefix + "peaks", peak_message(record), retain=False)
+        elif isinstance(record, Alert):
+            self._outbox.add(self._prefix + "alerts", to_json(record.summary()), retain=False)
         self._loop.call_soon_threadsafe(self._wake.set)
 
     def close(self) -> None:
@@ -66,13 +81,16 @@ class MqttSink:
                     retry_seconds, complained, last_try = 0.25, False, self._closing.is_set()
                 if not complained:
                     log.warning(
-                        "the MQTT broker %s is unreachable; results wait for it (%s)", self._address.netloc, error
+                        "the MQTT broker %s:%d is unreachable; results wait for it (%s)",
+                        self._broker.host,
+                        self._broker.port,
+                        error,
                     )
                 complained = True
             finally:
                 self._up = False
             if last_try:
-                log.warning("%d results never reached the MQTT broker", self.state.queued)
+                log.warning("%d messages for the MQTT broker wait on disk for the next start", len(self._outbox))
                 return
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._closing.wait(), retry_seconds)
@@ -84,8 +102,11 @@ class MqttSink:
     async def _connect_and_deliver(self) -> None:
         # A client that is entered a second time reports success without a broker, so each attempt has its own.
         client = aiomqtt.Client(
-            self._address.hostname or "",
-            self._address.port or 1883,
+            self._broker.host,
+            self._broker.port,
+            username=self._broker.username,
+            password=self._broker.password,
+            tls_context=self._broker.tls,
             will=aiomqtt.Will(self._prefix + "status", to_json(self._offline() | {"time": None}), qos=1, retain=True),
             timeout=_TIMEOUT_SECONDS,
             keepalive=30,
@@ -109,15 +130,9 @@ class MqttSink:
                     self._prefix + "status", to_json(self._status() | {"online": True}), qos=1, retain=True
                 )
                 status_due = time.monotonic() + _STATUS_SECONDS
-            self._unacknowledged = self._unacknowledged or self._assured.take(0)
-            if isinstance(self._unacknowledged, NewPeak):
-                await client.publish(self._prefix + "peaks", peak_message(self._unacknowledged), qos=1)
-                self._unacknowledged = None
-            elif self._unacknowledged is not None:
-                await client.publish(
-                    self._prefix + "species", species_message(self._layout, self._unacknowledged), qos=1, retain=True
-                )
-                self._unacknowledged = None
+            if self._outbox and (message := await asyncio.to_thread(self._outbox.first)):
+                await client.publish(message.topic, message.payload, qos=1, retain=message.retain)
+                self._outbox.acknowledge(message.number)
             elif (row := self._spectra.take(0)) is not None:
                 try:
                     await client.publish(self._prefix + "ions", ions_message(self._layout, row))

@@ -12,9 +12,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ..analysis.errors import UserError
-from ..analysis.records import RESOLVING_POWER_MZ, Flag, Layout
+from ..analysis.records import Flag, Layout
+from .alerts import ALERTS
 from .messages import to_json
-from .status import Status
+from .status import Status, resolving_power_of
 
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -55,6 +56,17 @@ class _StatusCollector(Collector):
         yield _family(
             "sink_dropped", "Results that a sink never delivered.", ["sink"], per_sink("dropped"), counter=True
         )
+        yield _family("events", "Irregularities that cost no spectrum.", ["event"], status.events.items(), counter=True)
+        yield _family("backfill_pending_spectra", "Spectra that have yet to be fetched.", [], [(status.behind,)])
+        yield _family("silence_seconds", "Time since the last spectrum arrived.", [], [(status.silence_seconds,)])
+        yield _family(
+            "alert_active",
+            "Whether an alert is raised.",
+            ["alert", "subject", "severity"],
+            [(*key, ALERTS[key[0]][0], alert is not None) for key, alert in status.alerts.items()],
+        )
+        if status.disk is not None:
+            yield _family("disk_free_bytes", "Free space on the archive's disk.", [], [(status.disk.free_bytes,)])
         if status.last_spectrum is not None:
             yield _family(
                 "last_spectrum_timestamp_seconds", "Start of the last spectrum.", [], [status.last_spectrum[2:]]
@@ -95,7 +107,7 @@ class _StatusCollector(Collector):
             yield _family("ion_flags", "Doubts about it, as a bit mask.", ["ion"], each(layout.ions, row.ions.flags))
         if (model := status.model) is not None:
             states = [state.name.lower() for state in model.calibrant_state]
-            power = np.interp(np.log(layout.calibrant_mz), np.log(RESOLVING_POWER_MZ), model.resolving_power)
+            power = resolving_power_of(model, layout.calibrant_mz)
             yield _family(
                 "calibrant_state",
                 "Used, or why not.",

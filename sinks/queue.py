@@ -14,10 +14,14 @@ class DroppingQueue(Generic[_Item]):
         self._capacity, self._load = capacity, 0.0
         self._items: deque[tuple[_Item, float]] = deque()
         self._changed = threading.Condition()
-        self._closed = False
+        self.closed = False
 
     def __len__(self) -> int:
         return len(self._items)
+
+    @property
+    def share_used(self) -> float:
+        return self._load / self._capacity
 
     def put(self, item: _Item, size: float = 1.0) -> int:
         """Returns how many items were dropped to make room."""
@@ -34,14 +38,19 @@ class DroppingQueue(Generic[_Item]):
     def take(self, wait_seconds: float | None = None) -> _Item | None:
         """None if nothing comes in time, or if the queue is closed and empty."""
         with self._changed:
-            self._changed.wait_for(lambda: self._items or self._closed, wait_seconds)
+            self._changed.wait_for(lambda: self._items or self.closed, wait_seconds)
             if not self._items:
                 return None
             item, size = self._items.popleft()
             self._load -= size
             return item
 
+    def take_all(self) -> list[_Item]:
+        with self._changed:
+            items, self._items, self._load = self._items, deque(), 0.0
+        return [item for item, _ in items]
+
     def close(self) -> None:
         with self._changed:
-            self._closed = True
+            self.closed = True
             self._changed.notify_all()

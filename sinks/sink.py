@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from ..analysis.records import Result
+from .alerts import Record
 
 
 @dataclass
@@ -19,8 +19,8 @@ class Sink(Protocol):
     @property
     def state(self) -> SinkState: ...
 
-    def offer(self, result: Result) -> None:
-        """Called on the analysis thread, so it must neither wait nor raise."""
+    def offer(self, record: Record) -> None:
+        """Called on the analysis thread too, so it must neither wait nor raise."""
 
     async def run(self) -> None:
         """Deliver until `close`, then deliver what is left if that is possible."""

@@ -4,10 +4,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ..analysis.records import IntervalResult, ModelReport, SpectrumResult
+import numpy as np
+
+from ..analysis.records import RESOLVING_POWER_MZ, Floats, IntervalResult, ModelReport, SpectrumResult
+from .alerts import Alert
+from .disk import DiskSpace
 from .sink import SinkState
 
 Level = Literal["ok", "warning", "critical"]
+
+
+def resolving_power_of(model: ModelReport, calibrant_mz: Floats) -> Floats:
+    return np.interp(np.log(calibrant_mz), np.log(RESOLVING_POWER_MZ), model.resolving_power)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +34,18 @@ class Status:
     row: SpectrumResult | None
     interval: IntervalResult | None
     model: ModelReport | None
+    resolving_power: float | None  # the median over the calibrants
+    silence_seconds: float
+    spacing_seconds: float  # between spectra
+    events: Mapping[str, int]
+    alerts: Mapping[tuple[str, str], Alert | None]  # every rule by name and subject, with the alert that it has raised
+    disk: DiskSpace | None
+    connection: str  # to the publisher, in words
+    behind: int  # spectra that have yet to be fetched
+
+    @property
+    def active_alerts(self) -> list[Alert]:
+        return sorted(filter(None, self.alerts.values()), key=lambda alert: (alert.severity, alert.time))
 
     def summary(self) -> dict[str, Any]:
         run, seq, spectrum_time = self.last_spectrum or (None, None, None)
@@ -40,4 +60,11 @@ class Status:
             "processed": self.processed,
             "lost": dict(self.lost),
             "sinks": {name: vars(state) for name, state in self.sinks.items()},
+            "alerts": [alert.summary() for alert in self.active_alerts],
+            "events": dict(self.events),
+            "silence": self.silence_seconds,
+            "backlog": self.backlog + self.behind,
+            "disk_free_bytes": self.disk and self.disk.free_bytes,
+            "calibration_error_ppm": self.row and self.row.calibration_sigma_ppm,
+            "resolving_power": self.resolving_power,
         }

@@ -8,8 +8,8 @@ import numpy as np
 from ..analysis.errors import UserError
 from ..analysis.records import CalibrationHint, Spectrum, Transmission
 from .hdf5_file import Hdf5File, number, text, transmission_curve
+from .times import LABVIEW_SECONDS_AT_UNIX_ZERO
 
-_LABVIEW_SECONDS_AT_UNIX_ZERO = 2_082_844_800
 _YEAR_2100 = 4_102_444_800
 
 
@@ -20,7 +20,7 @@ class IoniconFile(Hdf5File):
         if self._data is None or not self._data.size:
             raise UserError(f"{self.path}: holds no raw spectra (SPECdata/Intensities); record with spectra saved")
         cycles, self.bins = map(int, self._data.shape)
-        ends = root["SPECdata/Times"][:cycles, 2].astype(np.float64) - _LABVIEW_SECONDS_AT_UNIX_ZERO
+        ends = root["SPECdata/Times"][:cycles, 2].astype(np.float64) - LABVIEW_SECONDS_AT_UNIX_ZERO
         # Cycles that were never written have no time.
         self._cycles = np.flatnonzero((ends > 0) & (ends < _YEAR_2100))
         if not self._cycles.size:

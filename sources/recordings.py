@@ -10,6 +10,7 @@ from ..analysis.records import Spectrum
 from .hdf5_file import open_hdf5
 from .ionicon import IoniconFile
 from .particle_csv import ParticleFile
+from .raw_file import RawFile
 from .tofwerk import TofwerkFile
 
 # After a longer pause the instrument may have changed, so the next file is learned afresh.
@@ -17,12 +18,14 @@ _LONGEST_PAUSE_SECONDS = 3600.0
 _PARTICLE_SUFFIXES = (".csv", ".txt", ".tsv")
 
 
-def open_recording(path: Path) -> TofwerkFile | IoniconFile | ParticleFile:
+def open_recording(path: Path) -> TofwerkFile | IoniconFile | RawFile | ParticleFile:
     if path.suffix.lower() in _PARTICLE_SUFFIXES:
         return ParticleFile(path)
     with open_hdf5(path) as file:
-        is_ionicon = "SPECdata" in file or "InstrumentType" in file.attrs
-    return IoniconFile(path) if is_ionicon else TofwerkFile(path)
+        if "format_version" in file.attrs and "ion_rate" in file:
+            raise UserError(f"{path}: holds results, not raw spectra; with archive.raw set, they are in the folder raw")
+        is_ionicon, is_ours = "SPECdata" in file or "InstrumentType" in file.attrs, "raw_format_version" in file.attrs
+    return (RawFile if is_ours else IoniconFile if is_ionicon else TofwerkFile)(path)
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,8 @@ def _with_folders_opened(paths: Sequence[Path], errors: list[str]) -> Iterator[P
         if not path.is_dir():
             yield path
             continue
+        if (path / ".state").is_dir() and (path / "raw").is_dir():
+            path = path / "raw"  # of a daemon's archive
         # Tables beside vendor files are no particles.
         for suffixes in ((".h5", ".hdf5"), (".csv",)):
             if inside := [entry for entry in path.iterdir() if entry.suffix.lower() in suffixes]:

@@ -6,6 +6,13 @@ from datetime import UTC, datetime
 _DAY_FIRST = re.compile(r"(\d{1,2})\.(\d{1,2})\.(\d{4})")
 _YEAR_FIRST = re.compile(r"(\d{4})[/.-](\d{1,2})[/.-](\d{1,2})")
 
+LABVIEW_SECONDS_AT_UNIX_ZERO = 2_082_844_800
+
+
+def unix_from_filetime(filetime: int) -> float:
+    """Windows counts tenths of a microsecond from 1601."""
+    return (filetime - 116_444_736_000_000_000) / 10_000_000
+
 
 def parse_time(text: str) -> float:
     """Unix seconds. A time without a zone is UTC. Raises ValueError with the cure."""

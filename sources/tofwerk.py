@@ -10,11 +10,10 @@ from ..analysis.errors import UserError
 from ..analysis.records import Spectrum
 from .event_list import EventList
 from .hdf5_file import Hdf5File, number, text, transmission_curve
+from .times import unix_from_filetime
 from .tofwerk_axis import Axis
 
 _LONGEST_RUN_SECONDS = 1e9
-_FILETIME_PER_SECOND = 10_000_000
-_FILETIME_AT_UNIX_ZERO = 11_644_473_600 * _FILETIME_PER_SECOND
 
 
 class TofwerkFile(Hdf5File):
@@ -160,7 +159,7 @@ def _time_zero(root: Any) -> float | None:
         else:
             readings = [int(stamp[0])]
         for filetime in readings:
-            if 6e8 < (seconds := (filetime - _FILETIME_AT_UNIX_ZERO) / _FILETIME_PER_SECOND) < 4e9:
+            if 6e8 < (seconds := unix_from_filetime(filetime)) < 4e9:
                 return seconds
     return None
 

@@ -17,8 +17,10 @@ class Axis:
         self._per_write = spectra.get("MassCalibration")
         self._mode = int(number(spectra, "MassCalibMode")) if "MassCalibMode" in spectra.attrs else None
         count = PARAMETERS_OF_MODE.get(self._mode or 0, 2)
-        self._stored = _plausible(self._mode or 0, [number(spectra, f"MassCalibration p{k + 1}") for k in range(count)])
-        self._stored = self._stored or _plausible(0, [number(spectra, f"MassCalibration {k}") for k in "ab"])
+        self._stored = plausible_hint(
+            self._mode or 0, [number(spectra, f"MassCalibration p{k + 1}") for k in range(count)]
+        )
+        self._stored = self._stored or plausible_hint(0, [number(spectra, f"MassCalibration {k}") for k in "ab"])
 
         self.bins = columns
         self._index: NDArray[np.int64] | None = None
@@ -33,7 +35,7 @@ class Axis:
             row = self._per_write[write]
             parameters = [float(value) for value in (row.tolist() if row.dtype.names else np.ravel(row))]
             mode = self._mode if self._mode is not None else 2 if len(parameters) == 3 else 0
-            return _plausible(mode, parameters[: PARAMETERS_OF_MODE.get(mode)]) or self._stored
+            return plausible_hint(mode, parameters[: PARAMETERS_OF_MODE.get(mode)]) or self._stored
         return self._stored
 
     def spread(self, columns: NDArray[Any]) -> NDArray[np.float32]:
@@ -71,11 +73,11 @@ class Axis:
             self.recorded = tuple(zip(starts.tolist(), stops.tolist(), strict=True))
         if hint is None:
             self._stored = (
-                _plausible(0, np.polyfit(root[root > 1], index[root > 1], 1).tolist()) if root[-2] > 1 else None
+                plausible_hint(0, np.polyfit(root[root > 1], index[root > 1], 1).tolist()) if root[-2] > 1 else None
             )
 
 
-def _plausible(mode: int, parameters: list[float]) -> CalibrationHint | None:
+def plausible_hint(mode: int, parameters: list[float]) -> CalibrationHint | None:
     """Unused parameters hold zeros or garbage such as 4e-308."""
     if len(parameters) < PARAMETERS_OF_MODE.get(mode, np.inf) or not np.isfinite(parameters).all():
         return None

@@ -16,6 +16,8 @@ MOST_HEADER_BYTES = 1 << 20
 _DTYPES = ("<u2", "<u4", "<f4", "<f8")
 _YEAR_2200 = 7_258_118_400
 
+Frame = bytes | memoryview
+
 
 class MalformedMessage(ValueError):
     pass
@@ -56,6 +58,7 @@ class _Header(BaseModel):
     transmission: Annotated[tuple[tuple[_Positive, _Positive], ...], Field(min_length=1, max_length=1000)] | None = None
     scale_unknown: bool = False
     saturated: bool = False
+    summed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
     recorded: Annotated[tuple[tuple[int, int], ...], Field(min_length=1, max_length=10_000)] | None = None
 
     @field_validator("calibration", mode="wrap")
@@ -76,7 +79,7 @@ def _hint_of(header: _Hint | None) -> CalibrationHint | None:
     return CalibrationHint(header.mode, header.p) if header else None
 
 
-def encode(spectrum: Spectrum) -> list[bytes | memoryview]:
+def encode(spectrum: Spectrum) -> list[Frame]:
     samples = spectrum.samples
     dtype = samples.dtype.newbyteorder("<").str
     samples = np.ascontiguousarray(samples, dtype if dtype in _DTYPES else "<f8")
@@ -100,12 +103,13 @@ def encode(spectrum: Spectrum) -> list[bytes | memoryview]:
         "scale_unknown": spectrum.scale is None or None,
         "saturated": spectrum.saturated or None,
         "recorded": spectrum.recorded,
+        "summed": spectrum.summed or None,
     }
     given = {key: value for key, value in header.items() if value is not None}
     return [TOPIC, orjson.dumps(given, option=orjson.OPT_SERIALIZE_NUMPY), samples.data.cast("B")]
 
 
-def decode(frames: Sequence[bytes | memoryview]) -> Spectrum:
+def decode(frames: Sequence[Frame]) -> Spectrum:
     """The samples are not copied. Raises MalformedMessage, and nothing else, for any frames that are no spectrum."""
     if len(frames) != 3 or frames[0] != TOPIC:
         raise MalformedMessage(f"expected three frames, the first being {TOPIC.decode()!r}")
@@ -145,6 +149,7 @@ def decode(frames: Sequence[bytes | memoryview]) -> Spectrum:
         aux={name: np.nan if value is None else float(value) for name, value in (header.aux or {}).items()},
         recorded=header.recorded,
         saturated=header.saturated,
+        summed=header.summed,
         negative_hint=_hint_of(header.negative_calibration),
         transmission=header.transmission,
         particle_timing=ParticleTiming(timing.first, timing.step) if timing else None,

@@ -91,6 +91,8 @@ class Sighting:
 class DriftTracker:
     """A bin x of the grid lies at x * stretch + offset_bins in the latest spectrum."""
 
+    SAVED = ("_zero_bin", "_wander", "_bank", "_best", "_excess_variance", "_width_change", "_width_weight")
+
     def __init__(self, zero_bin: float, fwhm_bins: float, calibrants: int) -> None:
         self._zero_bin = zero_bin
         self._wander = np.array(list(product(_STRETCH_STEPS_PPM, fwhm_bins * np.array(_OFFSET_STEPS_FWHM)))) ** 2

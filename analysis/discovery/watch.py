@@ -15,6 +15,8 @@ _MOST_REPORTED = 5000
 
 
 class PeakWatch:
+    SAVED = ("_seen", "_due_seconds")
+
     def __init__(self, method: Method) -> None:
         self._method = method
         self._survey: Survey | None = None

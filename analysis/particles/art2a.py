@@ -13,6 +13,8 @@ _MOST_UNNUMBERED = 200
 class Art2a:
     """A class keeps its number for the life of the analysis."""
 
+    SAVED = ("_weights", "_members", "_last_used", "_numbered", "_particles")
+
     def __init__(self, settings: ParticleSettings, features: int) -> None:
         self._settings = settings
         self._weights = np.zeros((settings.classes + _MOST_UNNUMBERED, features), np.float32)

@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 
 from ..method import Method
+from ..order import Order
 from ..records import Axis, Extra, Flag, Floats, IntervalResult, Result, Spectrum, State
 from .art2a import Art2a
 from .particle import Particle, ParticleReader
@@ -17,7 +18,7 @@ _PREVIEW_PASSES = 20
 
 
 @dataclass
-class _Sums:
+class ParticleSums:
     number: int
     last: Spectrum
     counts: Floats
@@ -27,11 +28,13 @@ class _Sums:
 
 
 class ParticleAnalysis:
+    SAVED = ("_classes", "_open", "_started", "_order")
+
     def __init__(self, method: Method) -> None:
         self._method, self._reader, classes = method, ParticleReader(method), method.settings.particles.classes
         self._classes = Art2a(method.settings.particles, self._reader.features)
-        self._open: _Sums | None = None
-        self._started = False
+        self._open: ParticleSums | None = None
+        self._started, self._order = False, Order()
         names, edges = (
             (*(f"class_{k + 1}" for k in range(classes)), "unclassified", "uncalibrated"),
             self._reader.edges_mz,
@@ -55,22 +58,25 @@ class ParticleAnalysis:
 
     def analyse(self, spectrum: Spectrum) -> list[Result]:
         number = math.floor(spectrum.time / self._method.settings.species.interval)
-        results = self._close() if self._open is not None and self._open.number != number else []
         particle, species = self._reader.read(spectrum), self.layout.species
+        row = replace(particle.row, flags=particle.row.flags | self._order.flags_of(spectrum))
+        if self._order.is_straggler:
+            return [row]
+        results = self._close() if self._open is not None and self._open.number != number else []
         if spectrum.state != State.SAMPLE:
-            return [*results, particle.row]
+            return [*results, row]
         place = len(species) - 1
         if (features := particle.features) is not None:
             place = len(species) - 2 if (found := self._classes.classify(features)) is None else found
         self._count(spectrum, number, particle, place)
-        return [*results, replace(particle.row, category=species[place])]
+        return [*results, replace(row, category=species[place])]
 
     def _count(self, spectrum: Spectrum, number: int, particle: Particle, place: int) -> None:
         if self._open is None:
             counts, ions = np.zeros(len(self.layout.species)), np.zeros((3, len(self.layout.ions)))
             spectra = np.zeros((2, self._reader.edges_mz.size - 1))
             # Particles come at random, so only the first and the last interval are known to be incomplete.
-            self._open = _Sums(
+            self._open = ParticleSums(
                 number, spectrum, counts, ions, spectra, Flag(0) if self._started else Flag.PARTIAL_INTERVAL
             )
             self._started = True

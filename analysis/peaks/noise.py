@@ -34,6 +34,8 @@ class NoiseRates:
 class NoiseMeter:
     """Watches fixed windows of cells: one around each group of peaks, and some without any."""
 
+    SAVED = ("_starts", "_stops", "_bins", "_recent", "_kind", "_level", "_squares", "_count", "_seconds", "_bursts")
+
     def __init__(self, starts: Indices, stops: Indices, window_bins: Floats) -> None:
         self._starts, self._stops, self._bins = starts, stops, window_bins
         self._recent: list[Floats] = []

@@ -66,6 +66,8 @@ class AerosolQuantifier:
     )
     axes: tuple[Axis, ...] = ()
 
+    SAVED = ("_actris", "_hoa_constant", "_backgrounds")
+
     def __init__(self, method: Method, more_derived: dict[str, str] | None = None) -> None:
         self._method, self._settings, self.routes = method, method.settings.aerosol, Routes(method)
         markers = marker_weights(method)

@@ -75,6 +75,8 @@ class HoaConstant:
 
     _MEMORY_SECONDS = 7 * 86400.0
 
+    SAVED = ("_sums",)
+
     def __init__(self) -> None:
         self._sums = np.zeros(4)
 

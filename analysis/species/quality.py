@@ -18,6 +18,8 @@ def _outside(value: float, limits: tuple[float, float] | None) -> bool:
 class ActrisFlags:
     """One code for each species; where several apply, the gravest."""
 
+    SAVED = ("_previous", "_previous_pressure")
+
     def __init__(self, settings: AnalysisSettings, names: Sequence[str], units: Sequence[str]) -> None:
         self._quality, self._aerosol = settings.quality, settings.aerosol
         self._is_mass = np.array([unit.startswith("µg") for unit in units])

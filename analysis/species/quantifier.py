@@ -40,6 +40,8 @@ class IonQuantifier:
     extras: tuple[Extra, ...] = ()
     axes: tuple[Axis, ...] = ()
 
+    SAVED = ()
+
     def __init__(self, method: Method) -> None:
         self.names = tuple(ion.label for ion in method.ions)
         self.units = ("ions/s",) * len(self.names)

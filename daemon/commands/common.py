@@ -2,16 +2,21 @@
 
 import io
 import logging
+import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, BinaryIO
+from typing import TYPE_CHECKING, Annotated, BinaryIO
 
 import typer
 from rich.console import Console
 
 from ...analysis.errors import UserError
 from ...analysis.profiles import PROFILES
+
+if TYPE_CHECKING:
+    from ...sources.publisher import Publisher
 
 # Users' labels may hold brackets, which are no markup.
 console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -31,6 +36,28 @@ Bind = Annotated[str, typer.Option(help="The ZeroMQ endpoint to publish on.")]
 Speed = Annotated[float, typer.Option(min=0, help="Times faster than real time; 0 for as fast as possible.")]
 Duration = Annotated[float | None, typer.Option(min=0, max=1e12, help="Stop after this many simulated seconds.")]
 Wait = Annotated[bool, typer.Option(help="Wait for a subscriber before the first spectrum.")]
+Backfill = Annotated[str | None, typer.Option(help="Serve missed spectra here, such as tcp://127.0.0.1:5556.")]
+BufferSize = Annotated[float, typer.Option(min=0.001, max=1e6, help="How much is kept for the backfill.")]
+SecretKey = Annotated[Path | None, typer.Option(help="Encrypt with CURVE: our own .key_secret file.")]
+AllowedKeys = Annotated[Path | None, typer.Option(help="The .key file of the one client, or a folder of them.")]
+
+
+@contextmanager
+def publishing(
+    bind: str, backfill: str | None, buffer_megabytes: float, secret_key: Path | None, allowed_keys: Path | None
+) -> "Iterator[Publisher]":
+    """Ctrl-C and SIGTERM set the publisher's `stop`."""
+    from ...sources.curve import ServerKeys
+    from ...sources.publisher import Publisher
+    from .. import systemd
+    from ..signals import on_stop_signal
+
+    stop, keys = threading.Event(), ServerKeys.read(secret_key, allowed_keys)
+    with on_stop_signal(stop.set), Publisher(bind, stop, backfill, buffer_megabytes, keys) as publisher:
+        more = f", with backfill on {publisher.backfill_endpoint}" if backfill else ""
+        console.print(f"Publishing on {publisher.endpoint}{more}")
+        systemd.notify("READY=1")
+        yield publisher
 
 
 def exit_with(problems: Sequence[str]) -> None:

@@ -1,12 +1,12 @@
-"""`demo`, `init` and `run`."""
+"""`demo`, `init`, `run` and `check`."""
 
-import logging
 import sys
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from .common import Duration, Profile, Speed, console, log_to_terminal
 
@@ -22,7 +22,7 @@ def demo(
 ) -> None:
     """Run a simulated instrument, the daemon and a broker together."""
     from ..demo import run_demo
-    from ..service import run_until_signal
+    from ..signals import run_until_signal
     from ..station import check_profile
 
     log_to_terminal()
@@ -41,15 +41,41 @@ def init(profile: Profile) -> None:
 
 def run(station_file: Annotated[Path, typer.Argument(help="The station file.", show_default=False)]) -> None:
     """Run the daemon until Ctrl-C or SIGTERM."""
-    from ..service import Service, run_until_signal
+    from ..service import Service
+    from ..signals import run_until_signal
     from ..station import load_station
 
     log_to_terminal()
     station = load_station(station_file)
-    for key in station.keys_without_effect:
-        logging.getLogger(__name__).warning("%s: %s has no effect in this version", station_file, key)
 
     async def serve(stop: "asyncio.Event") -> None:
         await Service(station).run(stop)
 
     run_until_signal(serve)
+
+
+class PluginCommand(TyperCommand):
+    """To Nagios, exit status 2 would mean that the station is in trouble."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        from ..check import UNKNOWN, verdict
+
+        try:
+            return super().parse_args(ctx, args)
+        except typer.Exit:
+            raise
+        except Exception as error:
+            console.print(verdict(UNKNOWN, f"{error}; see `tofstream check --help`")[1])
+            raise typer.Exit(UNKNOWN) from None
+
+
+def check(
+    url: Annotated[str, typer.Argument(help="The daemon's prometheus.listen.")] = "http://127.0.0.1:9464",
+    timeout: Annotated[float, typer.Option("--timeout", "-t", min=0.001, max=3600, help="Seconds to wait.")] = 10.0,
+) -> None:
+    """Report a daemon's health as a Nagios or Icinga plugin."""
+    from ..check import check as check_daemon
+
+    status, line = check_daemon(url, timeout)
+    console.print(line)
+    raise typer.Exit(status)

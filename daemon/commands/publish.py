@@ -1,7 +1,6 @@
-"""`simulate` and `replay`."""
+"""`simulate`, `replay` and `keys`."""
 
 import math
-import threading
 import time
 import uuid
 from collections.abc import Iterator
@@ -13,22 +12,34 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .common import Bind, Duration, Files, Profile, Speed, Wait, console, create_text_file, errors, exit_with
+from .common import (
+    AllowedKeys,
+    Backfill,
+    Bind,
+    BufferSize,
+    Duration,
+    Files,
+    Profile,
+    SecretKey,
+    Speed,
+    Wait,
+    console,
+    create_text_file,
+    errors,
+    exit_with,
+    publishing,
+)
 
 if TYPE_CHECKING:
     from ...analysis.records import Spectrum
-
-
-def _publish(bind: str, wait: bool, speed: float, spectra: "Iterator[Spectrum]") -> None:
     from ...sources.publisher import Publisher
-    from ..service import on_stop_signal
 
-    stop = threading.Event()
-    with on_stop_signal(stop.set), Publisher(bind, stop) as publisher:
-        console.print(f"Publishing on {publisher.endpoint}" + (", once someone subscribes" if wait else ""))
-        if wait:
-            publisher.wait_for_subscriber()
-        console.print(f"Published {publisher.publish(spectra, speed)} spectra")
+
+def _publish(publisher: "Publisher", wait: bool, speed: float, spectra: "Iterator[Spectrum]") -> None:
+    if wait:
+        publisher.wait_for_subscriber()
+    console.print(f"Published {publisher.publish(spectra, speed)} spectra")
+    publisher.wait_until_archived()
 
 
 def simulate(
@@ -42,6 +53,10 @@ def simulate(
     ] = None,
     truth: Annotated[Path | None, typer.Option(help="Write the true values of each spectrum to this CSV file.")] = None,
     wait: Wait = True,
+    backfill: Backfill = None,
+    buffer_megabytes: BufferSize = 500.0,
+    secret_key: SecretKey = None,
+    allowed_keys: AllowedKeys = None,
 ) -> None:
     """Publish the spectra of a simulated instrument."""
     from ...simulator.catalogue import INSTRUMENTS, recording_truth
@@ -59,10 +74,20 @@ def simulate(
                 recording_truth(made, instrument.ions, truth_file) if truth_file else (spectrum for spectrum, _ in made)
             )
 
-        _publish(bind, wait, speed, spectra())
+        publisher = stack.enter_context(publishing(bind, backfill, buffer_megabytes, secret_key, allowed_keys))
+        _publish(publisher, wait, speed, spectra())
 
 
-def replay(files: Files, bind: Bind = "tcp://127.0.0.1:5555", speed: Speed = 1.0, wait: Wait = True) -> None:
+def replay(
+    files: Files,
+    bind: Bind = "tcp://127.0.0.1:5555",
+    speed: Speed = 1.0,
+    wait: Wait = True,
+    backfill: Backfill = None,
+    buffer_megabytes: BufferSize = 500.0,
+    secret_key: SecretKey = None,
+    allowed_keys: AllowedKeys = None,
+) -> None:
     """Publish recorded spectra, with their recorded times."""
     from ...sources.recordings import read_all, survey
 
@@ -74,5 +99,15 @@ def replay(files: Files, bind: Bind = "tcp://127.0.0.1:5555", speed: Speed = 1.0
         errors.print(f"Note: {note}")
     # Each replay is a run of its own, or a daemon that saw the last one would take it for repeats.
     suffix = uuid.uuid4().hex[:8]
-    _publish(bind, wait, speed, (replace(one, run=f"{one.run}-{suffix}") for one in read_all(recordings, problems)))
+    spectra = (replace(one, run=f"{one.run}-{suffix}") for one in read_all(recordings, problems))
+    with publishing(bind, backfill, buffer_megabytes, secret_key, allowed_keys) as publisher:
+        _publish(publisher, wait, speed, spectra)
     exit_with(problems)
+
+
+def keys(name: Annotated[Path, typer.Argument(help="Such as keys/daemon.", show_default=False)]) -> None:
+    """Make a pair of CURVE keys."""
+    from ...sources.curve import create_keys
+
+    public, secret = create_keys(name)
+    console.print(f"Wrote {public}, for the other side, and {secret}, which stays here.")

@@ -1,0 +1,62 @@
+"""A daemon's health as a Nagios plugin gives it: one line, performance data after a bar, and an exit status."""
+
+import http.client
+import json
+import urllib.error
+import urllib.request
+from typing import Any
+from urllib.parse import urlsplit
+
+OK, WARNING, CRITICAL, UNKNOWN = range(4)
+_WORDS = ("OK", "WARNING", "CRITICAL", "UNKNOWN")
+_MOST_BYTES = 1 << 20
+
+
+def verdict(status: int, text: str, performance: str = "") -> tuple[int, str]:
+    # A bar or a line feed in a station's own words would start the performance data.
+    text = " ".join(text.replace("|", "/").split())
+    return status, f"TOFSTREAM {_WORDS[status]} - {text}" + (f" | {performance}" if performance else "")
+
+
+def check(url: str, timeout_seconds: float) -> tuple[int, str]:
+    try:
+        parts = urlsplit(url if "://" in url else f"http://{url}")
+        if parts.scheme not in ("http", "https") or not parts.hostname or parts.username or parts.port == 0:
+            raise ValueError
+    except ValueError:
+        return verdict(UNKNOWN, "write a URL such as http://127.0.0.1:9464")
+    url = parts._replace(
+        path=parts.path.rstrip("/").removesuffix("/metrics").removesuffix("/health") + "/health"
+    ).geturl()
+    try:
+        try:
+            response = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=timeout_seconds)
+        except urllib.error.HTTPError as error:
+            response = error  # a critical state comes with status 503
+        with response:
+            health = json.loads(response.read(_MOST_BYTES))
+        summary = "; ".join(health["reasons"]) or f"{health['processed']} spectra analysed"
+        return verdict(("ok", "warning", "critical").index(health["state"]), summary, _performance(health))
+    except OSError as error:
+        return verdict(CRITICAL, f"no answer from {url}: {getattr(error, 'reason', error)}")
+    except (ValueError, LookupError, TypeError, AttributeError, http.client.HTTPException):
+        return verdict(UNKNOWN, f"{url} does not answer as a tofstream daemon does")
+
+
+def _performance(health: dict[str, Any]) -> str:
+    readings = {
+        "received": (health["received"], "c"),
+        "processed": (health["processed"], "c"),
+        "lost": (sum(health["lost"].values()), "c"),
+        "age": (health.get("silence"), "s"),
+        "backlog": (health.get("backlog"), ""),
+        "alerts": (len(health.get("alerts", ())), ""),
+        "calibration_error_ppm": (health.get("calibration_error_ppm"), ""),
+        "resolving_power": (health.get("resolving_power"), ""),
+        "disk_free": (health.get("disk_free_bytes"), "B"),
+    }
+    return " ".join(
+        f"{name}={value:.{0 if isinstance(value, int) else 2}f}{unit};;;0"
+        for name, (value, unit) in readings.items()
+        if value is not None
+    )

@@ -1,0 +1,1 @@
+"""Bridges: they read an instrument, and give its spectra to a publisher."""

@@ -1,0 +1,145 @@
+"""Publishes each vendor file of a folder once it has stopped changing, and remembers how far it has come."""
+
+import json
+import logging
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from ...analysis.errors import UserError
+from ..publisher import Publisher
+from ..recordings import Recording, open_recording, survey
+
+log = logging.getLogger(__name__)
+
+_FORMAT_VERSION = 1
+_SCAN_SECONDS = _SAVE_SECONDS = 1.0
+
+
+class Place(NamedTuple):
+    """How far one file has come. A file that grows goes on from there."""
+
+    start_time: float
+    spectra: int
+    finished_stamp: tuple[int, int] | None = None  # its size and time, when nothing more was to be had
+
+
+def read_places(content: bytes) -> dict[str, Place]:
+    """Raises ValueError for anything but what `FolderBridge` saves."""
+    try:
+        return {
+            name: Place(float(start), int(spectra), stamp and (int(stamp[0]), int(stamp[1])))
+            for name, (start, spectra, stamp) in json.loads(content)["files"].items()
+        }
+    except (TypeError, LookupError, AttributeError, OverflowError, RecursionError) as error:
+        raise ValueError(repr(error)) from None
+
+
+class FolderBridge:
+    """Files are their own buffer, so it waits for the daemon. With backfill, a place counts once it is archived."""
+
+    def __init__(
+        self,
+        folder: Path,
+        pattern: str,
+        settle_seconds: float,
+        rate: float,
+        publisher: Publisher,
+        places: dict[str, Place],
+        save: Callable[[bytes], None],
+    ) -> None:
+        self._folder, self._pattern, self._settle_seconds, self._rate = folder, pattern, settle_seconds, rate
+        self._publisher, self._save = publisher, save
+        self._sent, self._safe = dict(places), dict(places)
+        self._unconfirmed: deque[tuple[int, str, Place]] = deque()  # with the count that the daemon must reach
+        self._unchanged_since: dict[str, tuple[tuple[int, int], float]] = {}
+        self._saved, self._saved_at = dict(places), 0.0
+
+    def run(self) -> None:
+        try:
+            while not self._publisher.stop.is_set():
+                began = time.monotonic()
+                complete = dict(self._complete_files())
+                scan_seconds = time.monotonic() - began
+                problems: list[str] = []
+                recordings = survey(list(complete), [], problems)
+                for path in complete.keys() - {recording.path for recording in recordings}:
+                    name = self._name(path)
+                    self._mark(name, self._sent.get(name, Place(0.0, 0))._replace(finished_stamp=complete[path]))
+                for problem in problems:
+                    log.warning("%s", problem)
+                for recording in recordings:
+                    self._publish(recording, complete[recording.path])
+                self._remember()
+                self._publisher.stop.wait(max(_SCAN_SECONDS, 10 * scan_seconds))
+            self._publisher.wait_until_archived()
+        finally:
+            self._saved_at = 0.0
+            self._remember()
+
+    def _name(self, path: Path) -> str:
+        return path.relative_to(self._folder).as_posix()
+
+    def _complete_files(self) -> Iterator[tuple[Path, tuple[int, int]]]:
+        now, earlier, self._unchanged_since = time.monotonic(), self._unchanged_since, {}
+        try:
+            stats = {path: path.stat() for path in self._folder.rglob(self._pattern) if path.is_file()}
+        except OSError as error:
+            log.warning("%s cannot be listed: %s", self._folder, error)
+            return
+        for path, stat in stats.items():
+            name, stamp = self._name(path), (stat.st_size, stat.st_mtime_ns)
+            if name in self._sent and self._sent[name].finished_stamp == stamp:
+                continue
+            since = earlier[name][1] if name in earlier and earlier[name][0] == stamp else now
+            self._unchanged_since[name] = stamp, since
+            # Our own clock, since a share's or a copy's times may be anything.
+            if now - since >= self._settle_seconds:
+                yield path, stamp
+
+    def _publish(self, recording: Recording, stamp: tuple[int, int]) -> None:
+        name, publisher = self._name(recording.path), self._publisher
+        place = self._sent.get(name)
+        done = place.spectra if place is not None and place.start_time == recording.start_time else 0
+        try:
+            with open_recording(recording.path) as file:
+                for spectrum in islice(file, done, None):
+                    if not self._wait_for_daemon():
+                        return
+                    publisher.send(replace(spectrum, run=f"{spectrum.run}-{recording.start_time:.0f}"))
+                    self._mark(name, Place(recording.start_time, done := done + 1))
+                    self._remember()
+            log.info("published %s: %d spectra", recording.path, done)
+        except UserError as error:
+            log.warning("%s", error)
+        self._mark(name, Place(recording.start_time, done, stamp))
+
+    def _wait_for_daemon(self) -> bool:
+        """False if the bridge is to stop."""
+        publisher, pause = self._publisher, 1 / self._rate
+        while not publisher.stop.wait(pause):
+            if not publisher.buffer.is_crowded if publisher.buffer else publisher.has_subscriber:
+                return True
+            self._remember()
+            pause = 0.1
+        return False
+
+    def _mark(self, name: str, place: Place) -> None:
+        self._sent[name], buffer = place, self._publisher.buffer
+        self._unconfirmed.append((buffer.added if buffer else 0, name, place))
+
+    def _remember(self) -> None:
+        buffer = self._publisher.buffer
+        while self._unconfirmed and self._unconfirmed[0][0] <= (buffer.archived if buffer else 0):
+            _, name, self._safe[name] = self._unconfirmed.popleft()
+        if time.monotonic() - self._saved_at >= _SAVE_SECONDS and self._safe != self._saved:
+            self._saved_at = time.monotonic()
+            try:
+                self._save(json.dumps({"format_version": _FORMAT_VERSION, "files": self._safe}).encode())
+                self._saved = dict(self._safe)
+            except OSError as error:
+                log.warning("the bridge's place cannot be saved: %s", error)

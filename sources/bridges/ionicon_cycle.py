@@ -1,0 +1,98 @@
+"""The binary message in which an IoniTOF publishes each cycle, and its table of transmissions."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...analysis.records import CalibrationHint, Singles, Transmission
+from ..hdf5_file import transmission_curve
+from ..times import LABVIEW_SECONDS_AT_UNIX_ZERO
+from ..tofwerk_axis import plausible_hint
+from ..wire import MOST_BINS, MalformedMessage
+
+_MOST_NAMES, _MOST_GROUPS, _MOST_TRACES = 20_000, 200, 2000
+_YEAR_2200 = 7_258_118_400
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    number: int  # 0 while the instrument is idle
+    end_time: float  # Unix seconds
+    samples: Singles
+    aux: dict[str, float]
+    hint: CalibrationHint | None
+
+
+class _Reader:
+    """Big-endian, with each length before its items. No length is believed before it is checked."""
+
+    def __init__(self, payload: bytes) -> None:
+        self._payload, self._place, self._names = payload, 0, 0
+
+    def items(self, dtype: str, count: int) -> NDArray[Any]:
+        size = count * np.dtype(dtype).itemsize
+        if self._place + size > len(self._payload):
+            raise MalformedMessage(f"it ends early: {size} bytes are missing after byte {self._place}")
+        self._place += size
+        return np.frombuffer(self._payload, dtype, count, self._place - size)
+
+    def count(self, most: int = MOST_BINS) -> int:
+        if not 0 <= (count := int(self.items(">i4", 1)[0])) <= most:
+            raise MalformedMessage(f"the length {count} at byte {self._place - 4} is absurd")
+        return count
+
+    def vector(self, dtype: str) -> NDArray[Any]:
+        return self.items(dtype, self.count())
+
+    def matrix(self, dtype: str) -> NDArray[Any]:
+        return self.items(dtype, self.count() * self.count())
+
+    def text(self) -> str:
+        return self.vector("u1").tobytes().decode("latin-1").replace("\0", "").strip()
+
+    def texts(self) -> list[str]:
+        self._names += (count := self.count(_MOST_NAMES - self._names))
+        return [self.text() for _ in range(count)]
+
+
+def parse_cycle(payload: bytes) -> Cycle:
+    """Raises MalformedMessage, and nothing else, for bytes that are no cycle."""
+    reader = _Reader(payload)
+    in_file, overall, labview_time = reader.items(">f8", 6)[:3].tolist()
+    if not (0 <= in_file < 2**53 and 0 <= overall < 2**53):
+        raise MalformedMessage("its cycle number is absurd")
+    if in_file == 0:
+        return Cycle(0, math.nan, np.empty(0, np.float32), {}, None)
+    end_time, samples = labview_time - LABVIEW_SECONDS_AT_UNIX_ZERO, reader.vector(">f4")
+    if not 86400 < end_time < _YEAR_2200 or not samples.size:
+        raise MalformedMessage("it has no time or no samples")
+    reader.vector(">f4"), reader.matrix(">f4")  # the summed spectrum, and the monitor peaks
+    reader.items(">f8", 6), reader.matrix(">f4")  # the vendor's own traces
+    for _ in range(4):
+        reader.vector(">f4")
+    reader.texts(), reader.vector(">f4")
+    aux: dict[str, float] = {}
+    for _ in range(reader.count(_MOST_GROUPS)):
+        group, labels, _units, values = reader.text(), reader.texts(), reader.texts(), reader.vector(">f4")
+        reader.vector("i1"), reader.vector("V16")  # flags and time stamps
+        names = [f"AddTraces/{group}/{label}"[:300] for label in labels[: _MOST_TRACES - len(aux)]]
+        aux.update(zip(names, values[: len(names)].tolist(), strict=False))
+    reader.vector(">f8"), reader.vector(">f8")  # the calibrants' masses and bins
+    parameters, _, mode = reader.vector(">f8"), reader.matrix(">f8"), reader.items(">i2", 1)[0]
+    hint = plausible_hint(0, parameters[:2].tolist()) if mode == 0 else None
+    return Cycle(int(overall or in_file), end_time, samples.astype(np.float32), aux, hint)
+
+
+def parse_transmission(payload: bytes) -> Transmission | None:
+    """The first table that has a name, as in the instrument's files."""
+    try:
+        tables = json.loads(payload.decode("latin-1"))["DataElement"]["Value"]["TransSets"]["Transsets"]
+        table = next(table for table in tables if table["Name"])
+        pairs = np.array(list(zip(table["Mass"], table["Value"], strict=False))[:1000], np.float64)
+        return transmission_curve(pairs[((pairs > 1e-9) & (pairs < 1e9)).all(axis=1)])
+    except (ValueError, LookupError, TypeError, StopIteration, RecursionError, OverflowError):
+        return None

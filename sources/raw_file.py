@@ -1,0 +1,39 @@
+"""Spectra from a file of our own raw archive."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ..analysis.errors import UserError
+from ..analysis.records import Spectrum
+from .hdf5_file import Hdf5File
+from .wire import TOPIC, MalformedMessage, decode
+
+_NEWEST_FORMAT = 1
+
+
+class RawFile(Hdf5File):
+    def _describe(self) -> None:
+        root = self._file
+        if root.attrs["raw_format_version"] > _NEWEST_FORMAT:
+            raise UserError(f"{self.path}: written by a newer tofstream; upgrade to read it")
+        self._samples, self._headers = root["samples"], root["header"]
+        if not len(self):
+            raise UserError(f"{self.path}: holds no spectra yet")
+        first = self._spectrum(0)
+        self.bins = 0 if first.negative_hint else first.samples.shape[-1]
+        self.start_time, self.end_time = first.time, float(root["time"][-1] + root["duration"][-1])
+
+    def __len__(self) -> int:
+        return len(self._headers)
+
+    def _spectrum(self, row: int) -> Spectrum:
+        spectrum = decode([TOPIC, self._headers[row], self._samples[row].data.cast("B")])
+        # A sum bears the number of its last spectrum, and a replay of those would look like gaps.
+        return replace(spectrum, run=self.path.stem, seq=row) if spectrum.summed else spectrum
+
+    def __iter__(self) -> Iterator[Spectrum]:
+        for row in range(len(self)):
+            try:
+                yield self._spectrum(row)
+            except (OSError, MalformedMessage) as error:
+                raise UserError(f"{self.path}: spectrum {row} is damaged ({error})") from None
