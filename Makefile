@@ -2,12 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := analysis daemon kernels simulator sinks sources
 
-.PHONY: demo test lint benchmarks mosquitto
+.PHONY: demo test lint benchmarks programs
 
 demo: .venv/has-demo
 	$(BIN)/tofstream demo
 
-test: lint mosquitto
+test: lint programs
 	$(BIN)/pytest -n 2 --dist loadfile
 
 # mypy needs the folders under the one name that they are installed as.
@@ -21,12 +21,14 @@ lint: .venv/has-dev
 benchmarks: .venv/has-dev
 	for script in speed accuracy aerosol corbin ptr_and_particles real_files; do $(BIN)/python benchmarks/$$script.py || exit; done
 
-# Without it, the tests that need a broker skip; in CI they fail.
-mosquitto:
-	@command -v mosquitto >/dev/null || [ -x /usr/sbin/mosquitto ] || { \
+# The tests that need one of these skip without it; in CI they fail.
+PACKAGES := mosquitto prometheus systemd openssl gcc
+programs:
+	@! command -v dpkg >/dev/null || dpkg -s $(PACKAGES) >/dev/null 2>&1 || { \
 		sudo=$$([ "$$(id -u)" = 0 ] || echo "sudo -n"); \
-		$$sudo apt-get update -qq && $$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y mosquitto; \
-	} || echo "Could not install mosquitto."
+		$$sudo apt-get update -qq && \
+		$$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $(PACKAGES); \
+	} || echo "Could not install $(PACKAGES)."
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

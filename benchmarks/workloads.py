@@ -7,6 +7,7 @@ import numpy as np
 from tofstream.analysis.analyser import make_analyser
 from tofstream.analysis.ions import parse_ion
 from tofstream.analysis.records import IntervalResult, ModelReport, NewPeak, SpectrumResult
+from tofstream.daemon.alerting import Alerting
 from tofstream.daemon.station import make_station
 from tofstream.simulator.instrument import Instrument, Moment
 
@@ -105,3 +106,14 @@ def holzinger(seed=0):
     rates = dict.fromkeys(CALIBRANTS, 5e4) | dict(zip(labels, 10 ** random.uniform(0.5, 4.5, len(labels)), strict=True))
     instrument = steady(rates, bins=600_000, highest_mz=420, bin_width=1e-10, baseline_per_bin_second=0.01)
     return instrument, {"ions": {"list": list(rates), "unit_masses": 400}, "calibration": {"ions": CALIBRANTS}}
+
+
+def alerts_raised(profile, sections, spectra):
+    """Every change of the instrument's alerts."""
+    station, alerts = make_station(sections, profile), []
+    analysis = make_analyser(station.method)
+    rules = Alerting(station.settings, analysis.layout, [], alerts.append).instrument
+    for spectrum in spectra:
+        for result in analysis.analyse(spectrum):
+            rules.observe(result)
+    return alerts

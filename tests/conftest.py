@@ -1,10 +1,11 @@
 import os
-import shutil
 from pathlib import Path
 
 import pytest
+import zmq
 from hypothesis import settings
-from support import Mosquitto, Processes
+from rig import Mosquitto, Processes
+from support import program
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
 settings.load_profile("seeded")
@@ -25,10 +26,24 @@ def processes(tmp_path):
 
 @pytest.fixture
 def broker(processes):
-    program = shutil.which("mosquitto", path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
-    if program is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("mosquitto is not installed")
-    mosquitto = Mosquitto(program, processes)
-    mosquitto.start()
+    program("mosquitto")
+    mosquitto = Mosquitto(processes)
     yield mosquitto
     mosquitto.close()
+
+
+@pytest.fixture
+def publishing():
+    """Binds an endpoint, waits for the daemon's subscription, and returns the socket."""
+    context, sockets = zmq.Context(), []
+
+    def bind(endpoint):
+        sockets.append(socket := context.socket(zmq.XPUB))
+        socket.xpub_verbose = True
+        socket.bind(endpoint)
+        assert socket.poll(60_000)
+        socket.recv()
+        return socket
+
+    yield bind
+    context.destroy(linger=0)

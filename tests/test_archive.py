@@ -6,7 +6,8 @@ import h5py
 import numpy as np
 import pytest
 import xarray
-from support import archived, tofstream, write_tofwerk
+from rig import archived, tofstream
+from support import write_tofwerk
 from tofstream.simulator.aerosol import acsm
 
 MIDNIGHT = 1_700_006_400

@@ -1,39 +1,27 @@
-import asyncio
 import json
+import shutil
 import signal
+import sys
+import threading
 from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 import pytest
 import xarray
-import zmq
-from support import TOFSTREAM, Daemon, archived, free_port, tofstream, wait_for
+from rig import TOFSTREAM, Daemon, archived, free_port, tofstream, wait_for
+from test_sequence import Recorder
 from test_wire import BAD_MESSAGES
 from tofstream.analysis.records import Flag
-from tofstream.daemon.health import Health
+from tofstream.daemon.health import Health, Surroundings
 from tofstream.simulator.aerosol import acsm
-from tofstream.sources.subscriber import receive
-from tofstream.sources.wire import encode
+from tofstream.sources.sequence import Sequencer
+from tofstream.sources.subscriber import Address, Subscriber
+from tofstream.sources.wire import MOST_BINS, encode
 from workloads import analysis_for, simulate
 
 VOCUS = 'ions.file = "ions.csv"'
 SPECTRA = [spectrum for spectrum, _ in islice(acsm().run(0, 1.7e9 + 40), 100)]
-
-
-@pytest.fixture
-def publishing():
-    """Binds an endpoint, waits for the daemon's subscription, and returns the socket."""
-    context, sockets = zmq.Context(), []
-
-    def bind(endpoint):
-        sockets.append(socket := context.socket(zmq.XPUB))
-        socket.bind(endpoint)
-        assert socket.poll(60_000)
-        return socket
-
-    yield bind
-    context.destroy(linger=0)
 
 
 def test_a_replayed_file_gives_the_same_numbers_everywhere(samples, processes, broker, tmp_path):
@@ -148,17 +136,73 @@ def test_a_failed_broker_holds_up_nothing_and_gets_the_intervals_later(processes
     assert len(archived(daemon.archive, "time")) == 80
 
 
-def test_a_failed_archive_holds_up_nothing(processes, publishing):
+def test_a_failed_archive_holds_up_nothing_and_gets_the_rows_later(processes, publishing):
     daemon = Daemon(processes, "acsm")
-    daemon.archive.rmdir()
+    shutil.rmtree(daemon.archive)
     daemon.archive.write_text("in the way")
     socket = publishing(daemon.endpoint)
     for spectrum in SPECTRA[:20]:
         socket.send_multipart(encode(spectrum))
     daemon.wait_until_processed(20)
-    wait_for(lambda: daemon.metrics()["sink_dropped_total", "archive"])
+    wait_for(lambda: not daemon.metrics()["sink_up", "archive"])
     code, health = daemon.get("/health")
     assert code == 503 and "sink down: archive" in health
+    daemon.archive.unlink()
+    assert daemon.stop() == 0 and len(archived(daemon.archive, "seq")) == 20
+
+
+def test_disorder_is_survived_and_shown(processes, publishing):
+    daemon = Daemon(processes, "acsm", "species.interval = 20")
+    socket = publishing(daemon.endpoint)
+
+    def send(*spectra):
+        for spectrum in spectra:
+            socket.send_multipart(encode(spectrum))
+
+    send(*SPECTRA[:12], SPECTRA[13], SPECTRA[12], *SPECTRA[14:18], *SPECTRA[19:25])
+    daemon.wait_until_processed(24)
+    send(SPECTRA[18], replace(SPECTRA[25], samples=np.full(16_000, np.nan, np.float32)))
+    send(*(replace(one, time=one.time - 3600) for one in SPECTRA[26:30]))
+    send(*(replace(one, run="next", seq=k, time=one.time + 3600) for k, one in enumerate(SPECTRA[30:34])))
+    daemon.wait_until_processed(34)
+    health = daemon.health()
+    assert {name: count for name, count in health["events"].items() if count} == {
+        "reordered": 2, "time_jump": 1, "bad_samples": 1, "new_run": 1
+    }  # fmt: skip
+    assert "the spectra's time jumped" in health["reasons"] and health["lost"]["gap"] == 1
+    assert daemon.stop() == 0
+    times, flags = archived(daemon.archive, "time"), archived(daemon.archive, "flags")
+    assert (times[:18] == [one.time for one in SPECTRA[:18]]).all() and len(times) == 34
+    assert set(times[flags & Flag.OUT_OF_ORDER > 0]) == {SPECTRA[18].time, SPECTRA[26].time - 3600}
+    assert np.isnan(archived(daemon.archive, "ion_rate")[flags & Flag.BAD_SAMPLES > 0]).all()
+    starts = archived(daemon.archive, "species/time")
+    assert len(starts) == len(set(starts)) == 4
+
+
+def test_an_oversized_frame_costs_only_itself(processes, publishing):
+    daemon = Daemon(processes, "acsm")
+    socket = publishing(daemon.endpoint)
+    socket.send_multipart([*encode(SPECTRA[0])[:2], bytes(8 * MOST_BINS + 8)], copy=False)
+    while socket.poll(20_000) and not socket.recv()[0]:
+        pass
+    socket.send_multipart(encode(SPECTRA[1]))
+    daemon.wait_until_processed(1)
+    assert daemon.health()["lost"]["malformed"] == 1
+
+    second = tofstream("run", daemon.station)
+    assert second.returncode == 2 and "another daemon is using this archive" in second.stderr
+
+
+@pytest.mark.parametrize("victim", ["daemon.worker.Worker._publish", "sinks.archive.ArchiveWriter.write"])
+def test_a_crashed_thread_ends_the_process_with_a_failure(processes, publishing, tmp_path, victim):
+    endpoint = f"tcp://127.0.0.1:{free_port()}"
+    (tmp_path / "s.toml").write_text(
+        f'instrument.profile = "acsm"\nsource.endpoint = "{endpoint}"\nprometheus.listen = ""\nmonitor.listen = ""'
+    )
+    sabotage = f"from unittest.mock import patch; patch('tofstream.{victim}', side_effect=MemoryError).start()"
+    process = processes.start(sys.executable, "-c", f"{sabotage}; import tofstream.__main__", "run", "s.toml")
+    publishing(endpoint).send_multipart(encode(SPECTRA[0]))
+    assert process.wait(120) == 1 and "MemoryError" in process.log.read_text()
 
 
 def test_the_simulator_is_seeded_and_writes_its_truth(processes, tmp_path):
@@ -189,31 +233,29 @@ def test_the_simulator_is_seeded_and_writes_its_truth(processes, tmp_path):
     assert archived(daemon.archive, "calibration")[15:, 0] == pytest.approx(truth["p1"], rel=5e-6)
 
 
-def test_a_silent_socket_is_built_again():
-    async def subscriptions():
-        with zmq.Context() as context, context.socket(zmq.XPUB) as socket:
-            socket.setsockopt(zmq.XPUB_VERBOSE, 1)
-            socket.bind(endpoint := f"tcp://127.0.0.1:{free_port()}")
-            stop, seen = asyncio.Event(), 0
-            listening = asyncio.ensure_future(anext(receive(endpoint, stop, silence_seconds=0.2), None))
-            while seen < 2 and await asyncio.to_thread(socket.poll, 60_000):
-                seen += socket.recv()[0]
-            stop.set()
-            await listening
-            return seen
-
-    assert asyncio.run(subscriptions()) == 2
+def test_a_silent_socket_is_built_again(publishing):
+    stop, consumer = threading.Event(), Recorder()
+    address = Address(f"tcp://127.0.0.1:{free_port()}")
+    subscriber = Subscriber(address, Sequencer(consumer, False, 1e6), consumer, lambda: None, silence_seconds=0.2)
+    (thread := threading.Thread(target=subscriber.run, args=(stop,))).start()
+    try:
+        socket = publishing(address.endpoint)
+        wait_for(lambda: socket.poll(100) and socket.recv()[0])
+    finally:
+        stop.set()
+        thread.join()
+    assert not consumer.lost
 
 
 def test_outdated_readings_are_left_out():
     now = [0.0]
-    health = Health(600, clock=lambda: now[0])
+    health = Health(600, 30, np.array([28.0]), clock=lambda: now[0])
     run = simulate(analysis_for("acsm"), replace(acsm(), duration=2.0), 15)
     for result in (run.models[-1], run.rows[-1], run.intervals[-1]):
         health.observe(result)
-    assert health.status([], 0).level == "ok"
+    assert health.status(Surroundings()).level == "ok"
     now[0] = 100
-    status = health.status([], 0)
+    status = health.status(Surroundings())
     assert (status.level, status.row, status.model) == ("critical", None, None) and status.interval is not None
     now[0] = 1000
-    assert health.status([], 0).interval is None and health.status([], 0).last_spectrum[1] == 14
+    assert health.status(Surroundings()).interval is None and health.status(Surroundings()).last_spectrum[1] == 14

@@ -2,7 +2,7 @@ import csv
 
 import pytest
 from ptr_and_particles import discovery
-from support import archived, tofstream
+from rig import archived, tofstream
 from tofstream.analysis.ions import parse_ion
 from workloads import CALIBRANTS, analysis_for, simulate, steady
 

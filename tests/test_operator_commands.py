@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import xarray
 from aerosol import FILTERED, TRUTH
-from support import archived, tofstream
+from rig import archived, tofstream
 from tofstream.analysis.pipeline import Analysis
 from tofstream.daemon.station import make_station
 from tofstream.simulator.aerosol import RIE, AerosolInlet, acsm

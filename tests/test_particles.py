@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray
 from ptr_and_particles import particles
-from support import Daemon, archived, tofstream, wait_for
+from rig import Daemon, archived, tofstream, wait_for
 from tofstream.analysis.errors import UserError
 from tofstream.analysis.records import Flag
 from tofstream.simulator.aerosol import acsm

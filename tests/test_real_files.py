@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 from real_files import FILES, cold_start, with_shifted_hint, without_hint
-from support import archived, tofstream
+from rig import archived, tofstream
 from tofstream.analysis.records import Flag
 from tofstream.sources.tofwerk import TofwerkFile
 from workloads import analyse, analysis_for

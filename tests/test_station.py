@@ -1,5 +1,5 @@
 import pytest
-from support import tofstream
+from rig import tofstream
 from tofstream.analysis.errors import UserError
 from tofstream.analysis.profiles import PROFILES
 from tofstream.daemon.station import load_station
@@ -48,7 +48,7 @@ def load(tmp_path, text, ions=b"ion\nNO+\n", encoding="utf-8"):
 def test_every_public_key_is_taken_and_paths_are_relative_to_the_file(tmp_path, encoding):
     station = load(tmp_path, EVERY_PUBLIC_KEY, encoding=encoding)
     assert [ion.label for ion in station.method.ions] == ["NO+"] and station.archive_directory == tmp_path / "data"
-    assert "source.backfill" in station.keys_without_effect
+    assert station.settings.source.backfill == "tcp://127.0.0.1:5556"
 
 
 @pytest.mark.parametrize("profile", PROFILES)
@@ -64,6 +64,9 @@ def test_init_prints_a_station_file_that_changes_no_default(tmp_path, profile):
         (ACSM + "[species]\nintervall = 5", "species.interval"),
         (ACSM + "interval = 5", "species.interval"),
         (ACSM + "[mqt]", "mqtt"),
+        (ACSM + '[mqtt]\nurl = "mqtt://host"\nca_file = "ca.pem"', "mqtts://"),
+        (ACSM + '[alerts]\noff = ["no-data"]', "no_data"),
+        (ACSM + "[alerts]\naux = { flow = [2, 1] }", "alerts.aux.flow"),
         (ACSM + "[species]\ninterval = -5", "species.interval"),
         (ACSM + "[species]\ninterval = 1,5", "line 4"),
         (ACSM + 'name = "a/#"', "instrument.name"),

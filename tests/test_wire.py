@@ -1,3 +1,4 @@
+import contextlib
 import json
 from dataclasses import replace
 
@@ -6,7 +7,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from tofstream.analysis.records import CalibrationHint, Spectrum, State
-from tofstream.sources.subscriber import SequenceWatch
 from tofstream.sources.wire import MalformedMessage, decode, encode
 
 HEADER = {"v": 1, "run": "r", "seq": 3, "time": 1.7e9, "duration": 1, "dtype": "<u2"}
@@ -108,8 +108,17 @@ def test_any_header_gives_a_spectrum_or_a_clean_refusal(key, value):
         assert spectrum.duration > 0 and np.isfinite(spectrum.time)
 
 
-def test_gaps_are_counted_within_a_run_and_at_the_start_of_the_next():
-    watch, spectrum = SequenceWatch(), decode(message())
-    arrivals = [("a", 50), ("a", 51), ("a", 55), ("b", 2), ("b", 3), ("b", 0), ("b", 1)]
-    missed = [watch.missed_before(replace(spectrum, run=run, seq=seq, time=k)) for k, (run, seq) in enumerate(arrivals)]
-    assert missed == [0, 0, 3, 2, 0, 0, 0]
+@given(st.lists(st.binary(max_size=40), max_size=5), st.integers(0, 200), st.binary(max_size=4))
+def test_any_bytes_give_a_spectrum_or_a_clean_refusal(frames, place, noise):
+    topic, header, samples = message(aux={"a": 1}, calibration={"mode": 0, "p": [1, 2]}, recorded=[[0, 2]])
+    for attempt in (frames, [topic, *frames], [topic, header[:place] + noise + header[place + 1 :], samples]):
+        with contextlib.suppress(MalformedMessage):
+            assert decode(attempt).samples.size
+
+
+def test_the_limits_lie_where_the_manual_says():
+    assert decode([*message()[:2], bytes(2 * 20_000_000)]).samples.size == 20_000_000
+    assert decode(message(unknown=json.loads("[" * 100 + "]" * 100))).seq == 3
+    for too_much in ([*message()[:2], bytes(2 * 20_000_001)], message(unknown=json.loads("[" * 202 + "]" * 202))):
+        with pytest.raises(MalformedMessage):
+            decode(too_much)
