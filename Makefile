@@ -8,7 +8,9 @@ demo: .venv/has-demo
 	$(BIN)/tofstream demo
 
 test: lint programs
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/python -m compileall -q $(FOLDERS)
+	$(BIN)/python -c 'from tofstream.daemon.warm_up import warm_up; warm_up()'
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 # mypy needs the folders under the one name that they are installed as.
 lint: .venv/has-dev

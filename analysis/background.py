@@ -19,6 +19,9 @@ class CellSum:
 
     def add(self, cells: Floats, middle_time: float, seconds: float) -> None:
         self.cells += cells
+        self.add_time(middle_time, seconds)
+
+    def add_time(self, middle_time: float, seconds: float) -> None:
         self.seconds += seconds
         self.time_moment += middle_time * seconds
 
@@ -65,7 +68,7 @@ class Background:
     def add_sample(self, middle_time: float, seconds: float) -> None:
         self._share_out()
         self._block_is_open = False
-        self._waiting.add(np.empty(0), middle_time, seconds)
+        self._waiting.add_time(middle_time, seconds)
 
     def add_background(self, cells: Floats, middle_time: float, seconds: float) -> None:
         stale = self._latest is not None and abs(middle_time - self._latest.time) > self._lifetime_seconds / 2

@@ -8,7 +8,7 @@ from .calibration.drift import Sighting
 from .calibration.law import hint_from
 from .calibration.search import Discovery, Search
 from .method import Method
-from .records import CalibrationHint, Flag
+from .records import GOOD, CalibrationHint, Flag
 from .signal import Signal
 from .tuning import Tuning, rough_width
 
@@ -37,7 +37,7 @@ class Follower:
             self._change_format(signal.format)
         elif self._odd_widths >= _RETUNE_SPECTRA:
             self.start_over()
-        flags = Flag(0)
+        flags = GOOD
         sighting = self._sight(signal)
         if sighting is not None and sighting.trusted_share > 1 / 3:
             self._search = None
@@ -79,7 +79,7 @@ class Follower:
         if self.tuning is None:
             return None
         noise = self.tuning.noise.over(signal.spectrum.duration)
-        return self.tuning.drift.follow(signal.samples, signal.scale, self.tuning.lesson.anchor_set, noise)
+        return self.tuning.drift.follow(signal.samples, signal.scale, self.tuning.lesson.anchors, noise)
 
     def _look_for_lock(self, signal: Signal) -> Discovery | None:
         if self._search is None:
@@ -89,7 +89,7 @@ class Follower:
 
     def _adopt(self, signal: Signal, discovery: Discovery, sighting: Sighting | None) -> tuple[Flag, Sighting | None]:
         """A new lock confirms the calibration, moves it, or shows that the model must be learned anew."""
-        flags = Flag(0)
+        flags = GOOD
         if (tuning := self.tuning) is not None:
             model = tuning.fitter.model
             found = discovery.lock.calibrants

@@ -89,7 +89,10 @@ class Intervals:
         current.last = spectrum
         current.spectra += 1
         # PToF spectra hold too few ions for their own calibration, and need none better than whole masses.
-        current.flags |= row.flags & _ROW_FLAGS_KEPT & ~(_CALIBRATION_DOUBTS if row.state == State.PTOF else Flag(0))
+        if row.flags:
+            current.flags |= (
+                row.flags & _ROW_FLAGS_KEPT & ~(_CALIBRATION_DOUBTS if row.state == State.PTOF else Flag(0))
+            )
         if row.state == State.SAMPLE:
             for name, value in spectrum.aux.items():
                 if math.isfinite(value) and (name in current.aux or len(current.aux) < _MOST_TRACES):

@@ -5,16 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..kernels.baseline import Noise
+from ..kernels.drift import Anchors
 from ..kernels.jit import Indices, Mask
+from ..kernels.judgement import DOMINANT_SHARE
 from .calibration.calibrants import FAR_BEYOND, MISSHAPEN, Judgement, judge_calibrants
-from .calibration.drift import AnchorSet, make_anchors
+from .calibration.drift import make_anchors
 from .calibration.law import Calibration
 from .calibration.regression import Positions
 from .isotopes import IonTable
 from .method import Method
 from .peaks.baseline import plan_baseline
 from .peaks.basis import PlacedIons, place_ions
-from .peaks.fitter import DOMINANT_SHARE, Fitter
+from .peaks.fitter import Fitter
 from .peaks.grid import Grid
 from .peaks.model import OwnShape, PeakModel
 from .peaks.references import SIGNIFICANCE_NEEDED, Reference, SummedFit, choose_references, measure_reference
@@ -46,7 +48,7 @@ class Lesson:
     summed: SummedFit
     judgement: Judgement
     calibrant_references: list[Reference | None]
-    anchor_set: AnchorSet
+    anchors: Anchors
     shape_ions: float  # how many ions the shape rests on
 
 
@@ -61,7 +63,7 @@ def pinned_width(method: Method, law: Calibration) -> WidthLaw | None:
 def learn(method: Method, rolling: RollingSum, start: PeakModel | Fitter, support: Positions, rounds: int) -> Lesson:
     """Each round fits the sum, measures its best peaks freely, and improves the model from them."""
     if isinstance(start, Fitter):
-        summed = _fit_sum(start, rolling)
+        summed = fit_sum(start, rolling)
     else:
         summed = fit_with_model(method.table, method.settings.uncertainty, rolling, start)
     for _ in range(rounds):
@@ -87,8 +89,8 @@ def learn(method: Method, rolling: RollingSum, start: PeakModel | Fitter, suppor
         summed = _rebuild(method.table, method.settings.uncertainty, rolling, model, summed)
 
     summed = _distrust_misfits(summed, rolling)
-    anchor_set = make_anchors(summed, _placed_calibrants(method, summed.fitter.placed), measured, judgement.states)
-    return Lesson(summed, judgement, measured, anchor_set, shape_ions)
+    anchors = make_anchors(summed, _placed_calibrants(method, summed.fitter.placed), measured, judgement.states)
+    return Lesson(summed, judgement, measured, anchors, shape_ions)
 
 
 def _placed_calibrants(method: Method, placed: PlacedIons) -> Indices:
@@ -97,7 +99,7 @@ def _placed_calibrants(method: Method, placed: PlacedIons) -> Indices:
     return place[method.calibrant_index]
 
 
-def _fit_sum(fitter: Fitter, rolling: RollingSum) -> SummedFit:
+def fit_sum(fitter: Fitter, rolling: RollingSum) -> SummedFit:
     fit = fitter.fit(rolling.cells, rolling.noise, _SUM_PASSES)
     variance = fit.counting_variance + fit.shape_variance + fitter.imprecision_variance(fit.per_shift, fit.per_blur)
     return SummedFit(fitter, rolling.cells, rolling.noise, fit, np.sqrt(variance))
@@ -121,7 +123,7 @@ def _rebuild(
     placed = place_ions(table, model, grid, prominence)
     cell_fwhm = model.width.fwhm_bins(model.calibration.law.mz(grid.centres))
     plan = plan_baseline(grid, cell_fwhm, placed, rolling.cells, peaks, rolling.noise, rolling.spectra)
-    return _fit_sum(Fitter(table, model, grid, placed, plan, settings), rolling)
+    return fit_sum(Fitter(table, model, grid, placed, plan, settings), rolling)
 
 
 def _measure(summed: SummedFit, wanted: Indices, calibrants: Indices, shape: PeakShape) -> dict[int, Reference]:
@@ -208,6 +210,8 @@ def _distrust_misfits(summed: SummedFit, rolling: RollingSum) -> SummedFit:
     noise = np.sqrt(summed.counting_variance(slice(None), fit.baseline + fit.peaks))
     for _ in range(2):
         surplus = flank * np.maximum(summed.cells - summed.fit.baseline - summed.fit.peaks - 4 * noise, 0.0)
-        placed.basis.relative_variance[:] = usual + np.minimum(surplus / np.maximum(summed.fit.peaks, noise), 30.0) ** 2
-        summed = _fit_sum(fitter, rolling)
+        placed.basis.relative_variance[: usual.size] = (
+            usual + np.minimum(surplus / np.maximum(summed.fit.peaks, noise), 30.0) ** 2
+        )
+        summed = fit_sum(fitter, rolling)
     return summed

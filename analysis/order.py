@@ -1,10 +1,9 @@
 """Notices a spectrum that starts before the one that came before it."""
 
-from .records import Flag, Spectrum
+from .records import GOOD, Flag, Spectrum
 
 # More in a row are no stragglers: the publisher has gone back.
 _MOST_STRAGGLERS = 16
-_IN_ORDER = Flag(0)
 
 
 class Order:
@@ -27,4 +26,4 @@ class Order:
             self._stragglers += 1
         else:
             self._latest, self._stragglers = (spectrum.run, spectrum.seq, spectrum.time), 0
-        return Flag.OUT_OF_ORDER if is_earlier else _IN_ORDER
+        return Flag.OUT_OF_ORDER if is_earlier else GOOD

@@ -35,8 +35,7 @@ _PREVIEW_SPECTRA = 3000
 
 
 def _usable_cells(tuning: Tuning | None, signal: Signal) -> Floats | None:
-    cells = tuning.cells_of(signal.samples, signal.scale) if tuning else None
-    return cells if cells is not None and np.abs(cells).max() < 1e25 else None
+    return tuning.cells_of(signal.samples, signal.scale) if tuning else None
 
 
 class Analysis:
@@ -90,8 +89,8 @@ class Analysis:
                 self._method, signal, flags | signal.flags, tuning, sighting, cells, fit, saturated, self._model_version
             )
             if sighting is not None and not self._previewed:
-                tuning.remember(cells, row.state, spectrum.duration, float(fit.area.sum()), saturated)
-            if self._is_empty(row, float(fit.area.sum()), sighting is not None):
+                tuning.remember(cells, row.state, spectrum.duration, fit.total_area, saturated)
+            if self._is_empty(row, fit.total_area, sighting is not None):
                 cells = None
             if sighting is not None and row.state == State.SAMPLE:
                 self._watch.add(tuning, signal)
@@ -127,7 +126,7 @@ class Analysis:
                 cells,
                 spectrum.state,
                 spectrum.duration,
-                float(fit.area.sum()),
+                fit.total_area,
                 saturated_ions(self._method, signal, tuning, fit),
             )
         return cells is not None

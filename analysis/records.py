@@ -44,6 +44,9 @@ class Flag(IntFlag):
     OUT_OF_ORDER = 1 << 16
 
 
+GOOD = Flag(0)
+
+
 class IonFlag(IntFlag):
     """Why one ion's rate is in doubt."""
 

@@ -61,7 +61,7 @@ def _picture(summed: SummedFit, group: int, seconds: float, listed: int) -> FitP
         baseline=fit.baseline[cells] * per_th_second,
         model=(fit.baseline + fit.peaks)[cells] * per_th_second,
         components={
-            int(placed.ion[k]): fit.area[k] * placed.own_peak(k, cells.start, cells.stop) * per_th_second
+            int(placed.ion[k]): fit.area[k] * placed.own_peaks(np.array([k]), cells)[0] * per_th_second
             for k in members[np.argsort(-fit.area[members])]
             if placed.ion[k] < listed
         },

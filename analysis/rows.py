@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..kernels.drift import judge_calibration
 from ..kernels.jit import Indices
 from ..kernels.resample import find_flat_tops
 from .calibration.drift import Sighting
@@ -13,7 +14,7 @@ from .tuning import Tuning
 
 # Three equal bins at the top of a peak are no accident above this many ions in each.
 _FLAT_TOP_IONS = 2000.0
-_POOR_CALIBRATION_FWHM = 0.25
+_NONE_SEEN = np.empty(0)
 
 
 def withheld_row(method: Method, spectrum: Spectrum, flags: Flag) -> SpectrumResult:
@@ -39,9 +40,8 @@ def saturated_ions(method: Method, signal: Signal, tuning: Tuning, fit: Fit) -> 
     placed, raw = tuning.fitter.placed, signal.spectrum.samples
     ceiling = method.settings.digitizer.saturation or (np.iinfo(raw.dtype).max if raw.dtype.kind == "u" else np.inf)
     floor = min(_FLAT_TOP_IONS * tuning.noise.factor / signal.scale, 0.999 * ceiling)
-    tall = np.flatnonzero(fit.area > 0.3 * floor * signal.scale * placed.fwhm)
-    centres = placed.centre[tall] * tuning.drift.stretch + tuning.drift.offset_bins
-    clipped = tall[find_flat_tops(signal.samples, centres, placed.fwhm[tall] / 2, floor, float(ceiling))]
+    drift = tuning.drift.stretch, tuning.drift.offset_bins, signal.scale
+    clipped = find_flat_tops(signal.samples, fit.area, placed.centre, placed.fwhm, *drift, floor, float(ceiling))
     if signal.saturated_bins.size:
         centres = placed.centre * tuning.drift.stretch + tuning.drift.offset_bins
         first, stop = (np.searchsorted(signal.saturated_bins, centres + side * 1.5 * placed.fwhm) for side in (-1, 1))
@@ -62,8 +62,8 @@ def fitted_row(
 ) -> SpectrumResult:
     spectrum, fitter, drift = signal.spectrum, tuning.fitter, tuning.drift
     listed, calibration = len(method.ions), tuning.calibration
-    noise, drift_variance = tuning.noise.over(spectrum.duration), drift.variance_bins(fitter.placed.centre)
-    ions = fitter.ion_rates(fit, noise, spectrum.duration, listed, drift_variance, drift.lasting_width_change)
+    unsteadiness = drift.unsteadiness
+    ions = fitter.ion_rates(fit, tuning.noise.over(spectrum.duration), spectrum.duration, listed, unsteadiness)
     if saturated.size or signal.saturated_bins.size:
         flags |= Flag.SATURATED
         ions.flags[saturated[saturated < listed]] |= np.uint8(IonFlag.SATURATED)
@@ -71,11 +71,11 @@ def fitted_row(
         lost = lost[lost < listed]
         ions.rate[lost], ions.sigma[lost], ions.flags[lost] = np.nan, np.nan, IonFlag.NOT_MEASURED
 
-    anchors, residual = tuning.lesson.anchor_set, np.full(len(method.calibrants), np.nan, np.float32)
-    if sighting is not None:
-        residual[anchors.calibrant] = (anchors.law_residual_bins + sighting.residual_bins) / anchors.bins_per_ppm
-    sigma_bins = np.sqrt(anchors.law_variance + drift.variance_bins(anchors.anchors.centre))
-    if (sigma_bins > _POOR_CALIBRATION_FWHM * anchors.anchors.fwhm).all() or anchors.trusted.sum() < 2:
+    residual_bins = _NONE_SEEN if sighting is None else sighting.residual_bins
+    residual, sigma_ppm, is_poor = judge_calibration(
+        tuning.lesson.anchors, residual_bins, unsteadiness, len(method.calibrants)
+    )
+    if is_poor:
         flags |= Flag.CALIBRATION_POOR
     return SpectrumResult(
         run=spectrum.run,
@@ -85,7 +85,7 @@ def fitted_row(
         state=spectrum.state,
         flags=flags if tuning.settled else flags | Flag.MODEL_SETTLING,
         calibration=(calibration.p1, calibration.p2, calibration.p3),
-        calibration_sigma_ppm=float((sigma_bins / anchors.bins_per_ppm).min(initial=np.inf)),
+        calibration_sigma_ppm=sigma_ppm,
         calibrant_residual_ppm=residual,
         model_version=model_version,
         ions=ions,

@@ -1,25 +1,24 @@
 """A spectrum in the form that the kernels take, with its units settled and a counter's losses made good."""
 
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.dead_time import correct_dead_time
 from ..kernels.jit import Samples
-from .records import Flag, Floats, Spectrum
+from .records import GOOD, Flag, Floats, Spectrum
 from .settings import DigitizerSettings
 
 # Holzinger corrects bins above one count in 1000 extractions for each 0.1 ns.
 _THRESHOLD_PER_EXTRACTION_SECOND = 1e-3 / 1e-10
 
 
-@dataclass(frozen=True, eq=False)
-class Signal:
+class Signal(NamedTuple):
     spectrum: Spectrum
     samples: Samples
     scale: float
-    flags: Flag = field(default=Flag(0))
-    saturated_bins: Floats = field(default_factory=lambda: np.empty(0))
+    flags: Flag = GOOD
+    saturated_bins: Floats = np.empty(0)
 
     @property
     def units_known(self) -> bool:
@@ -37,8 +36,10 @@ class Signal:
 
 def read_only_singles(samples: Samples) -> Samples:
     """One type, so that each kernel is compiled once. Its 24 bits are far finer than any counting noise."""
-    with np.errstate(over="ignore"):
-        singles = np.require(samples, np.float32, ["C", "A"]).view()
+    if samples.dtype != np.float32 or not (samples.flags.c_contiguous and samples.flags.aligned):
+        with np.errstate(over="ignore"):
+            samples = np.array(samples, np.float32, order="C")
+    singles = samples.view()
     singles.flags.writeable = False
     return singles
 
@@ -49,11 +50,12 @@ def make_signal(spectrum: Spectrum, digitizer: DigitizerSettings) -> Signal:
         scale = 1.0
     elif scale is None and bin_width and digitizer.single_ion_signal:
         scale = bin_width * 1e9 / digitizer.single_ion_signal
-    flags = Flag.UNITS_UNKNOWN if scale is None else Flag(0)
+    flags = Flag.UNITS_UNKNOWN if scale is None else GOOD
     if spectrum.saturated:
         flags |= Flag.SATURATED
-    with np.errstate(all="ignore"):
-        whole = spectrum.samples.sum(axis=0, dtype=np.float64) if spectrum.samples.ndim == 2 else spectrum.samples
+    if (whole := spectrum.samples).ndim == 2:
+        with np.errstate(all="ignore"):
+            whole = whole.sum(axis=0, dtype=np.float64)
     signal = Signal(spectrum, read_only_singles(whole), float(scale or 1.0), flags)
     if not digitizer.counting or spectrum.particle_timing:
         return signal

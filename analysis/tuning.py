@@ -19,11 +19,13 @@ from .peaks.shape import PeakShape
 from .peaks.unit_mass import UnitMasses
 from .peaks.width import WidthLaw, fit_width_law
 from .records import Floats, State
+from .signal import read_only_singles
 
 # With this many ions behind it, the shape is good to about 1 %.
 _IONS_TO_SETTLE = 2e4
 _SPECTRA_TO_SETTLE = 8
 _FIRST_SHAPE_ERROR = 0.05
+_ABSURD_IONS = 1e25
 
 
 def rough_width(discovery: Discovery) -> WidthLaw:
@@ -73,7 +75,7 @@ class Tuning:
         for rounds in (2, 1):
             self._lay_grid(model)
             self._cells = np.empty(self.grid.bins.size)
-            resample(discovery.counts, self.grid.edges, 1.0, 0.0, 1.0, self._cells)
+            resample(read_only_singles(discovery.counts), self.grid.edges, 1.0, 0.0, 1.0, self._cells)
             self._learn(model, rounds)
             model = self.fitter.model
         self._meter = self._new_meter()
@@ -84,6 +86,7 @@ class Tuning:
     def resume(self, method: Method) -> None:
         """After a snapshot has been restored: build the fitter again, from the saved model and the rolling sum."""
         self._method, settled, seconds_learned = method, self.settled, self._seconds_learned
+        self.drift.resume()
         self._learn(self._model, 1)
         self.settled, self._seconds_learned = self.settled or settled, seconds_learned
 
@@ -104,10 +107,11 @@ class Tuning:
         can_settle = self._spectra_learned < _SPECTRA_TO_SETTLE <= self._spectra_seen
         return grown or can_settle or self._seconds - self._seconds_learned >= self._method.settings.peaks.refresh
 
-    def cells_of(self, samples: Samples, scale: float) -> Floats:
+    def cells_of(self, samples: Samples, scale: float) -> Floats | None:
+        """None if the samples hold NaN or absurd numbers."""
         cells = np.empty(self.grid.bins.size)
-        resample(samples, self.grid.edges, self.drift.stretch, self.drift.offset_bins, scale, cells)
-        return cells
+        magnitude = resample(samples, self.grid.edges, self.drift.stretch, self.drift.offset_bins, scale, cells)
+        return cells if magnitude < _ABSURD_IONS else None
 
     def remember(self, cells: Floats, state: State, seconds: float, ions: float, clipped: Indices) -> None:
         """Add a spectrum to the rolling sum. `ions` is its fitted signal, and `clipped` its saturated ions."""
@@ -120,7 +124,8 @@ class Tuning:
             self._seconds += seconds
             self._spectra += 1
             self._ions += ions
-            self._clipped_seconds[clipped] += seconds
+            if clipped.size:
+                self._clipped_seconds[clipped] += seconds
         self._spectra_seen += 1
         self._meter.add(cells, state, seconds)
 

@@ -49,6 +49,11 @@ def seconds_for(function, *arguments):
     return time.perf_counter() - start
 
 
+def baseline_seconds(instrument, spectrum):
+    baseline = baseline_for(instrument)
+    return np.median([seconds_for(baseline, spectrum.samples, *instrument.calibration[:2]) for _ in range(21)])
+
+
 def main():
     instrument, sections = holzinger()
     made = [spectrum for spectrum, _ in islice(instrument.run(), DISTINCT)]

@@ -1,7 +1,7 @@
 """Simulated instruments, and a way to run them through the analysis, for the benchmarks and the tests."""
 
-from dataclasses import dataclass, field
-from itertools import islice, product
+from dataclasses import dataclass, field, replace
+from itertools import cycle, islice, product
 
 import numpy as np
 from tofstream.analysis.analyser import make_analyser
@@ -97,6 +97,12 @@ def ptr_formulas(count, random, highest_mz):
     labels = [label for label in labels if parse_ion(label).mz < highest_mz]
     taken = {parse_ion(label).identity for label in CALIBRANTS}
     return [str(label) for label in random.permutation(labels) if parse_ion(label).identity not in taken][:count]
+
+
+def there_and_back(made):
+    """A run without end from a few spectra, in which the drift has no jump."""
+    for seq, source in enumerate(cycle(made + made[-2:0:-1])):
+        yield replace(source, seq=seq, time=made[0].time + seq * source.duration)
 
 
 def holzinger(seed=0):

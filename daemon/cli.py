@@ -1,6 +1,7 @@
 """The `tofstream` command."""
 
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -46,6 +47,8 @@ app.add_typer(aerosol.calibrate, name="calibrate")
 
 
 def main() -> None:
+    # Our matrices are small, and BLAS's idle threads spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # an old Windows console has no ± or ³

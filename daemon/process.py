@@ -1,6 +1,6 @@
 """The analysis over recorded files, into an archive."""
 
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,7 +19,6 @@ from ..analysis.records import (
     SpectrumResult,
     flag_names,
 )
-from ..sinks.alerts import Record
 from ..sources.recordings import Recording, in_series, read_all
 from .station import Station
 
@@ -104,7 +103,7 @@ def process(
             summary.written += writer.paths
 
 
-def _counted(results: list[Result], summary: Summary) -> deque[Record]:
+def _counted(results: list[Result], summary: Summary) -> list[Result]:
     for result in results:
         summary.count(result)
-    return deque(results)
+    return results

@@ -1,34 +1,38 @@
-"""Compiles the kernels before the first real spectrum."""
+"""Compiles the kernels before the first real spectrum, unless they are in the cache."""
 
 import logging
 import pickle
 from dataclasses import replace
+from itertools import islice
 
 from ..analysis.pipeline import Analysis
 from ..analysis.settings import DigitizerSettings
 from ..analysis.signal import make_signal
-from ..kernels.jit import clear_cache, is_cached
-from ..simulator.aerosol import acsm
+from ..kernels.cache import clear_cache, is_sealed, seal
 from .station import make_station
 
 log = logging.getLogger(__name__)
 
 
 def warm_up() -> None:
-    if not is_cached():
-        log.info("compiling the kernels, which takes up to a minute")
+    if is_sealed():
+        return
+    log.info("compiling the kernels, which takes up to a minute")
     try:
-        _analyse_one_spectrum()
+        analyse_a_few_spectra()
     except (EOFError, pickle.UnpicklingError):
         log.warning("the cache of compiled kernels is damaged, and is built again")
         clear_cache()
-        _analyse_one_spectrum()
+        analyse_a_few_spectra()
+    seal()
 
 
-def _analyse_one_spectrum() -> None:
+def analyse_a_few_spectra() -> None:
     """Running the real thing compiles exactly the types that it needs."""
-    analysis = Analysis(make_station({}, "acsm").method)
-    spectrum, _ = next(replace(acsm(), duration=10.0).run())
-    analysis.analyse(spectrum)
+    from ..simulator.aerosol import AerosolInlet, acsm  # only here, since it is slow to import
+
+    analysis = Analysis(make_station({"peaks": {"refresh": 3}}, "acsm").method)
+    for spectrum, _ in islice(replace(acsm(), contents=AerosolInlet(transition_seconds=0.0)).run(), 14):
+        analysis.analyse(spectrum)
     analysis.finish()
     make_signal(spectrum, DigitizerSettings(counting=True, extractions=100_000))

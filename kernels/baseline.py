@@ -5,7 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Indices, kernel
+from .jit import Floats, Indices, Singles, inlined, inner_kernel, kernel
+from .lanes import LANES, Lanes, choose, entry, load, positive_part, store
+
+# With no ion seen, a peak's error is about one ion rather than zero.
+_FLOOR_IONS_PER_CELL = 0.12
 
 
 class BaselinePlan(NamedTuple):
@@ -14,8 +18,9 @@ class BaselinePlan(NamedTuple):
     quiet_cell: Indices
     node_start: Indices  # into quiet_cell, with a closing entry
     node_bins: Floats
+    node_first_cell: Indices  # the first whose left node it is, with a closing entry
     left_node: Indices  # for each cell
-    right_share: Floats  # for each cell
+    right_share: Singles  # for each cell, and LANES more
 
 
 class Noise(NamedTuple):
@@ -26,33 +31,39 @@ class Noise(NamedTuple):
     quiet_variance_per_bin: float
 
 
-@kernel
+@inlined
 def baseline_variance(level: float, bins: float, noise: Noise) -> float:
     """Variance of a stretch of `bins` whose baseline sums to `level`."""
     return noise.factor * max(level - noise.quiet_level_per_bin * bins, 0.0) + noise.quiet_variance_per_bin * bins
 
 
-@kernel
+@inlined
+def counting_variance(peaks: Lanes, baseline: Lanes, bins: Lanes, noise: Noise) -> Lanes:
+    ions = positive_part(peaks) + positive_part(baseline - noise.quiet_level_per_bin * bins)
+    return noise.factor * (ions + _FLOOR_IONS_PER_CELL * noise.factor) + noise.quiet_variance_per_bin * bins
+
+
+@inner_kernel
 def estimate_baseline(
-    cells: Floats, peaks: Floats, cell_bins: Floats, plan: BaselinePlan, noise: Noise, baseline: Floats
+    cells: Floats, peaks: Floats, cell_bins: Singles, plan: BaselinePlan, noise: Noise, level: Floats, baseline: Floats
 ) -> None:
-    """Plain means stay right on sparse data, where a minimum or a median reads zero."""
-    quiet_cell, node_start, left_node, right_share = plan.quiet_cell, plan.node_start, plan.left_node, plan.right_share
-    nodes = plan.node_bins.size
-    level = np.zeros(nodes + 1)
-    for node in range(nodes):
+    """Plain means stay right on sparse data, where a minimum or a median reads zero.
+
+    `level` has room for one more than the nodes, and `baseline` for LANES more than the cells.
+    """
+    quiet_cell, node_start = plan.quiet_cell, plan.node_start
+    for node in range(plan.node_bins.size):
         ceiling_per_bin, spread = math.inf, 0.0
         # Later rounds leave out a peak that has appeared since the quiet cells were chosen.
         for _ in range(4):
             total, bins, tallest, tallest_bins = 0.0, 0.0, -math.inf, 1.0
             for k in range(np.uint64(node_start[node]), np.uint64(node_start[node + 1])):
-                cell = np.uint64(quiet_cell[k])
-                value = cells[cell] - peaks[cell]
-                if value <= ceiling_per_bin * cell_bins[cell] + spread:
+                cell = np.uint64(entry(quiet_cell, k))
+                value, width = cells[cell] - peaks[cell], np.float64(cell_bins[cell])
+                if value <= ceiling_per_bin * width + spread:
                     total += value
-                    bins += cell_bins[cell]
-                    if value > tallest:
-                        tallest, tallest_bins = value, cell_bins[cell]
+                    bins += width
+                    tallest, tallest_bins = max(value, tallest), choose(value > tallest, width, tallest_bins)
             if bins == 0.0:
                 break
             level[node] = total / bins
@@ -61,6 +72,25 @@ def estimate_baseline(
             spread = 5.0 * math.sqrt(variance) + 6.0 * noise.factor
             if tallest <= ceiling_per_bin * tallest_bins + spread:
                 break
-    for i in range(cells.size):
-        left = np.uint64(left_node[i])
-        baseline[i] = (level[left] + right_share[i] * (level[left + np.uint64(1)] - level[left])) * cell_bins[i]
+    for node in range(plan.node_bins.size):
+        left, rise, stop = level[node], level[node + 1] - level[node], plan.node_first_cell[node + 1]
+        for c in range(plan.node_first_cell[node], stop, LANES):
+            share, widths = load(plan.right_share, c), load(cell_bins, c)
+            store(baseline, c, (left + share * rise) * widths)
+
+
+@kernel
+def pool_blocks(
+    level: Floats, tolerance: Floats, place: Floats, extent: Floats, wide: float, longest: float
+) -> Indices:
+    """Number the nodes. A node ends when it is wide enough, or where the level has visibly changed."""
+    node = np.empty(level.size, np.int64)
+    count, blocks, start, width, mean = -1, 0, -math.inf, 0.0, 0.0
+    for k in range(level.size):
+        if (width >= wide and blocks >= 3) or place[k] - start > longest or abs(level[k] - mean) > tolerance[k]:
+            count, blocks, start, width, mean = count + 1, 0, place[k], 0.0, 0.0
+        blocks += 1
+        width += extent[k]
+        mean += (level[k] - mean) * extent[k] / width
+        node[k] = count
+    return node

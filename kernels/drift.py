@@ -6,45 +6,59 @@ from typing import NamedTuple
 import numpy as np
 
 from .baseline import Noise
-from .fit import solve_weighted
-from .jit import Floats, Indices, Samples, kernel
-from .resample import resample
+from .jit import Floats, Indices, Samples, Singles, inner_kernel, kernel
+from .judgement import Unsteadiness, position_variance
+from .lanes import LANES
+from .least_squares import make_problem, solve_weighted
+from .resample import resample, sum_of
 
 # The columns of each anchor's template. Those of its neighbours follow.
 PEAK, PER_SHIFT, PER_WIDTH, LEVEL = range(4)
-# Rows of the table that `locate_anchors` returns.
+# Rows of the table that `_locate_anchors` returns.
 SIGNIFICANCE, SHIFT, SHIFT_VARIANCE, WIDTH_CHANGE, WIDTH_VARIANCE = range(5)
+
+_SIGNIFICANCE_NEEDED = 4.5
+_MEMORY_SPECTRA = 50
+_POOR_CALIBRATION_FWHM = 0.25
 
 
 class Anchors(NamedTuple):
-    """A window of cells around each calibrant, and the columns that describe it. Arrays are padded with zeros."""
+    """The calibrants that the drift is measured on: a window of cells around each, and the columns that describe it."""
 
+    calibrant: Indices
     centre: Floats
     fwhm: Floats
+    trusted: Floats  # 1 for a calibrant in use, else 0
+    floor_variance: Floats  # bins squared: how far a position may wander for reasons of its own
+    usual_shape: Floats  # 1 where a change of width tells of a retune
+    law_residual_bins: Floats
+    law_variance: Floats
+    bins_per_ppm: Floats
     edges: Floats  # (anchor, edge)
-    columns: Floats  # (anchor, column, cell)
+    columns: Singles  # (anchor, column, cell), padded with zeros to a multiple of LANES
     cell_count: Indices
     column_count: Indices
 
 
 @kernel
-def locate_anchors(
+def _locate_anchors(
     samples: Samples, scale: float, anchors: Anchors, stretch: float, offset_bins: float, noise: Noise
 ) -> Floats:
     """Each anchor's shift from where `stretch` and `offset_bins` put it. Significance is 0 where none is found."""
     count, most_columns, most_cells = anchors.columns.shape
     found = np.zeros((5, count))
-    cells, weight = np.zeros(most_cells), np.zeros(most_cells)
-    gram, inverse = np.zeros((most_columns, most_columns)), np.zeros((most_columns, most_columns))
-    rhs, solution = np.zeros(most_columns), np.zeros(most_columns)
+    problem, values = make_problem(most_columns, most_cells), anchors.columns.reshape(-1)
+    cells, weight, inverse, solution = problem.target, problem.weight, problem.inverse, problem.solution
     for k in range(count):
+        for j in range(most_columns):
+            problem.column_starts[j] = (k * most_columns + j) * most_cells
         size, n, columns, fwhm = anchors.cell_count[k], anchors.column_count[k], anchors.columns[k], anchors.fwhm[k]
-        shift = 0.0
+        shift, padded = 0.0, (size + LANES - 1) & -LANES
         for _ in range(8):
             resample(samples, anchors.edges[k, : size + 1], stretch, offset_bins + shift, scale, cells)
-            for c in range(size):
-                weight[c] = 1.0
-            solve_weighted(columns, weight, cells, n, size, gram, inverse, rhs, solution)
+            for c in range(padded):
+                weight[c], cells[c] = 1.0, cells[c] if c < size else 0.0
+            solve_weighted(values, problem, n, padded)
             for c in range(size):
                 ions = 0.25 * noise.factor + max(solution[PEAK], 0.0) * columns[PEAK, c]
                 ions += max(solution[LEVEL] - noise.quiet_level_per_bin, 0.0) * columns[LEVEL, c]
@@ -53,7 +67,7 @@ def locate_anchors(
                 # The small relative term keeps the far flanks from steering the fit.
                 flank = (0.003 * solution[PEAK] * columns[LEVEL, c] / fwhm) ** 2
                 weight[c] = 1.0 / (noise.factor * ions + noise.quiet_variance_per_bin * columns[LEVEL, c] + flank)
-            solve_weighted(columns, weight, cells, n, size, gram, inverse, rhs, solution)
+            solve_weighted(values, problem, n, padded)
             area = solution[PEAK]
             if not area > 0.0:
                 break
@@ -71,8 +85,8 @@ def locate_anchors(
     return found
 
 
-@kernel
-def update_filters(bank: Floats, wander: Floats, levers: Floats, shifts: Floats, variances: Floats) -> int:
+@inner_kernel
+def _update_filters(bank: Floats, wander: Floats, levers: Floats, shifts: Floats, variances: Floats) -> int:
     """Advance a bank of Kalman filters for shift = a * lever + b, and return the one that has predicted best.
 
     A row of `bank` is a, b, their variances, their covariance and a fading log-likelihood. The same row of `wander`
@@ -82,17 +96,19 @@ def update_filters(bank: Floats, wander: Floats, levers: Floats, shifts: Floats,
     for row in range(bank.shape[0]):
         a, b, cab = bank[row, 0], bank[row, 1], bank[row, 4]
         va, vb = bank[row, 2] + wander[row, 0], bank[row, 3] + wander[row, 1]
-        log_likelihood = 0.0
+        chi2, spreads = 0.0, 1.0
         for k in range(shifts.size):
             gain_a, gain_b = va * levers[k] + cab, cab * levers[k] + vb
             spread = gain_a * levers[k] + gain_b + variances[k]
             surprise = shifts[k] - a * levers[k] - b
-            log_likelihood -= 0.5 * (surprise**2 / spread + math.log(spread))
+            chi2, spreads = chi2 + surprise**2 / spread, spreads * spread
+            if not 1e-100 < spreads < 1e100:
+                chi2, spreads = chi2 + math.log(spreads), 1.0
             a += gain_a * surprise / spread
             b += gain_b * surprise / spread
             va, vb, cab = va - gain_a**2 / spread, vb - gain_b**2 / spread, cab - gain_a * gain_b / spread
         bank[row, 0], bank[row, 1], bank[row, 2], bank[row, 3], bank[row, 4] = a, b, va, vb, cab
-        bank[row, 5] = 0.98 * bank[row, 5] + log_likelihood
+        bank[row, 5] = 0.98 * bank[row, 5] - 0.5 * (chi2 + math.log(spreads))
         if bank[row, 5] > bank[best, 5]:
             best = row
     leader = bank[best, 5]
@@ -104,3 +120,92 @@ def update_filters(bank: Floats, wander: Floats, levers: Floats, shifts: Floats,
                 bank[row, column] = bank[best, column]
             bank[row, 5] = -25.0
     return best
+
+
+@inner_kernel
+def _median(values: Floats, count: int) -> float:
+    """Of the first `count`, which it puts in order."""
+    for i in range(1, count):
+        while i and values[i - 1] > values[i]:
+            values[i - 1], values[i], i = values[i], values[i - 1], i - 1
+    return float(values[count // 2] + values[(count - 1) // 2]) / 2
+
+
+@kernel
+def follow_drift(
+    samples: Samples,
+    scale: float,
+    anchors: Anchors,
+    noise: Noise,
+    stretch: float,
+    offset_bins: float,
+    zero_bin: float,
+    bank: Floats,
+    wander: Floats,
+    excess_variance: Floats,
+) -> tuple[int, Floats, float, float, Floats]:
+    """Update `bank` and `excess_variance`, unless fewer than two calibrants agree; the best filter is then -1.
+
+    Returns that filter, each anchor's residual in bins, the smallest step in widths, the share of the trusted anchors
+    that were seen, and their change of width: its weighted mean, its weight and its median.
+    """
+    found, count = _locate_anchors(samples, scale, anchors, stretch, offset_bins, noise), anchors.centre.size
+    residual, width, table = np.full(count, np.nan), np.zeros(3), np.empty((4, count))
+    scratch, levers, shifts, variances = table[0], table[1], table[2], table[3]
+    a, b = 1e6 * (stretch - 1), offset_bins + (stretch - 1) * zero_bin
+    visible = 0
+    for k in range(count):
+        if found[SIGNIFICANCE, k] > _SIGNIFICANCE_NEEDED:
+            scratch[visible] = found[SHIFT, k] / (anchors.centre[k] - zero_bin)
+            visible += 1
+    consensus, seen, which = _median(scratch, visible) if visible else 0.0, 0, np.empty(count, np.int64)
+    for k in range(count):
+        own_variance, flight = found[SHIFT_VARIANCE, k] + anchors.floor_variance[k], anchors.centre[k] - zero_bin
+        agrees = abs(found[SHIFT, k] - consensus * flight) < 0.25 * anchors.fwhm[k] + 4 * math.sqrt(own_variance)
+        if agrees and found[SIGNIFICANCE, k] > _SIGNIFICANCE_NEEDED:
+            which[seen], levers[seen], shifts[seen] = k, 1e-6 * flight, 1e-6 * flight * a + b + found[SHIFT, k]
+            variances[seen] = own_variance + max(excess_variance[anchors.calibrant[k]], 0.0)
+            seen += 1
+    if seen < max(2, visible / 2):
+        return -1, residual, 0.0, 0.0, width
+
+    best, step_fwhm, trusted, usual = _update_filters(bank, wander, levers, shifts[:seen], variances), math.inf, 0.0, 0
+    for i in range(seen):
+        k = which[i]
+        change = (bank[best, 0] - a) * levers[i] + bank[best, 1] - b
+        residual[k], step_fwhm = found[SHIFT, k] - change, min(step_fwhm, abs(change / anchors.fwhm[k]))
+        trusted += anchors.trusted[k]
+        # A calibrant that keeps disagreeing with the others loses weight.
+        excess = residual[k] ** 2 - 1.5 * (found[SHIFT_VARIANCE, k] + anchors.floor_variance[k])
+        excess_variance[anchors.calibrant[k]] += (excess - excess_variance[anchors.calibrant[k]]) / _MEMORY_SPECTRA
+        if anchors.usual_shape[k]:
+            # The floor keeps the strongest calibrant, whose width follows its height, from deciding alone.
+            weight = 1 / (found[WIDTH_VARIANCE, k] + 0.01**2)
+            width[0], width[1], scratch[usual] = (
+                width[0] + weight * found[WIDTH_CHANGE, k],
+                width[1] + weight,
+                found[WIDTH_CHANGE, k],
+            )
+            usual += 1
+    if usual >= 2:
+        width[0], width[2] = width[0] / width[1], _median(scratch, usual)
+    else:
+        width[1] = 0.0
+    return best, residual, step_fwhm, trusted / max(sum_of(anchors.trusted, 0, count), 1.0), width
+
+
+@kernel
+def judge_calibration(
+    anchors: Anchors, residual_bins: Floats, drift: Unsteadiness, calibrants: int
+) -> tuple[Singles, float, bool]:
+    """Each calibrant's residual and the error at the best one, in ppm, and whether the calibration is poor."""
+    residual_ppm, sigma_ppm, is_good = np.full(calibrants, np.nan, np.float32), math.inf, False
+    for k in range(anchors.centre.size):
+        if residual_bins.size:
+            residual_ppm[anchors.calibrant[k]] = (
+                anchors.law_residual_bins[k] + residual_bins[k]
+            ) / anchors.bins_per_ppm[k]
+        sigma_bins = math.sqrt(anchors.law_variance[k] + position_variance(drift, anchors.centre[k]))
+        sigma_ppm = min(sigma_ppm, sigma_bins / anchors.bins_per_ppm[k])
+        is_good |= sigma_bins <= _POOR_CALIBRATION_FWHM * anchors.fwhm[k]
+    return residual_ppm, sigma_ppm, not is_good or sum_of(anchors.trusted, 0, anchors.trusted.size) < 2

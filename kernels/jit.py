@@ -1,19 +1,17 @@
-"""The numba decorators, and the place where compiled kernels are kept."""
+"""The numba decorators."""
 
-import hashlib
-import os
-import shutil
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-import platformdirs
 from numpy.typing import NDArray
 
+from .cache import CACHE_DIRECTORY
+
 Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Bytes = NDArray[np.uint8]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Samples = NDArray[Any]
@@ -24,28 +22,14 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
-def _writable_cache_directory() -> Path | None:
-    # numba misses a change in a callee that lives in another file, so the name covers every kernel source.
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("tofstream", appauthor=False)
-    directory = Path(root) / f"kernels-{hashlib.sha256(sources).hexdigest()[:16]}"
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=directory).close()
-    except OSError:
-        return None
-    return directory
-
-
-CACHE_DIRECTORY = _writable_cache_directory()
-
-
 def _compile(function: _Function, **options: bool) -> _Function:
     previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(CACHE_DIRECTORY or "")
     try:
         cached = CACHE_DIRECTORY is not None
-        compiler = numba.njit(nogil=True, cache=cached, fastmath=_FAST_MATH, error_model="numpy", **options)
+        compiler = numba.njit(
+            nogil=True, cache=cached, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True, **options
+        )
         return cast(_Function, compiler(function))
     finally:
         numba.config.CACHE_DIR = previous
@@ -61,12 +45,6 @@ def inner_kernel(function: _Function) -> _Function:
     return _compile(function, _nrt=False)
 
 
-def is_cached() -> bool:
-    return CACHE_DIRECTORY is not None and any(CACHE_DIRECTORY.rglob("*.nbi"))
-
-
-def clear_cache() -> None:
-    """Forget the compiled kernels on disk; a power cut can leave them unreadable."""
-    if CACHE_DIRECTORY is not None:
-        for entry in CACHE_DIRECTORY.iterdir():
-            shutil.rmtree(entry, ignore_errors=True)
+def inlined(function: _Function) -> _Function:
+    """A part of other kernels, which Python does not call."""
+    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)

@@ -7,49 +7,28 @@ import math
 
 import numpy as np
 
-from .jit import Floats, Indices, inner_kernel
+from .jit import Floats, Indices, inlined, inner_kernel
+from .lanes import entry
 
 # A column counts as dependent when the others explain all but this share of its squared length.
 _DEPENDENT = 1e-14
-# Keeps a singular matrix invertible, so that inseparable ions get huge errors instead of none.
-_RIDGE = 1e-11
 
 
-@inner_kernel
-def invert(gram: Floats, n: int, inverse: Floats) -> None:
-    """Invert a symmetric positive semi-definite matrix by Gauss-Jordan elimination."""
-    for i in range(n):
-        for j in range(n):
-            inverse[i, j] = gram[i, j]
-        inverse[i, i] = gram[i, i] * (1.0 + _RIDGE) + 1e-150
-    for k in range(n):
-        pivot = 1.0 / max(inverse[k, k], _RIDGE * gram[k, k])
-        inverse[k, k] = 1.0
-        for j in range(n):
-            inverse[k, j] *= pivot
-        for i in range(n):
-            if i != k:
-                multiple = inverse[i, k]
-                inverse[i, k] = 0.0
-                for j in range(n):
-                    inverse[i, j] -= multiple * inverse[k, j]
-
-
-@inner_kernel
+@inlined
 def _solve_passive(gram: Floats, rhs: Floats, passive: Indices, count: int, factor: Floats, solution: Floats) -> bool:
     """Cholesky solution for the passive columns, in their order. False if they are dependent."""
     for i in range(count):
         for j in range(i + 1):
-            value = gram[passive[i], passive[j]]
+            value = gram[entry(passive, i), entry(passive, j)]
             for k in range(j):
                 value -= factor[i, k] * factor[j, k]
             if j < i:
                 factor[i, j] = value / factor[j, j]
-            elif value > _DEPENDENT * gram[passive[i], passive[i]]:
+            elif value > _DEPENDENT * gram[entry(passive, i), entry(passive, i)]:
                 factor[i, i] = math.sqrt(value)
             else:
                 return False
-        value = rhs[passive[i]]
+        value = rhs[entry(passive, i)]
         for k in range(i):
             value -= factor[i, k] * solution[k]
         solution[i] = value / factor[i, i]
@@ -77,7 +56,7 @@ def nnls_normal(gram: Floats, rhs: Floats, n: int, x: Floats, work: Floats, inde
             if barred[i] == 0 and gram[i, i] > 0.0:
                 gradient, magnitude = rhs[i], abs(rhs[i])
                 for k in range(count):
-                    term = gram[i, passive[k]] * x[passive[k]]
+                    term = gram[i, entry(passive, k)] * x[entry(passive, k)]
                     gradient -= term
                     magnitude += abs(term)
                 # Dividing by the column's length makes the choice independent of its scale.

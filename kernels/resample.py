@@ -2,66 +2,120 @@
 
 import numpy as np
 
-from .jit import Floats, Indices, Mask, Samples, kernel
+from .jit import Floats, Indices, Samples, inlined, kernel
+from .lanes import LANES, SINGLE_LANES, Lanes, choose, load_some, prefetch, total
 
 # Cells this wide belong to peaks so broad that a bin can be split in proportion.
 _WIDE_CELL_BINS = 6
+_EDGES_AT_ONCE = 512
+_BINS_AHEAD = 1024
 
 
-@kernel
-def resample(samples: Samples, edges: Floats, stretch: float, offset_bins: float, scale: float, cells: Floats) -> None:
-    """Fill `cells` with the signal between `edges * stretch + offset_bins`. Bin i spans i - 0.5 to i + 0.5."""
-    last = samples.size - 1
-    # Unsigned indices spare the check for negative ones, which would prevent SIMD.
-    previous_bin = np.uint64(0)
-    previous_part = 0.0
+@inlined
+def _curved_part(samples: Samples, k: int, f: float) -> float:
+    """Six-point Lagrange interpolation of the running sum: a straight line would broaden narrow peaks."""
+    first = np.uint64(k - 2)
+    before, here = np.float64(samples[first + np.uint64(1)]), np.float64(samples[first + np.uint64(2)])
+    after = np.float64(samples[first + np.uint64(3)])
+    low, high, middle = (f + 2.0) * (f + 1.0), (f - 2.0) * (f - 3.0), f * (f - 1.0)
+    part: float = (
+        (before + samples[first]) * (f + 1.0) * middle * high / 120.0
+        - before * (f + 2.0) * middle * high / 24.0
+        + here * low * f * high / 12.0
+        - (here + after) * low * middle * (f - 3.0) / 24.0
+        + (here + after + samples[first + np.uint64(4)]) * low * middle * (f - 2.0) / 120.0
+    )
+    return part
+
+
+@inlined
+def _place_edges(
+    edges: Floats, stretch: float, offset_bins: float, bins: int, whole: Indices, fraction: Floats
+) -> None:
     for edge in range(edges.size):
-        position = min(max(edges[edge] * stretch + offset_bins + 0.5, 0.0), last + 1.0)
-        k = min(int(position), last)
-        f = position - k
-        whole = np.uint64(k)
-        here = np.float64(samples[whole])
-        if k < 2 or k > last - 2 or (edge > 0 and whole >= previous_bin + np.uint64(_WIDE_CELL_BINS)):
-            part = f * here
-        else:
-            # Six-point Lagrange interpolation of the running sum: a straight line would broaden narrow peaks.
-            before, after = np.float64(samples[k - 1]), np.float64(samples[k + 1])
-            low, high, middle = (f + 2.0) * (f + 1.0), (f - 2.0) * (f - 3.0), f * (f - 1.0)
-            part = (
-                (before + samples[k - 2]) * (f + 1.0) * middle * high / 120.0
-                - before * (f + 2.0) * middle * high / 24.0
-                + here * low * f * high / 12.0
-                - (here + after) * low * middle * (f - 3.0) / 24.0
-                + (here + after + samples[k + 2]) * low * middle * (f - 2.0) / 120.0
-            )
-        if edge > 0:
-            total = 0.0
-            for i in range(previous_bin, whole):
-                total += samples[i]
-            cells[edge - 1] = (total + part - previous_part) * scale
-        previous_bin = whole
-        previous_part = part
+        position = edges[edge] * stretch + offset_bins + 0.5
+        position = choose(position > 0.0, position, 0.0)
+        position = choose(position < bins, position, bins)
+        whole[edge] = min(int(position), bins - 1)
+        fraction[edge] = position - whole[edge]
+
+
+@inlined
+def _two_blocks(samples: Samples, start: int, stop: int) -> Lanes:
+    prefetch(samples, start + _BINS_AHEAD)
+    prefetch(samples, start + _BINS_AHEAD + SINGLE_LANES)
+    return load_some(samples, start, stop - start) + load_some(
+        samples, start + SINGLE_LANES, stop - start - SINGLE_LANES
+    )
 
 
 @kernel
-def sum_between(values: Floats, starts: Indices, stops: Indices) -> Floats:
-    """The sum of values[start:stop] for each pair."""
+def resample(samples: Samples, edges: Floats, stretch: float, offset_bins: float, scale: float, cells: Floats) -> float:
+    """Fill `cells` with the signal between `edges * stretch + offset_bins`. Bin i spans i - 0.5 to i + 0.5.
+
+    The samples are singles. Returns the sum of the cells' magnitudes, which shows any that is NaN or absurd.
+    """
+    whole, fraction = np.empty(_EDGES_AT_ONCE, np.int64), np.empty(_EDGES_AT_ONCE)
+    start, start_part, magnitude = -1, 0.0, 0.0
+    for first in range(0, edges.size, _EDGES_AT_ONCE):
+        some = edges[first : first + _EDGES_AT_ONCE]
+        _place_edges(some, stretch, offset_bins, samples.size, whole, fraction)
+        for edge in range(some.size):
+            stop = whole[edge]
+            if (start >= 0 and stop - start >= _WIDE_CELL_BINS) or stop < 2 or stop >= samples.size - 2:
+                # Unsigned indices spare the check for negative ones.
+                part = fraction[edge] * samples[np.uint64(stop)]
+            else:
+                part = _curved_part(samples, stop, fraction[edge])
+            if start >= 0:
+                sums = _two_blocks(samples, start, stop)
+                while start + 2 * SINGLE_LANES < stop:
+                    start += 2 * SINGLE_LANES
+                    sums += _two_blocks(samples, start, stop)
+                cell = (total(sums) + part - start_part) * scale
+                cells[np.uint64(first + edge - 1)] = cell
+                magnitude += abs(cell)
+            start, start_part = stop, part
+    return magnitude
+
+
+@inlined
+def sum_of(values: Floats, start: int, stop: int) -> float:
+    sums = load_some(values, start, stop - start) + load_some(values, start + LANES, stop - start - LANES)
+    for i in range(start + 2 * LANES, stop, 2 * LANES):
+        sums += load_some(values, i, stop - i) + load_some(values, i + LANES, stop - i - LANES)
+    summed: float = total(sums)
+    return summed
+
+
+@kernel
+def sum_between(values: Floats, starts: Indices, stops: Indices, scale: float) -> Floats:
+    """The sum of values[start:stop] for each pair, times `scale`."""
     sums = np.empty(starts.size)
     for k in range(starts.size):
-        total = 0.0
-        for i in range(np.uint64(starts[k]), np.uint64(stops[k])):
-            total += values[i]
-        sums[k] = total
+        sums[k] = sum_of(values, starts[k], stops[k]) * scale
     return sums
 
 
 @kernel
-def find_flat_tops(samples: Samples, centres: Floats, reaches: Floats, floor: float, ceiling: float) -> Mask:
-    """Which peaks reach `ceiling`, or have three equal bins in a row at a maximum above `floor`."""
-    flat = np.empty(centres.size, np.bool_)
+def find_flat_tops(
+    samples: Samples,
+    areas: Floats,
+    centres: Floats,
+    fwhms: Floats,
+    stretch: float,
+    offset_bins: float,
+    scale: float,
+    floor: float,
+    ceiling: float,
+) -> Indices:
+    """The peaks that reach `ceiling`, or have three equal bins in a row at a maximum above `floor`."""
+    flat, count = np.empty(centres.size, np.int64), 0
     for k in range(centres.size):
-        top, run, longest = floor, 0, 0
-        for i in range(max(int(centres[k] - reaches[k]), 0), min(int(centres[k] + reaches[k]) + 2, samples.size)):
+        if not areas[k] > 0.3 * floor * scale * fwhms[k]:
+            continue
+        centre, top, run, longest = centres[k] * stretch + offset_bins, floor, 0, 0
+        for i in range(max(int(centre - fwhms[k] / 2), 0), min(int(centre + fwhms[k] / 2) + 2, samples.size)):
             if samples[i] > top:
                 top, run, longest = samples[i], 1, 1
             elif samples[i] == top:
@@ -69,5 +123,7 @@ def find_flat_tops(samples: Samples, centres: Floats, reaches: Floats, floor: fl
                 longest = max(longest, run)
             else:
                 run = 0
-        flat[k] = longest >= 3 or (longest > 0 and top >= ceiling)
-    return flat
+        if longest >= 3 or (longest > 0 and top >= ceiling):
+            flat[count] = k
+            count += 1
+    return flat[:count]

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from enum import IntFlag
 from pathlib import Path
 from typing import Any
@@ -129,7 +129,10 @@ class ArchiveWriter:
         self._model_in_file: ModelReport | None = None
         self.paths: list[Path] = []
 
-    def write(self, waiting: deque[Record]) -> None:
+    def write(self, records: Iterable[Record]) -> None:
+        self.drain(deque(records))
+
+    def drain(self, waiting: deque[Record]) -> None:
         """Takes each record from `waiting` once it is on disk. After an OSError, the next call starts a new file."""
         try:
             while waiting:

@@ -172,15 +172,15 @@ class ArchiveSink:
     def _write_in_hand(self) -> None:
         last = next((record for record in reversed(self._in_hand) if isinstance(record, SpectrumResult)), None)
         if self._has_room(1.0):
-            self._attempt("archive", lambda: self._writer.write(self._in_hand))
+            self._attempt("archive", lambda: self._writer.drain(self._in_hand))
         if last is not None and not self._in_hand:
             self.last_written = Position.of(last)
 
     def _write_raw(self) -> None:
         assert self._raw_writer is not None
-        self._raw_writer.write(self._raw_in_hand)
+        self._raw_writer.drain(self._raw_in_hand)
         self._raw_in_hand += self._raw.take_all()
-        self._raw_writer.write(self._raw_in_hand)
+        self._raw_writer.drain(self._raw_in_hand)
 
     def _save(self, snapshots: dict[str, Snapshot]) -> None:
         for name, snapshot in snapshots.items():

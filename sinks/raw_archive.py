@@ -32,7 +32,7 @@ class RawWriter:
         self._kind: object = None
         self._written: set[Position] | None = None
 
-    def write(self, waiting: deque[Spectrum]) -> None:
+    def drain(self, waiting: deque[Spectrum]) -> None:
         """Takes each spectrum from `waiting` once it is on disk. After an OSError, the next call starts a new file."""
         if self._written is None:
             self._written = self._last_written()

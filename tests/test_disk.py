@@ -66,11 +66,11 @@ def test_a_write_that_fails_keeps_its_rows_for_the_next_file(run, tmp_path):
     resource.setrlimit(resource.RLIMIT_FSIZE, (writer.paths[0].stat().st_size + 50_000, limits[1]))
     try:
         with pytest.raises(OSError):
-            writer.write(waiting)
+            writer.drain(waiting)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
-    writer.write(waiting)
+    writer.drain(waiting)
     writer.close()
     assert [rows_if_sound(path) for path in sorted(tmp_path.iterdir())] == [30, 470]
 

@@ -71,6 +71,9 @@ def test_it_runs_when_installed_outside_the_checkout(tmp_path, way):
     assert str(environment) in run(python, "-c", "import tofstream.kernels as k; print(k.__file__)")
 
     command = environment / "bin" / "tofstream"
+    if way == "git":  # the same files as the wheel's, whose run takes a compilation
+        assert "[calibration]" in run(command, "init", "--profile", "acsm")
+        return
     printed = run(command, "demo", "--duration", 20, "--speed", 20, "--out", "demo")
     assert "NO3" in printed and "mqtt://127.0.0.1" in printed and len(archived(tmp_path / "demo", "time")) == 20
     write_tofwerk(tmp_path / "raw.h5", [spectrum for spectrum, _ in islice(acsm().run(0, 1.7e9), 4)])
@@ -81,7 +84,7 @@ def test_it_runs_when_installed_outside_the_checkout(tmp_path, way):
 
 def test_a_damaged_kernel_cache_is_built_again(tmp_path, monkeypatch):
     from tofstream.daemon.warm_up import warm_up
-    from tofstream.kernels.jit import CACHE_DIRECTORY
+    from tofstream.kernels.cache import CACHE_DIRECTORY
 
     warm_up()
     shutil.copytree(CACHE_DIRECTORY, tmp_path / CACHE_DIRECTORY.name)

@@ -29,11 +29,16 @@ def nominal_mass(mz: float) -> int:
 def promising_masses(summed: SummedFit) -> list[int]:
     """Where the residual stands out, the clearest first."""
     grid, model, fit = summed.fitter.grid, summed.fitter.model, summed.fit
-    nominal = np.round(model.calibration.law.mz(grid.centres) / _USUAL_EXCESS).astype(np.int64)
     residual = np.convolve((summed.cells - fit.baseline - fit.peaks) * grid.recorded, np.ones(4), "same")
     variance = summed.counting_variance(slice(None), fit.baseline + fit.peaks) + (model.shape_error * fit.peaks) ** 2
-    promise = np.zeros(nominal.max() + 1)
-    np.maximum.at(promise, nominal, residual / np.sqrt(np.convolve(variance, np.ones(4), "same")))
+    promise = np.zeros(nominal_mass(float(model.calibration.law.mz(grid.edges[-1]))) + 1)
+    variance, factor = np.convolve(variance, np.ones(4), "same"), summed.noise.factor
+    # On the scale of square roots, since a few counts stray upward far more often than a normal variable.
+    high = np.flatnonzero((residual > 0) & (residual**2 > (0.7 * SIGNIFICANCE) ** 2 * variance))
+    surprise = 2 / factor * (np.sqrt(variance[high] + factor * residual[high]) - np.sqrt(variance[high]))
+    np.maximum.at(
+        promise, np.round(model.calibration.law.mz(grid.centres[high]) / _USUAL_EXCESS).astype(np.int64), surprise
+    )
     return [mass for mass in np.argsort(-promise).tolist() if mass and promise[mass] > 0.7 * SIGNIFICANCE]
 
 

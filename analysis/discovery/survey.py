@@ -7,7 +7,8 @@ import numpy as np
 
 from ...kernels.resample import resample
 from ..isotopes import IonTable
-from ..learning import RollingSum, fit_with_model
+from ..learning import RollingSum, fit_sum, fit_with_model
+from ..peaks.fitter import Fitter
 from ..peaks.grid import even_grid
 from ..peaks.references import SummedFit
 from ..settings import UncertaintySettings
@@ -23,7 +24,12 @@ class Survey:
         self.tuning, model = tuning, tuning.fitter.model
         self._grid = even_grid(signal.ranges, model.calibration.law, model.width)
         self._stride = 1 if every_spectrum else math.ceil(self._grid.bins.size / _CELLS_PER_SPECTRUM)
-        self._cells, self._one = np.zeros(self._grid.bins.size), np.empty(self._grid.bins.size)
+        self._one = np.empty(self._grid.bins.size)
+        self._fitter: Fitter | None = None
+        self.start_again()
+
+    def start_again(self) -> None:
+        self._cells = np.zeros(self._grid.bins.size)
         self._offered = self._spectra = 0
         self.seconds = 0.0
 
@@ -36,14 +42,21 @@ class Survey:
             self.seconds += signal.spectrum.duration
         self._offered += 1
 
+    def _sum(self, table: IonTable) -> RollingSum:
+        noise = self.tuning.noise.over(self.seconds)
+        return RollingSum(self._grid, self._cells, self._spectra, noise, np.zeros(table.mz.size, bool))
+
     def fitted(self, table: IonTable) -> SummedFit:
         """The sum, with the ions that are known fitted to it."""
-        noise = self.tuning.noise.over(self.seconds)
-        rolling = RollingSum(self._grid, self._cells, self._spectra, noise, np.zeros(table.mz.size, bool))
         model = self.tuning.fitter.model
-        return fit_with_model(
-            table, UncertaintySettings(), rolling, model if table.mz.size else replace(model, own_shapes={})
-        )
+        model = model if table.mz.size else replace(model, own_shapes={})
+        summed = fit_with_model(table, UncertaintySettings(), self._sum(table), model)
+        self._fitter = summed.fitter
+        return summed
+
+    def glance(self) -> SummedFit | None:
+        """The same with the last fitter, which is far quicker than building one. None if there was none."""
+        return fit_sum(self._fitter, self._sum(self._fitter.table)) if self._fitter else None
 
     @property
     def own_widths(self) -> dict[float, float]:

@@ -1,7 +1,7 @@
 """The daemon's search for peaks that its list lacks. Each is reported once."""
 
 from ..method import Method
-from ..records import NewPeak
+from ..records import NewPeak, Spectrum
 from ..signal import Signal
 from ..tuning import Tuning
 from .formulas import FoundIon, candidates
@@ -34,24 +34,39 @@ class PeakWatch:
         self._seconds += signal.spectrum.duration
         self._latest = signal
 
+    def _is_new(self, ion: FoundIon) -> bool:
+        return all(abs(ion.mz - other.mz) > 0.5 * ion.fwhm_th for other in self._seen)
+
     def search_if_due(self) -> list[NewPeak]:
         survey, signal, settings = self._survey, self._latest, self._method.settings
         if survey is None or signal is None or self._seconds < self._due_seconds:
             return []
-        self._survey, self._due_seconds = None, settings.peaks.refresh
-        summed = survey.fitted(self._method.table)
-        library, charge = settings.calibration.library, settings.ions.charge
+        self._seconds, self._due_seconds = 0.0, settings.peaks.refresh
+        reports = self._search(survey, signal.spectrum)
+        survey.start_again()
+        return reports
+
+    def _search(self, survey: Survey, spectrum: Spectrum) -> list[NewPeak]:
+        library, charge, glance = (
+            self._method.settings.calibration.library,
+            self._method.settings.ions.charge,
+            survey.glance(),
+        )
+        summed = glance or survey.fitted(self._method.table)
         waiting = [mass for mass in promising_masses(summed) if mass not in self._lately_searched]
         masses = set(waiting[:_MASSES_IN_ONE_SEARCH])
         self._lately_searched = self._lately_searched | masses if len(waiting) > len(masses) else set()
+        first_look = find_unlisted(summed, masses, library, charge, survey.own_widths).compounds
+        if not (masses := masses & {nominal_mass(ion.mz) for ion in first_look if self._is_new(ion)}):
+            return []
+        summed = survey.fitted(self._method.table) if glance else summed
         # With the masses below, or an isotope could not be told from a compound.
         findings = find_unlisted(
             summed, {mass - step for mass in masses for step in range(4)}, library, charge, survey.own_widths
         )
-        spectrum, reports = signal.spectrum, []
+        reports = []
         for ion in (ion for ion in findings.compounds if nominal_mass(ion.mz) in masses):
-            is_new = all(abs(ion.mz - other.mz) > 0.5 * ion.fwhm_th for other in self._seen)
-            if is_new and len(self._seen) < _MOST_REPORTED:
+            if self._is_new(ion) and len(self._seen) < _MOST_REPORTED:
                 self._seen.append(ion)
                 formulas = tuple(
                     label for label, _ in candidates(ion, findings.compounds + findings.isotopes, library, charge)

@@ -43,9 +43,7 @@ class Window:
         self._edges = edges = fitter.grid.edges[cells.start : cells.stop + 1]
         listed = np.flatnonzero((fitter.placed.centre > edges[0]) & (fitter.placed.centre < edges[-1]))
         self._listed_bins = fitter.placed.centre[listed]
-        own = np.array([fitter.placed.own_peak(k, cells.start, cells.stop) for k in listed.tolist()]).reshape(
-            -1, edges.size - 1
-        )
+        own = fitter.placed.own_peaks(listed, cells)
         others, baseline = np.maximum(fit.peaks[cells] - fit.area[listed] @ own, 0.0), fit.baseline[cells]
         above = summed.cells[cells] - baseline - others
         self._target = above - isotopes.area @ self._columns(isotopes.centre)

@@ -7,8 +7,10 @@ sparse data it reads zero. So the minimum only finds the quiet cells here, and e
 import numpy as np
 from scipy.ndimage import grey_opening, maximum_filter1d
 
-from ...kernels.baseline import BaselinePlan, Noise
-from ...kernels.jit import Indices, Mask
+from ...kernels.baseline import BaselinePlan, Noise, pool_blocks
+from ...kernels.jit import Mask
+from ...kernels.lanes import LANES
+from ...kernels.resample import sum_between
 from ..records import Floats
 from .basis import PlacedIons
 from .grid import Grid
@@ -34,14 +36,18 @@ def plan_baseline(
 ) -> BaselinePlan:
     """`summed` holds about `spectra` spectra, `peaks` is its modelled signal, and `cell_fwhm` is in bins."""
     widths = np.cumsum(grid.bins / cell_fwhm)
-    block = np.unique((widths / _BLOCK_FWHM).astype(np.int64), return_inverse=True)[1]
-    bins = np.bincount(block, grid.bins)
-    level = np.bincount(block, summed - peaks) / bins
-    recorded = np.bincount(block, ~_well_inside(grid)) == 0
-    clear = recorded & (np.bincount(block, grid.near(placed.centre, 1.5 * placed.fwhm)) == 0)
+    opens_block = np.diff((widths / _BLOCK_FWHM).astype(np.int64), prepend=-1) > 0
+    block = np.cumsum(opens_block) - 1
+    borders = np.append(np.flatnonzero(opens_block), grid.bins.size)
+    first, stop = borders[:-1], borders[1:]
+    bins, extent_fwhm = np.diff(grid.edges[borders]), np.diff(widths[stop - 1], prepend=0.0)
+    tails = sum_between(peaks, first, stop, 1.0) / bins
+    level = sum_between(summed, first, stop, 1.0) / bins - tails
+    recorded, is_near = np.ones(bins.size, bool), grid.near(placed.centre, 1.5 * placed.fwhm)
+    recorded[block[~_well_inside(grid)]] = False
+    clear = recorded.copy()
+    clear[block[is_near]] = False
 
-    extent_fwhm = np.bincount(block, grid.bins / cell_fwhm).astype(np.float64)
-    tails = np.bincount(block, peaks) / bins
     floor = _floor(level, extent_fwhm, clear, tails)
     ions = np.maximum(floor + tails - noise.quiet_level_per_bin, 0.0) * bins + 4 * noise.factor
     sigma = np.sqrt(noise.factor * ions + noise.quiet_variance_per_bin * bins) / bins
@@ -55,18 +61,21 @@ def plan_baseline(
         quiet = recorded & (level <= np.quantile(level[recorded], 0.1)) if recorded.any() else ~recorded
 
     chosen = np.flatnonzero(quiet)
-    place_fwhm = np.bincount(block, widths * grid.bins) / bins
+    place_fwhm = sum_between(widths * grid.bins, first, stop, 1.0) / bins
+    tolerance = np.maximum(4.5 * sigma[chosen], 0.05 * np.abs(level[chosen]))
     node_of_block = np.full(level.size, -1)
-    node_of_block[chosen] = _pool(level[chosen], sigma[chosen], place_fwhm[chosen], extent_fwhm[chosen])
+    node_of_block[chosen] = pool_blocks(
+        level[chosen], tolerance, place_fwhm[chosen], extent_fwhm[chosen], _NODE_FWHM, _LONGEST_NODE_FWHM
+    )
     quiet_cell = np.flatnonzero(node_of_block[block] >= 0)
     node = node_of_block[block[quiet_cell]]
     node_bins = np.bincount(node, grid.bins[quiet_cell]).astype(np.float64)
     node_centre = np.bincount(node, (grid.bins * grid.centres)[quiet_cell]) / node_bins
     between = np.interp(grid.centres, node_centre, np.arange(node_bins.size))
     left = between.astype(np.int64)
-    return BaselinePlan(
-        quiet_cell, np.searchsorted(node, np.arange(node_bins.size + 1)), node_bins, left, between - left
-    )
+    node_start, node_first_cell = (np.searchsorted(of, np.arange(node_bins.size + 1)) for of in (node, left))
+    right_share = np.append(between - left, np.zeros(LANES)).astype(np.float32)
+    return BaselinePlan(quiet_cell, node_start, node_bins, node_first_cell, left, right_share)
 
 
 def _floor(level: Floats, extent_fwhm: Floats, clear: Mask, tails: Floats) -> Floats:
@@ -81,32 +90,23 @@ def _floor(level: Floats, extent_fwhm: Floats, clear: Mask, tails: Floats) -> Fl
     # Behind a large peak the baseline jumps and then decays; an opening would cut that off as if it were a peak.
     highest = _HIGHEST_AFTERGLOW * tails
     places = np.flatnonzero(clear)
-    for large in np.flatnonzero(~clear & (highest > max(np.median(np.abs(level[clear])), 1e-4 * highest.max()))):
-        behind = places[np.searchsorted(places, large) :][: 2 * _BOX_BLOCKS]
-        decay = np.minimum.accumulate(level[behind])
-        floor[behind] = np.maximum(floor[behind], np.where(decay < highest[large], decay, -np.inf))
+    large = np.flatnonzero(~clear & (highest > max(np.median(np.abs(level[clear])), 1e-4 * highest.max())))
+    steps = np.searchsorted(places, large)[:, None] + np.arange(2 * _BOX_BLOCKS)
+    behind = places[np.minimum(steps, places.size - 1)]
+    decay = np.minimum.accumulate(level[behind], axis=1)
+    is_afterglow = (decay < highest[large, None]) & (steps < places.size)
+    np.maximum.at(floor, behind[is_afterglow], decay[is_afterglow])
     return floor
 
 
 def _well_inside(grid: Grid) -> Mask:
     ends = grid.edges[np.flatnonzero(np.diff(grid.recorded, prepend=False, append=False))]
     margin = _END_MARGIN * grid.edges[-1] / 2
-    near_end: Mask = np.searchsorted(ends, grid.edges[:-1] - margin) != np.searchsorted(ends, grid.edges[1:] + margin)
-    return grid.recorded & ~near_end
-
-
-def _pool(level: Floats, sigma: Floats, place_fwhm: Floats, extent_fwhm: Floats) -> Indices:
-    """Number the nodes. A node ends when it is wide enough, or where the level has visibly changed."""
-    node = []
-    count, blocks, start, extent, mean = -1, 0, -np.inf, 0.0, 0.0
-    tolerance = np.maximum(4.5 * sigma, 0.05 * np.abs(level))
-    for value, allowed, place, width in zip(
-        *(a.tolist() for a in (level, tolerance, place_fwhm, extent_fwhm)), strict=True
+    inside = grid.recorded.copy()
+    for first, stop in zip(
+        grid.edges[1:].searchsorted(ends - margin, "right"),
+        grid.edges.searchsorted(ends + margin, "right"),
+        strict=True,
     ):
-        if (extent >= _NODE_FWHM and blocks >= 3) or place - start > _LONGEST_NODE_FWHM or abs(value - mean) > allowed:
-            count, blocks, start, extent, mean = count + 1, 0, place, 0.0, 0.0
-        blocks += 1
-        extent += width
-        mean += (value - mean) * width / extent
-        node.append(count)
-    return np.array(node, np.int64)
+        inside[first:stop] = False
+    return inside

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.fit import Basis
+from ...kernels.basis import Basis, own_peaks
 from ...kernels.jit import Indices
+from ...kernels.lanes import LANES
+from ...kernels.shape import lay_peaks
 from ..isotopes import IonTable
 from ..records import Floats
 from .grid import Grid
@@ -26,15 +28,13 @@ class PlacedIons:
     fwhm: Floats
     group: Indices
     basis: Basis
+    segment_ion: Indices
     segment_mz: Floats
     segment_ratio: Floats  # area of each segment for unit area of its ion's own peak
 
-    def own_peak(self, placed: int, first: int, stop: int) -> Floats:
-        """An ion's own peak, of unit area, on the cells from `first` to `stop`."""
-        segment = self.basis.ion_segment_start[placed]
-        values = self.basis.values[self.basis.segment_start[segment] : self.basis.segment_start[segment + 1]]
-        index = np.arange(first, stop) - self.basis.segment_cell[segment]
-        return np.where((index >= 0) & (index < values.size), values[np.clip(index, 0, values.size - 1)], 0.0)
+    def own_peaks(self, placed: Indices, cells: slice) -> Floats:
+        """A row for each of the ions: its own peak, of unit area."""
+        return own_peaks(self.basis, placed, cells.start, cells.stop)
 
 
 def _starts(counts: Indices) -> Indices:
@@ -91,14 +91,10 @@ def place_ions(table: IonTable, model: PeakModel, grid: Grid, prominence: Floats
     segment_cell, segment_stop = np.full(keys.size, grid.bins.size), np.zeros(keys.size, np.int64)
     np.minimum.at(segment_cell, segment, peak_first)
     np.maximum.at(segment_stop, segment, peak_stop)
+    segment_cell, segment_stop = segment_cell & -LANES, (segment_stop + LANES - 1) & -LANES
     segment_start = _starts(segment_stop - segment_cell)
-
-    size = peak_stop - peak_first
-    cell, peak = _spans(peak_first, size), np.repeat(np.arange(size.size), size)
-    share = model.shape.area_below((grid.edges[cell + 1] - peak_centre[peak]) / peak_fwhm[peak])
-    share -= model.shape.area_below((grid.edges[cell] - peak_centre[peak]) / peak_fwhm[peak])
-    into = cell + (segment_start[:-1] - segment_cell)[segment[peak]]
-    values = np.bincount(into, share * ratio[peak], segment_start[-1]).astype(np.float64)
+    values, shift = np.zeros(segment_start[-1], np.float32), (segment_start[:-1] - segment_cell)[segment]
+    lay_peaks(model.shape.tables, grid.edges, peak_centre, peak_fwhm, ratio, peak_first, peak_stop, shift, values)
 
     # A group is linked to the peaks of other groups, and to all isotopes, whose core reaches into its window.
     core_first = np.searchsorted(grid.edges, peak_centre - 1.5 * peak_fwhm)
@@ -109,23 +105,40 @@ def place_ions(table: IonTable, model: PeakModel, grid: Grid, prominence: Floats
     foreign = (link_peak >= ion.size) | (group[owner[link_peak]] != link_group)
     links = np.unique(link_group[foreign] * keys.size + segment[link_peak[foreign]])
 
+    link_group, link_segment = np.divmod(links, max(keys.size, 1))
+    own_segment, segment_shift = (
+        np.searchsorted(segment_ion, np.arange(ion.size + 1)),
+        segment_start[:-1] - segment_cell,
+    )
+    link_columns = (
+        segment_ion[link_segment],
+        link_segment != own_segment[segment_ion[link_segment]],
+        np.maximum(segment_cell[link_segment], group_first[link_group] & -LANES),
+        np.minimum(segment_stop[link_segment], group_stop[link_group]),
+        segment_shift[link_segment],
+    )
+    blocks, cell_bins = (
+        (segment_stop - segment_cell) // LANES,
+        np.append(grid.bins, np.ones(-grid.bins.size % LANES + LANES)),
+    )
     basis = Basis(
-        cell_bins=grid.bins,
-        relative_variance=np.full(grid.bins.size, model.shape_error**2),
+        cell_bins=cell_bins.astype(np.float32),
+        relative_variance=np.full(cell_bins.size, model.shape_error**2, np.float32),
         values=values,
-        segment_start=segment_start,
-        segment_cell=segment_cell,
-        segment_ion=segment_ion,
-        ion_segment_start=np.searchsorted(segment_ion, np.arange(ion.size + 1)),
+        block_cell=(LANES * _spans(segment_cell // LANES, blocks)).astype(np.uint32),
+        block_ion=np.repeat(segment_ion, blocks).astype(np.uint32),
+        ion_value_start=segment_start[own_segment],
+        ion_shift=segment_shift[own_segment[:-1]],
+        ion_stop_cell=segment_stop[own_segment[:-1]],
         group_ion_start=group_ion_start,
         group_first_cell=group_first,
         group_stop_cell=group_stop,
-        group_link_start=np.searchsorted(links, np.arange(group_first.size + 1) * keys.size),
-        link_segment=links % max(keys.size, 1),
+        group_link_start=np.searchsorted(link_group, np.arange(group_first.size + 1)),
+        links=np.stack(link_columns, axis=1).astype(np.int32),
     )
     segment_ratio = np.bincount(segment, ratio, keys.size).astype(np.float64)
     segment_mz = np.bincount(segment, ratio * np.concatenate([table.mz[ion], tied_mz]), keys.size) / segment_ratio
-    return PlacedIons(ion, centre, fwhm, group, basis, segment_mz, segment_ratio)
+    return PlacedIons(ion, centre, fwhm, group, basis, segment_ion, segment_mz, segment_ratio)
 
 
 def _reaches(model: PeakModel, ratio: Floats, prominence: Floats) -> tuple[Floats, Floats]:

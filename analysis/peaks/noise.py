@@ -10,10 +10,11 @@ import numpy as np
 
 from ...kernels.baseline import Noise
 from ...kernels.jit import Indices
+from ...kernels.noise import add_differences, is_burst
 from ...kernels.resample import sum_between
 from ..records import Floats, State
 
-_BURST_RATIO, _LONGEST_BURST = 8.0, 12
+_LONGEST_BURST = 12
 _PRIOR_DIFFERENCES = 100
 # Pulse-height spread alone cannot raise the variance of ion counts further than this.
 _HIGHEST_PLAUSIBLE_FACTOR = 2.5
@@ -27,7 +28,7 @@ class NoiseRates:
 
     def over(self, seconds: float) -> Noise:
         return Noise(
-            self.factor, self.quiet_level_per_bin_second * seconds, self.quiet_variance_per_bin_second * seconds
+            float(self.factor), self.quiet_level_per_bin_second * seconds, self.quiet_variance_per_bin_second * seconds
         )
 
 
@@ -45,30 +46,22 @@ class NoiseMeter:
         self._bursts = 0
 
     def add(self, cells: Floats, state: State, duration: float) -> None:
+        duration = float(duration)
         if state != self._kind[0] or abs(duration - self._kind[1]) > 0.01 * duration:
             self._recent, self._kind = [], (state, duration)
-        self._recent = [*self._recent[-2:], sum_between(cells, self._starts, self._stops) / duration]
+        self._recent = [*self._recent[-2:], sum_between(cells, self._starts, self._stops, 1 / duration)]
         if len(self._recent) == 3 and state != State.TRANSITION:
             first, middle, last = self._recent
-            # A second difference ignores a steady rise or fall.
-            squares = (first - 2 * middle + last) ** 2 * (duration**2 / 6)
-            if self._is_a_burst(squares):
-                return
-            self._squares += squares
-            self._level += (first + 4 * middle + last) * (duration / 6)
-            self._count += 1
-            self._seconds += duration
-
-    def _is_a_burst(self, squares: Floats) -> bool:
-        """An arc or a glitch is no measure of the noise. A change that lasts is, and starts the measure anew."""
-        if self._count < 3:
-            return False
-        far_out = np.count_nonzero(squares * self._count > _BURST_RATIO * self._squares)
-        self._bursts = self._bursts + 1 if far_out > 0.4 * squares.size else 0
-        if self._bursts > _LONGEST_BURST:
-            self.fade(0.0)
-            self._bursts = 0
-        return self._bursts > 0
+            # An arc or a glitch is no measure of the noise. A change that lasts is, and starts the measure anew.
+            is_a_burst = self._count >= 3 and is_burst(first, middle, last, duration, self._squares, self._count)
+            self._bursts = self._bursts + 1 if is_a_burst else 0
+            if self._bursts > _LONGEST_BURST:
+                self.fade(0.0)
+                self._bursts = 0
+            if not self._bursts:
+                add_differences(first, middle, last, duration, self._squares, self._level)
+                self._count += 1
+                self._seconds += duration
 
     def fade(self, share_kept: float) -> None:
         self._level *= share_kept

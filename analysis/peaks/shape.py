@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...kernels.shape import ShapeTables, areas_below, peak_columns
 from ..records import SHAPE_OFFSETS_FWHM, Floats
 
 REACH_FWHM = float(SHAPE_OFFSETS_FWHM[-1])
@@ -28,28 +29,20 @@ class PeakShape:
         return cls(density / (density.sum() * _STEP_FWHM))
 
     @cached_property
-    def _cumulative(self) -> Floats:
+    def tables(self) -> ShapeTables:
         fine = np.interp(_FINE_OFFSETS, SHAPE_OFFSETS_FWHM, self.density)
         running = np.concatenate([[0.0], np.cumsum(fine[1:] + fine[:-1])])
-        cumulative: Floats = running / running[-1]
-        return cumulative
+        return ShapeTables(self.density, running / running[-1], REACH_FWHM)
 
     def area_below(self, offsets_fwhm: Floats) -> Floats:
-        # The table is evenly spaced, which spares the search that numpy.interp makes.
-        table = self._cumulative
-        place = np.clip((offsets_fwhm + REACH_FWHM) * (4 / _STEP_FWHM), 0, table.size - 1.000001)
-        index = place.astype(np.int64)
-        below: Floats = table[index] + (place - index) * (table[index + 1] - table[index])
-        return below
+        return areas_below(self.tables, offsets_fwhm.ravel()).reshape(offsets_fwhm.shape)
 
     def height(self, offsets_fwhm: Floats) -> Floats:
         return np.interp(offsets_fwhm, SHAPE_OFFSETS_FWHM, self.density, left=0.0, right=0.0)
 
-    def columns(self, edges: Floats, centre: float, fwhm: float) -> tuple[Floats, Floats, Floats]:
+    def columns(self, edges: Floats, centre: float, fwhm: float) -> Floats:
         """A peak's share in each cell, and its change with a shift in bins and with the relative width."""
-        offsets = (edges - centre) / fwhm
-        height = self.height(offsets)
-        return np.diff(self.area_below(offsets)), -np.diff(height) / fwhm, -np.diff(height * offsets)
+        return peak_columns(self.tables, edges, centre, fwhm)
 
     @cached_property
     def area_beyond_reach(self) -> float:
@@ -61,7 +54,7 @@ class PeakShape:
     @cached_property
     def fit_window_fwhm(self) -> tuple[float, float]:
         """How far a fit looks before and after a peak: nearly all its area, but little of its unlisted neighbours."""
-        low, high = np.interp([0.015, 0.985], self._cumulative, _FINE_OFFSETS)
+        low, high = np.interp([0.015, 0.985], self.tables.cumulative, _FINE_OFFSETS)
         return float(np.clip(-low, 1.4, 2.25)), float(np.clip(high, 1.4, 2.25))
 
 

@@ -5,6 +5,7 @@ noise and undoes the blur of the bins, which matters for peaks that are three bi
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -61,9 +62,8 @@ def _window(summed: SummedFit, reference: Reference) -> _Window:
     close = np.abs(ions.centre[near] - reference.centre) < 1.5 * reference.fwhm
     # A listed ion in the tail may be real or may be the tail. Left free, it says nothing, and other peaks decide.
     free = np.union1d(reference.neighbours, near[~close & (fit.area[near] > 0)])
-    columns = {k: ions.own_peak(k, cells.start, cells.stop) for k in (reference.placed, *near)}
-    nearby = sum((fit.area[k] * columns[k] for k in near), np.zeros(bins.size))
-    others = np.maximum(fit.peaks[cells] - nearby - fit.area[reference.placed] * columns[reference.placed], 0.0)
+    nearby = fit.area[near] @ ions.own_peaks(near, cells)
+    others = np.maximum(summed.peaks_without(np.append(near, reference.placed), cells), 0.0)
     variance = summed.counting_variance(cells, fit.baseline[cells] + others + nearby + peak)
     # The relative term keeps one huge peak from outvoting all the others.
     variance += (fitter.model.shape_error * peak) ** 2 + (0.05 * (others + nearby)) ** 2
@@ -71,7 +71,7 @@ def _window(summed: SummedFit, reference: Reference) -> _Window:
     variance[~fitter.grid.recorded[cells]] = np.inf
 
     level = bins / reference.fwhm
-    local = [peak, per_shift * reference.fwhm, per_width, level, level * middle, *(columns[k] for k in free)]
+    local = [peak, per_shift * reference.fwhm, per_width, level, level * middle, *ions.own_peaks(free, cells)]
     local_sigma = np.array([0.01, 0.01, 0.01, reference.area, reference.area, *(np.full(free.size, reference.area))])
     shape_design = reference.area * np.diff(_AREAS_BELOW(np.clip(offsets, -REACH_FWHM, REACH_FWHM)), axis=0)
     target = summed.cells[cells] - others
@@ -82,20 +82,16 @@ def fit_shape(summed: SummedFit, references: list[Reference]) -> PeakShape:
     """The shape that the references share. It stays as it was if they show none."""
     ranked = sorted(references, key=lambda reference: -min(reference.significance, 1e3) * reference.share**8)
     windows = [_window(summed, reference) for reference in ranked[:_MOST_PEAKS]]
-    count = _PRIOR_RHS.size
-    coefficients = np.zeros(count)
-    weights: list[Floats] = [1 / window.variance for window in windows]
+    stack, count = _stacked(windows), _PRIOR_RHS.size
+    coefficients, weight = np.zeros(count), 1 / stack.variance
+    design = np.concatenate([stack.shape_design, stack.target[..., None]], axis=2)
     for turn in range(5):
-        precision, rhs = _PRIOR_PRECISION.copy(), _PRIOR_RHS.copy()
-        for k, window in enumerate(windows):
-            if turn:
-                weights[k] = _robust_weights(window, weights[k], coefficients)
-            # The window's own parameters are solved for and removed.
-            design = np.column_stack([window.shape_design, window.target])
-            left = design - window.local_design @ _local_gain(window, weights[k]) @ design
-            normal = (window.shape_design.T * weights[k]) @ left
-            precision += normal[:, :-1]
-            rhs += normal[:, -1]
+        if turn:
+            weight = _robust_weights(stack, weight, coefficients)
+        # Each window's own parameters are solved for and removed.
+        left = (design - _local_part(stack, weight, design)).reshape(-1, count + 1)
+        normal = (stack.shape_design * weight[..., None]).reshape(-1, count).T @ left
+        precision, rhs = _PRIOR_PRECISION + normal[:, :-1], _PRIOR_RHS + normal[:, -1]
         nnls_normal(precision, rhs, count, coefficients, np.empty((count + 1, count)), np.empty((2, count), np.int64))
     try:
         return PeakShape.normalised(_FINE_OFFSETS, _FINE_SPLINES @ coefficients)
@@ -103,19 +99,34 @@ def fit_shape(summed: SummedFit, references: list[Reference]) -> PeakShape:
         return summed.fitter.model.shape
 
 
-def _local_gain(window: _Window, weight: Floats) -> Floats:
-    weighted = window.local_design.T * weight
-    normal = weighted @ window.local_design
-    normal += np.diag(window.local_precision + 1e-12 * np.diag(normal))
-    return np.asarray(np.linalg.solve(normal, weighted), np.float64)
+def _stacked(windows: list[_Window]) -> _Window:
+    """With a first axis for the windows. The cells and parameters that fill them up count for nothing."""
+
+    def stack(name: str, fill: float) -> Any:
+        parts = [getattr(window, name) for window in windows]
+        whole = np.full((len(parts), *np.max([part.shape for part in parts], axis=0)), fill)
+        for place, part in zip(whole, parts, strict=True):
+            place[tuple(map(slice, part.shape))] = part
+        return whole
+
+    fills = {"local_precision": 1.0, "variance": np.inf, "in_core": False}
+    return _Window(*(stack(name, fills.get(name, 0.0)) for name in vars(windows[0])))
 
 
-def _robust_weights(window: _Window, weight: Floats, coefficients: Floats) -> Floats:
+def _local_part(stack: _Window, weight: Floats, columns: Floats) -> Floats:
+    """What each window's own parameters explain of its columns."""
+    weighted = stack.local_design.mT * weight[:, None]
+    normal, diagonal = weighted @ stack.local_design, np.arange(stack.local_precision.shape[1])
+    normal[:, diagonal, diagonal] += stack.local_precision + 1e-12 * normal[:, diagonal, diagonal]
+    return np.asarray(stack.local_design @ np.linalg.solve(normal, weighted @ columns))
+
+
+def _robust_weights(stack: _Window, weight: Floats, coefficients: Floats) -> Floats:
     """Unlisted ions only ever add signal, so cells far above the shape count for little (as Holzinger's quantile)."""
-    left = window.target - window.shape_design @ coefficients
+    left = stack.target - stack.shape_design @ coefficients
     for _ in range(2):
-        surprise = (left - window.local_design @ (_local_gain(window, weight) @ left)) / np.sqrt(window.variance)
-        outside = np.where(window.in_core, 0.0, np.maximum(surprise - 2.5, 0.0))
+        surprise = (left - _local_part(stack, weight, left[..., None])[..., 0]) / np.sqrt(stack.variance)
+        outside = np.where(stack.in_core, 0.0, np.maximum(surprise - 2.5, 0.0))
         distrust = (1 + outside**2) * np.maximum(np.abs(surprise) / 4, 1.0)
-        weight = np.asarray(1 / (window.variance * distrust), np.float64)
+        weight = np.asarray(1 / (stack.variance * distrust), np.float64)
     return weight

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...kernels.baseline import Noise
 from ...kernels.jit import Samples
+from ...kernels.judgement import unit_mass_sums
 from ...kernels.resample import resample, sum_between
 from ..records import Floats
 from .fitter import Fit, Fitter
@@ -22,7 +23,7 @@ class UnitMasses:
         fwhm_th = fitter.model.width.fwhm_bins(centre) / law.bins_per_th(centre)
         reach = np.minimum(0.1 + 0.001 * centre + 3 * fwhm_th, 0.5 * (1 + _USUAL_EXCESS))
         self._first, self._stop = (np.searchsorted(grid.centres, law.bin(centre + side * reach)) for side in (-1, 1))
-        holes = sum_between((~grid.recorded).astype(np.float64), self._first, self._stop)
+        holes = sum_between((~grid.recorded).astype(np.float64), self._first, self._stop, 1.0)
         self._validity: Floats = np.where((holes == 0) & (self._first > 0) & (self._stop < grid.bins.size), 0.0, np.nan)
         self._bins: Floats = grid.edges[self._stop] - grid.edges[self._first]
         self._cell_mz = law.mz(grid.centres)
@@ -31,7 +32,7 @@ class UnitMasses:
 
         index = np.clip(np.round(placed.segment_mz / (1 + _USUAL_EXCESS)).astype(np.int64) - 1, 0, count - 1)
         inside = np.abs(placed.segment_mz - centre[index]) < reach[index]
-        self._index, self._ion = index[inside], placed.basis.segment_ion[inside]
+        self._index, self._ion = index[inside], placed.segment_ion[inside]
         self._ratio, self._mz = placed.segment_ratio[inside], placed.segment_mz[inside]
 
         self._edges = grid.edges[np.stack([self._first, self._stop], axis=1).ravel()]
@@ -44,12 +45,8 @@ class UnitMasses:
 
     def sums(self, cells: Floats, fit: Fit) -> Floats:
         """Modelled peaks count whole at their own mass, so that the air beam's tails do not pass for its neighbours."""
-        unmodelled = self._sum(cells) - self._sum(fit.baseline) - self._sum(fit.peaks)
-        return (
-            unmodelled
-            + np.bincount(self._index, fit.area_in_peaks[self._ion] * self._ratio, self._nominal.size)
-            + self._validity
-        )
+        windows, parts = (self._first, self._stop, self._validity), (self._index, self._ion, self._ratio)
+        return unit_mass_sums(cells, fit.peaks, fit.baseline, fit.area_in_peaks, *windows, *parts)
 
     def excess_moments(self, cells: Floats, fit: Fit) -> Floats:
         """The sum of signal times (m/z - nominal mass)."""
@@ -67,4 +64,4 @@ class UnitMasses:
         )
 
     def _sum(self, cells: Floats) -> Floats:
-        return sum_between(cells, self._first, self._stop)
+        return sum_between(cells, self._first, self._stop, 1.0)

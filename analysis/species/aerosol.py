@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...kernels.judgement import USABLE_PRECISION
 from ..intervals import Interval
 from ..means import Rates
 from ..method import Method
-from ..peaks.fitter import USABLE_PRECISION
 from ..records import Axis, Bytes, Extra, Flag, Floats, IonFlag, Route
 from ..settings import DEFAULT_RIE
 from . import organics

@@ -9,9 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from ...kernels.judgement import USABLE_PRECISION
 from ..means import Rates
 from ..method import Method
-from ..peaks.fitter import SMALLEST_SEPARATION, USABLE_PRECISION
+from ..peaks.fitter import SMALLEST_SEPARATION
 from ..records import Floats, IonFlag
 from .expressions import Linear, Term, parse_expression
 from .fragmentation import PARTS, FragmentationTable

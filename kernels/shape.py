@@ -1,0 +1,176 @@
+"""A tabulated peak shape laid on cells: the basis, and the free fit of one peak's position and width."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .baseline import Noise
+from .jit import Floats, Indices, Singles, inlined, kernel
+from .least_squares import make_problem, solve_normal
+
+
+class ShapeTables(NamedTuple):
+    """Both are evenly spaced from minus to plus `reach`, in widths at half height."""
+
+    density: Floats
+    cumulative: Floats
+    reach: float
+
+
+@inlined
+def _look_up(table: Floats, offset: float, reach: float) -> float:
+    place = (offset + reach) * ((table.size - 1) / (2 * reach))
+    place = min(place, table.size - 1.000001) if place > 0.0 else 0.0
+    k = np.uint64(place)
+    value: float = table[k] + (place - k) * (table[k + np.uint64(1)] - table[k])
+    return value
+
+
+@kernel
+def areas_below(shape: ShapeTables, offsets: Floats) -> Floats:
+    areas = np.empty(offsets.size)
+    for k in range(offsets.size):
+        areas[k] = _look_up(shape.cumulative, offsets[k], shape.reach)
+    return areas
+
+
+@kernel
+def peak_columns(shape: ShapeTables, edges: Floats, centre: float, fwhm: float) -> Floats:
+    """A peak's share in each cell, and its change with a shift in bins and with the relative width."""
+    columns, area, height, offset = np.empty((3, edges.size - 1)), 0.0, 0.0, 0.0
+    for k in range(edges.size):
+        area_before, height_before, offset_before, offset = area, height, offset, (edges[k] - centre) / fwhm
+        area = _look_up(shape.cumulative, offset, shape.reach)
+        height = _look_up(shape.density, offset, shape.reach) if abs(offset) <= shape.reach else 0.0
+        if k:
+            columns[0, k - 1], columns[1, k - 1] = area - area_before, (height_before - height) / fwhm
+            columns[2, k - 1] = height_before * offset_before - height * offset
+    return columns
+
+
+@kernel
+def lay_peaks(
+    shape: ShapeTables,
+    edges: Floats,
+    centre: Floats,
+    fwhm: Floats,
+    area: Floats,
+    first: Indices,
+    stop: Indices,
+    shift: Indices,
+    values: Singles,
+) -> None:
+    """Add each peak's cells, from `first` to `stop`, to `values`, `shift` places further on."""
+    for k in range(centre.size):
+        below = _look_up(shape.cumulative, (edges[first[k]] - centre[k]) / fwhm[k], shape.reach)
+        for cell in range(first[k], stop[k]):
+            before, below = below, _look_up(shape.cumulative, (edges[cell + 1] - centre[k]) / fwhm[k], shape.reach)
+            values[cell + shift[k]] += area[k] * (below - before)
+
+
+@inlined
+def _weighted_product(rows: Floats, weight: Floats, i: int, j: int) -> float:
+    product = 0.0
+    for c in range(weight.size):
+        product += rows[i, c] * weight[c] * rows[j, c]
+    return product
+
+
+@kernel
+def fit_freely(
+    shape: ShapeTables,
+    edges: Floats,
+    cells: Floats,
+    baseline: Floats,
+    others: Floats,
+    centres: Floats,
+    fwhms: Floats,
+    areas: Floats,
+    noise: Noise,
+    shape_error: float,
+    usual_fwhm: float,
+    shift_sigma: float,
+) -> Floats:
+    """Gauss-Newton for the areas of some peaks, and a shift and a change of width that they share.
+
+    Returns, for the first peak: the shift and its error, the log of the width's ratio and its error, the area, its
+    significance, its share of the signal within a width, and the squared misfit with its error. Empty on failure.
+    """
+    size, n = cells.size, centres.size + 2
+    design, (signal, counting, weight) = np.zeros((n, size)), (np.zeros(size), np.zeros(size), np.zeros(size))
+    problem = make_problem(n, 0)
+    gram, covariance, rhs, solution = problem.gram, problem.inverse, problem.rhs, problem.solution
+    for i in range(n - 2):
+        solution[i] = areas[i]
+    shift, log_width, has_converged = 0.0, 0.0, False
+    for _ in range(12):
+        top = 0.0
+        for c in range(size):
+            signal[c] = design[n - 2, c] = design[n - 1, c] = 0.0
+        for i in range(n - 2):
+            columns, area = (
+                peak_columns(shape, edges, centres[i] + shift, fwhms[i] * math.exp(log_width)),
+                max(solution[i], 0.0),
+            )
+            for c in range(size):
+                design[i, c] = columns[0, c]
+                signal[c] += area * columns[0, c]
+                design[n - 2, c] += area * columns[1, c]
+                design[n - 1, c] += area * columns[2, c]
+                top = max(top, signal[c])
+        for c in range(size):
+            bins = edges[c + 1] - edges[c]
+            ions = max(baseline[c] + others[c] + signal[c] - noise.quiet_level_per_bin * bins, 0.0) + noise.factor
+            counting[c] = noise.factor * ions + noise.quiet_variance_per_bin * bins
+            # Errors of shape scale with the whole peak, not only with each cell: the flanks must not steer the fit.
+            weight[c] = 1 / (
+                counting[c] + shape_error**2 * (signal[c] ** 2 + (0.25 * top) ** 2) + (0.03 * others[c]) ** 2
+            )
+        for i in range(n):
+            prior, now = (
+                (shift_sigma**-2, shift) if i == n - 2 else (0.4**-2, log_width) if i == n - 1 else (1e-30, 0.0)
+            )
+            rhs[i] = -prior * now
+            for c in range(size):
+                rhs[i] += design[i, c] * weight[c] * (cells[c] - baseline[c] - others[c])
+            for j in range(i + 1):
+                gram[j, i] = gram[i, j] = _weighted_product(design, weight, i, j)
+            gram[i, i] = (gram[i, i] + prior) * (1 + 1e-10)
+        solve_normal(problem, n)
+        shift += min(max(solution[n - 2], -0.3 * usual_fwhm), 0.3 * usual_fwhm)
+        log_width += min(max(solution[n - 1], -0.25), 0.25)
+        if not (solution[0] > 0 and abs(shift) <= 1.2 * usual_fwhm and abs(log_width) <= 1.2):
+            break
+        if abs(solution[n - 2]) < 0.004 * usual_fwhm and abs(solution[n - 1]) < 0.004:
+            has_converged = True
+            break
+    found = np.zeros(9 * has_converged)
+    if not has_converged:
+        return found
+
+    from_counting = np.zeros(n)
+    chi2 = residual_squares = signal_squares = countings = counting_squares = own = all_signal = 0.0
+    for c in range(size):
+        residual = cells[c] - baseline[c] - others[c]
+        for i in range(n):
+            residual -= solution[i] * design[i, c]
+            gain = 0.0
+            for j in range(n):
+                gain += covariance[i, j] * design[j, c] * weight[c]
+            from_counting[i] += gain**2 * counting[c]
+        chi2, residual_squares = chi2 + residual**2 * weight[c], residual_squares + residual**2
+        signal_squares, countings = signal_squares + signal[c] ** 2, countings + counting[c]
+        counting_squares += counting[c] ** 2
+        if abs((edges[c] + edges[c + 1]) / 2 - centres[0] - shift) < usual_fwhm:
+            own, all_signal = own + solution[0] * design[0, c], all_signal + signal[c] + others[c]
+    freedom = max(size - n, 1)
+    for k in range(2):
+        # For a lone peak, counting noise alone: what shape errors do to positions and widths shows in their scatter.
+        variance = covariance[n - 2 + k, n - 2 + k] if n > 3 else from_counting[n - 2 + k]
+        found[2 * k], found[2 * k + 1] = log_width if k else shift, math.sqrt(max(chi2 / freedom, 1.0) * variance)
+    found[4], found[5] = solution[0], solution[0] / math.sqrt(from_counting[0])
+    found[6] = own / max(all_signal, own, 1e-30)
+    found[7] = (residual_squares - countings * freedom / size) / signal_squares
+    found[8] = math.sqrt(2 * counting_squares) / signal_squares
+    return found
