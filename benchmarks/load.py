@@ -4,6 +4,7 @@ python benchmarks/load.py
 """
 
 import json
+import math
 import tempfile
 import time
 from itertools import islice
@@ -30,11 +31,15 @@ def publish_at(hertz, count, spectra, publisher, daemon):
     """Returns when each was sent, and the daemon's CPU time for one."""
     process, sent, done = psutil.Process(daemon.process.pid), {}, daemon.health()["processed"]
     cpu_before, began = sum(process.cpu_times()[:2]), time.monotonic()
+    scraped_at = began
     for k, spectrum in enumerate(islice(spectra, count)):
         time.sleep(max(began + k / hertz - time.monotonic(), 0))
         sent[spectrum.seq] = time.monotonic()
         publisher.send(spectrum)
-        if k % (hertz * SCRAPE_SECONDS) == hertz * SCRAPE_SECONDS - 1:
+        while hertz == math.inf and k % 40 == 0 and daemon.health()["processed"] < done + k - 20:
+            time.sleep(0.02)
+        if time.monotonic() > scraped_at + SCRAPE_SECONDS:
+            scraped_at = time.monotonic()
             daemon.get("/metrics")
     wait_for(lambda: (health := daemon.health())["processed"] + sum(health["lost"].values()) >= done + count)
     return sent, (sum(process.cpu_times()[:2]) - cpu_before) / count
@@ -53,6 +58,9 @@ def main():
             references = [baseline_seconds(instrument, made[0])]
             _, cpu_fast = publish_at(100, 6000, spectra, publisher, daemon)
             references.append(baseline_seconds(instrument, made[0]))
+            began = time.monotonic()
+            _, cpu_flat_out = publish_at(math.inf, 6000, spectra, publisher, daemon)
+            most_hertz = round(6000 / (time.monotonic() - began))
             peak = Path(f"/proc/{daemon.process.pid}/status").read_text().partition("VmHWM:")[2].split()[0]
 
             client = paho.Client(paho.CallbackAPIVersion.VERSION2)
@@ -71,11 +79,9 @@ def main():
     latency = 1e3 * np.array([arrived.get(seq, np.inf) - at for seq, at in sent.items()])
     lost = sum(health["lost"].values()) + sum(sink["dropped"] for sink in health["sinks"].values())
     print(f"baseline                      {1e3 * reference:6.1f} ms")
-    for hertz, cpu in ((100, cpu_fast), (10, cpu_slow)):
+    for hertz, cpu in ((most_hertz, cpu_flat_out), (100, cpu_fast), (10, cpu_slow)):
         print(f"CPU for a spectrum at {hertz:3} Hz  {1e3 * cpu:6.2f} ms, 1/{reference / cpu:.1f} of the baseline")
-    print(
-        f"archived                      {rows:6} of 7100, with {lost} lost and {health['events']['backfilled']} fetched"
-    )
+    print(f"archived                      {rows:6} of 13100, with {lost} lost")
     print(f"most memory                   {int(peak) * 1024 / 1e6:6.0f} MB")
     print(
         f"to the broker at 10 Hz        {np.median(latency):6.1f} ms; 99 % within {np.quantile(latency, 0.99):.1f} ms"

@@ -6,7 +6,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from ..analysis.errors import UserError
-from ..sinks.mqtt import Broker
+from ..sinks.mqtt_link import Broker
 from ..sources.tables import read_text
 from .settings import MqttSettings
 from .station_files import station_path

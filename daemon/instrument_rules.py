@@ -17,6 +17,8 @@ _RAISING_SHARE, _CLEARING_SHARE = 0.5, 0.2
 _WEEK_HOURS = 168
 _AIRBEAM_MZ = 28
 _UNCALIBRATED = int(Flag.NO_CALIBRATION | Flag.CALIBRATION_HELD | Flag.BAD_SAMPLES)
+_UNFIT_TO_JUDGE = _UNCALIBRATED | int(Flag.MODEL_SETTLING)
+_SATURATED = int(Flag.SATURATED)
 _BADLY_FITTED = int(IonFlag.POOR_FIT | IonFlag.UNEXPLAINED_SIGNAL)
 
 
@@ -47,7 +49,7 @@ class InstrumentRules:
         self._best = {"resolving_power_falling": _BestOfWeek({}), "airbeam_falling": _BestOfWeek({})}
         self._positions: deque[float] = deque(maxlen=60)  # of the middle calibrant, a minute apart
         self._resolving_power = math.nan
-        self._end_time = self._seconds = self._minute_seconds = 0.0
+        self._end_time = self._seconds = self._fitted_seconds = self._minute_seconds = 0.0
         names = ["calibration_lost", "saturation", *["airbeam_falling"] * self._has_airbeam]
         names += ["calibration_drifting", "resolving_power_falling", "poor_fits"] * self._has_model
         board.add_rules((name, "") for name in names)
@@ -91,22 +93,31 @@ class InstrumentRules:
     def _judge_row(self, row: SpectrumResult, seconds: float) -> None:
         flags = int(row.flags)
         self._judge_share("calibration_lost", bool(flags & _UNCALIBRATED), seconds, "spectra have no calibration")
-        self._judge_share("saturation", Flag.SATURATED in row.flags, seconds, "spectra have a clipped peak")
+        self._judge_share("saturation", bool(flags & _SATURATED), seconds, "spectra have a clipped peak")
         for trace, (low, high) in self._aux_limits.items():
             value = row.aux.get(trace, math.nan)
             margin = 0.05 * next(size for size in (high - low, abs(low), abs(high), 0.0) if math.isfinite(size))
             good, words = low + margin <= value <= high - margin, partial(_aux_words, trace, value, low, high)
             self._board.judge(("aux_out_of_range", trace), seconds, not low <= value <= high, good, words)
-        if not self._has_model or flags & (_UNCALIBRATED | Flag.MODEL_SETTLING):
-            return
-        self._judge_drift(Calibration(*row.calibration), seconds)
+        if self._has_model and not flags & _UNFIT_TO_JUDGE:
+            self._fitted_seconds += seconds
+            # These change slowly and cost more.
+            if row.state == State.SAMPLE and self._fitted_seconds >= min(
+                self._settings.hold / 12, _LONGEST_STEP_SECONDS
+            ):
+                # One spectrum does not speak for all of a long background before it.
+                self._judge_fit(
+                    row, min(self._fitted_seconds, max(seconds, _LONGEST_STEP_SECONDS)), self._fitted_seconds
+                )
+                self._fitted_seconds = 0.0
+
+    def _judge_fit(self, row: SpectrumResult, seconds: float, elapsed: float) -> None:
+        self._judge_drift(Calibration(*row.calibration), seconds, elapsed)
         settings = self._settings
         if self._resolving_power > 0:
             power, fall = self._resolving_power, settings.resolving_power_fall
             self._judge_fall(("resolving_power_falling", ""), row, seconds, power, settings.resolving_power, fall)
-        if row.state != State.SAMPLE:
-            return
-        rate = np.nan_to_num(row.ions.rate)
+        rate = np.fmax(row.ions.rate, 0)
         share = self._smooth(
             "poor_fits", float(rate @ (row.ions.flags & _BADLY_FITTED > 0) / (rate.sum() or 1)), seconds
         )
@@ -127,9 +138,9 @@ class InstrumentRules:
         bad, good = reading < (1 - fall) * reference, reading > (1 - fall / 2) * reference
         self._board.judge(key, seconds, bad, good, lambda: f"the {what} is {reading:.0f}, against {reference:.0f}")
 
-    def _judge_drift(self, calibration: Calibration, seconds: float) -> None:
+    def _judge_drift(self, calibration: Calibration, seconds: float, elapsed: float) -> None:
         position, limit = calibration.bin(self._middle_mz), self._settings.drift_ppm
-        self._minute_seconds += seconds
+        self._minute_seconds += elapsed
         if not self._positions or self._minute_seconds >= 60:
             self._positions.extend([position] * min(max(int(self._minute_seconds // 60), 1), 60))
             self._minute_seconds %= 60

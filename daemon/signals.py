@@ -20,8 +20,7 @@ def on_stop_signal(action: Callable[[], object]) -> Iterator[None]:
 
 
 def run_until_signal(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> None:
-    # aiomqtt and zmq.asyncio need the selector loop, which is not the default on Windows.
-    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+    with asyncio.Runner() as runner:
         stop, loop = asyncio.Event(), runner.get_loop()
         with on_stop_signal(lambda: loop.call_soon_threadsafe(stop.set)):
             runner.run(main(stop))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from ..analysis.records import Bytes, IntervalResult, IonFlag, Layout, NewPeak, SpectrumResult, flag_names
+from ..analysis.records import Bytes, IntervalResult, IonFlag, Layout, NewPeak, Singles, SpectrumResult, flag_names
 
 
 def to_json(content: dict[str, Any]) -> bytes:
@@ -26,33 +26,44 @@ def _origin(result: SpectrumResult | IntervalResult) -> dict[str, Any]:
 
 
 def _flagged(names: tuple[str, ...], flags: Bytes) -> dict[str, int]:
-    return {names[k]: int(flags[k]) for k in np.flatnonzero(flags)}
+    places = flags.nonzero()[0]
+    return dict(zip(map(names.__getitem__, places.tolist()), flags[places].tolist(), strict=True))
 
 
-def ions_message(layout: Layout, row: SpectrumResult) -> bytes:
-    return to_json(
-        _origin(row)
-        | {
-            "state": row.state.name.lower(),
-            "calibration": row.calibration,
-            "calibrant_residual_ppm": dict(zip(layout.calibrants, row.calibrant_residual_ppm.tolist(), strict=True)),
-            "ion_rate": dict(zip(layout.ions, row.ions.rate.tolist(), strict=True)),
-            "ion_rate_sigma": dict(zip(layout.ions, row.ions.sigma.tolist(), strict=True)),
-            "ion_flags": _flagged(layout.ions, row.ions.flags),
-        }
-    )
+class IonsMessages:
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        # Several times quicker to fill than a dictionary is to build and write.
+        self._template = b"{%b}" % b",".join(orjson.dumps(ion).replace(b"%", b"%%") + b":%b" for ion in layout.ions)
+
+    def _labelled(self, values: Singles) -> orjson.Fragment:
+        numbers = orjson.dumps(values.astype(np.float64), option=orjson.OPT_SERIALIZE_NUMPY)
+        return orjson.Fragment(self._template % tuple(numbers[1:-1].split(b",")))
+
+    def of(self, row: SpectrumResult) -> bytes:
+        residuals = dict(zip(self._layout.calibrants, row.calibrant_residual_ppm.tolist(), strict=True))
+        return to_json(
+            _origin(row)
+            | {
+                "state": row.state.name.lower(),
+                "calibration": row.calibration,
+                "calibrant_residual_ppm": residuals,
+                "ion_rate": self._labelled(row.ions.rate),
+                "ion_rate_sigma": self._labelled(row.ions.sigma),
+                "ion_flags": _flagged(self._layout.ions, row.ions.flags),
+            }
+        )
 
 
 def species_message(layout: Layout, interval: IntervalResult) -> bytes:
+    flags = interval.value_flags.tolist()
+    words = {mask: flag_names(IonFlag(mask)) for mask in set(flags)}
+    numbers = interval.value.tolist(), interval.sigma.tolist(), interval.detection_limit.tolist()
     species = {
-        name: {
-            "value": interval.value[k],
-            "sigma": interval.sigma[k],
-            "detection_limit": interval.detection_limit[k],
-            "unit": layout.species_units[k],
-            "flag_names": flag_names(IonFlag(int(interval.value_flags[k]))),
-        }
-        for k, name in enumerate(layout.species)
+        name: {"value": value, "sigma": sigma, "detection_limit": limit, "unit": unit, "flag_names": words[mask]}
+        for name, value, sigma, limit, unit, mask in zip(
+            layout.species, *numbers, layout.species_units, flags, strict=True
+        )
     }
     more: dict[str, Any] = {}
     for extra in layout.extras:
