@@ -1,11 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
-FOLDERS := analysis daemon kernels simulator sinks sources
+FOLDERS := analysis daemon kernels monitor simulator sinks sources
 
 .PHONY: demo test lint benchmarks programs
 
-demo: .venv/has-demo
-	$(BIN)/tofstream demo
+SCREEN := $(DISPLAY)$(WAYLAND_DISPLAY)$(filter Darwin,$(shell uname))
+demo: .venv/has-demo $(if $(SCREEN),.venv/has-monitor)
+	$(BIN)/tofstream demo $(if $(SCREEN),--monitor)
 
 test: lint programs
 	$(BIN)/python -m compileall -q $(FOLDERS)
@@ -24,7 +25,7 @@ benchmarks: .venv/has-dev
 	for script in speed accuracy aerosol corbin ptr_and_particles real_files; do $(BIN)/python benchmarks/$$script.py || exit; done
 
 # The tests that need one of these skip without it; in CI they fail.
-PACKAGES := mosquitto prometheus systemd openssl gcc
+PACKAGES := mosquitto prometheus systemd openssl gcc libegl1 libgl1 libdbus-1-3 libfontconfig1 libglib2.0-0 libxkbcommon0 fonts-dejavu-core
 programs:
 	@! command -v dpkg >/dev/null || dpkg -s $(PACKAGES) >/dev/null 2>&1 || { \
 		sudo=$$([ "$$(id -u)" = 0 ] || echo "sudo -n"); \
@@ -35,10 +36,10 @@ programs:
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/has-demo: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[demo]'
+.venv/has-demo .venv/has-monitor: .venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@
 
 .venv/has-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[demo,dev]'
-	touch $@ .venv/has-demo
+	$(BIN)/pip install --quiet --editable '.[demo,monitor,cluster,dev]'
+	touch $@ .venv/has-demo .venv/has-monitor

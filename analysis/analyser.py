@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Protocol
 
+from .glimpse import Glimpse
 from .method import Method
 from .particles.pipeline import ParticleAnalysis
 from .pipeline import Analysis
@@ -11,6 +12,7 @@ from .records import Layout, Result, Spectrum
 
 class Analyser(Protocol):
     layout: Layout
+    glimpses: dict[str, Glimpse]
 
     def analyse(self, spectrum: Spectrum) -> list[Result]: ...
 

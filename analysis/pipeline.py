@@ -8,6 +8,7 @@ from ..kernels.jit import Indices
 from .categories import Categories
 from .discovery.watch import PeakWatch
 from .follower import Follower
+from .glimpse import FittedCells, Glimpse
 from .intervals import Interval, Intervals
 from .method import Method
 from .order import Order
@@ -29,6 +30,7 @@ _QUANTIFIERS: dict[str, Callable[[Method], Quantifier]] = {
     "ptr": PtrQuantifier,
 }
 _NO_IONS: Indices = np.empty(0, np.int64)
+_GLIMPSED = {State.SAMPLE: "sample", State.CALIBRATION: "sample", State.BACKGROUND: "background"}
 _EMPTY_SHARE = 0.05
 _PREVIEW_SECONDS = 300.0
 _PREVIEW_SPECTRA = 3000
@@ -64,6 +66,7 @@ class Analysis:
         self._model_version = 0
         self._reported: object = None
         self._news: list[Result] = []
+        self.glimpses: dict[str, Glimpse] = {}
         self._previewed = 0
         self._order = Order()
         self._usual_rate: dict[State, float] = {}
@@ -77,7 +80,7 @@ class Analysis:
         flags |= self._order.flags_of(spectrum)
         tuning = None if spectrum.negative_hint else self._follower.tuning
         news, self._news = self._news + self._new_model(tuning, spectrum.time), []
-        cells, saturated = _usable_cells(tuning, signal), _NO_IONS
+        cells, saturated, fitted = _usable_cells(tuning, signal), _NO_IONS, None
         if tuning is None or cells is None:
             row = withheld_row(
                 self._method, signal.spectrum, flags | signal.flags | (Flag.BAD_SAMPLES if tuning else Flag(0))
@@ -85,6 +88,7 @@ class Analysis:
         else:
             fit = tuning.fitter.fit(cells, tuning.noise.over(spectrum.duration))
             saturated = saturated_ions(self._method, signal, tuning, fit)
+            fitted = FittedCells(tuning.fitter, cells, fit, spectrum.duration)
             row = fitted_row(
                 self._method, signal, flags | signal.flags, tuning, sighting, cells, fit, saturated, self._model_version
             )
@@ -98,6 +102,11 @@ class Analysis:
         if self._order.is_straggler:
             return [*news, row]
         row = self._categories.label(row)
+        if kind := _GLIMPSED.get(row.state):
+            rolling = tuning.rolling if tuning else None
+            self.glimpses[kind] = Glimpse(
+                row.time, signal.samples, signal.scale / row.duration, row.calibration, fitted, rolling
+            )
         before = self._intervals.close_before(row)
         after = self._intervals.add(signal, row, tuning, cells, saturated)
         return [*map(self._quantify, before), *news, row, *map(self._quantify, after)]
@@ -190,7 +199,7 @@ class Analysis:
         self._reported = tuning.lesson
         self._model_version += 1
         return [
-            report_model(self._method, tuning.lesson, self._model_version, time, tuning.lesson_seconds, tuning.settled)
+            report_model(self._method, tuning.lesson, self._model_version, time, tuning.rolling.seconds, tuning.settled)
         ]
 
     def _quantify(self, interval: Interval) -> IntervalResult:

@@ -218,6 +218,7 @@ class ModelReport:
 
 
 SHAPE_OFFSETS_FWHM: Floats = np.linspace(-12.0, 12.0, 1201)
+WORST_FITS = 6
 RESOLVING_POWER_MZ: Floats = np.geomspace(1.0, 4096.0, 49)
 
 

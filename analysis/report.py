@@ -4,10 +4,8 @@ import numpy as np
 
 from .learning import Lesson
 from .method import Method
-from .peaks.references import SummedFit
-from .records import FitPicture, ModelReport
-
-WORST_FITS = 6
+from .peaks.fitter import Fit, Fitter
+from .records import WORST_FITS, FitPicture, Floats, ModelReport
 
 
 def report_model(
@@ -42,22 +40,21 @@ def report_model(
         ion_separation=separation[:listed],
         ion_group=group[:listed],
         ions=fitter.ion_rates(summed.fit, summed.noise, seconds, listed),
-        worst_fits=tuple(_picture(summed, int(g), seconds, listed) for g in worst),
+        worst_fits=tuple(picture_of(fitter, summed.cells, summed.fit, int(g), seconds, listed) for g in worst),
     )
 
 
-def _picture(summed: SummedFit, group: int, seconds: float, listed: int) -> FitPicture:
-    fitter, fit = summed.fitter, summed.fit
+def picture_of(fitter: Fitter, data: Floats, fit: Fit, group: int, seconds: float, listed: int) -> FitPicture:
     placed = fitter.placed
     members = np.flatnonzero(placed.group == group)
     lightest, heaviest = placed.centre[members[[0, -1]]]
-    cells = summed.window((lightest + heaviest) / 2, (heaviest - lightest) / 2 + 3.5 * placed.fwhm[members[0]])
+    cells = fitter.grid.window((lightest + heaviest) / 2, (heaviest - lightest) / 2 + 3.5 * placed.fwhm[members[0]])
     edges_mz = fitter.model.calibration.law.mz(fitter.grid.edges[cells.start : cells.stop + 1])
     per_th_second = 1 / (np.maximum(np.diff(edges_mz), 1e-12) * seconds)
     return FitPicture(
         misfit=float(fit.misfit[group]),
         mz=edges_mz[:-1] + np.diff(edges_mz) / 2,
-        data=summed.cells[cells] * per_th_second,
+        data=data[cells] * per_th_second,
         baseline=fit.baseline[cells] * per_th_second,
         model=(fit.baseline + fit.peaks)[cells] * per_th_second,
         components={

@@ -9,6 +9,7 @@ from ..kernels.resample import resample
 from .calibration.drift import DriftTracker
 from .calibration.law import Calibration
 from .calibration.search import Discovery
+from .glimpse import FittedCells
 from .learning import Lesson, RollingSum, learn, pinned_width
 from .method import Method
 from .peaks.fitter import Fitter
@@ -181,7 +182,7 @@ class Tuning:
         )
         self.unit_masses = UnitMasses(self.fitter, self._method.settings.ions.unit_masses)
         self._ions = self._ions_learned = float(self.lesson.summed.fit.area.sum()) + self.noise.factor
-        self._seconds_learned = self.lesson_seconds = self._seconds
+        self._seconds_learned, self.rolling = self._seconds, FittedCells.of_sum(self.lesson.summed, self._seconds)
         self._spectra_learned = self._spectra_seen
         pinned = self._method.pinned_shape is not None and self._method.settings.peaks.resolving_power is not None
         self.settled = pinned or (

@@ -99,10 +99,15 @@ def ptr_formulas(count, random, highest_mz):
     return [str(label) for label in random.permutation(labels) if parse_ion(label).identity not in taken][:count]
 
 
-def there_and_back(made):
-    """A run without end from a few spectra, in which the drift has no jump."""
-    for seq, source in enumerate(cycle(made + made[-2:0:-1])):
+def repeated(made):
+    """A run without end from a few spectra."""
+    for seq, source in enumerate(cycle(made)):
         yield replace(source, seq=seq, time=made[0].time + seq * source.duration)
+
+
+def there_and_back(made):
+    """The same, without a jump in the drift."""
+    return repeated(made + made[-2:0:-1])
 
 
 def holzinger(seed=0):

@@ -9,7 +9,7 @@ import typer
 
 from .. import __version__
 from ..analysis.errors import UserError
-from .commands import aerosol, bridge, files, live, publish
+from .commands import aerosol, bridge, files, live, publish, window
 from .commands.common import console, errors
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -32,6 +32,7 @@ for command in (
     live.demo,
     live.init,
     live.run,
+    window.monitor,
     files.process,
     files.inspect,
     files.discover,

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import socket
+import sys
 import time
 import warnings
 from dataclasses import replace
@@ -95,7 +96,7 @@ async def _start_broker(port: int) -> Any:
 
 
 async def run_demo(
-    profile: str, seconds: float | None, speed: float, out: Path, console: Console, stop: asyncio.Event
+    profile: str, seconds: float | None, speed: float, out: Path, monitor: bool, console: Console, stop: asyncio.Event
 ) -> None:
     instrument = INSTRUMENTS[profile]()
     efficiency = {}
@@ -117,6 +118,7 @@ async def run_demo(
             "archive": {"directory": str(out)},
             "mqtt": {"url": f"mqtt://127.0.0.1:{port}" if broker else ""},
             "prometheus": {"listen": f"127.0.0.1:{_free_port(9464)}"},
+            "monitor": {"listen": f"tcp://127.0.0.1:{_free_port(5557)}"},
         }
         shown = {"ptr": ("CH5O+", "C3H7O+", "C5H9+", "C7H9+"), "generic": ("H2O+", "N2+", "O2+", "Ar+")}.get(
             profile, ()
@@ -131,6 +133,17 @@ async def run_demo(
             if broker
             else "MQTT     off; the `demo` extra brings a broker"
         )
+
+        feed = sections["monitor"]["listen"]
+        console.print(f"Window   tofstream monitor {feed}")
+        window = (
+            await asyncio.create_subprocess_exec(sys.executable, "-m", "tofstream", "monitor", feed)
+            if monitor
+            else None
+        )
+        if window is not None:
+            closed = asyncio.create_task(window.wait())
+            closed.add_done_callback(lambda _: None if window.returncode else stop.set())
 
         def simulate() -> None:
             publisher.wait_for_subscriber()
@@ -149,5 +162,8 @@ async def run_demo(
         finally:
             publisher.stop.set()
             await simulation
+            if window is not None and window.returncode is None:
+                window.terminate()
+                await closed
             if broker is not None:
                 await broker.shutdown()

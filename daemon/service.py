@@ -1,4 +1,4 @@
-"""The daemon: a thread receives, one analyses and one writes; the event loop serves MQTT and watches them all."""
+"""The daemon: a thread receives, one analyses, and each sink has its own; the event loop watches them all."""
 
 import asyncio
 import contextlib
@@ -8,13 +8,15 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from prometheus_client import CollectorRegistry, Histogram, Info
+from prometheus_client import CollectorRegistry, Counter, Histogram, Info
 
 from .. import __version__
 from ..analysis.analyser import make_analyser
 from ..analysis.records import Result
 from ..sinks.alerts import Record
 from ..sinks.archive_sink import ArchiveSink, DiskPolicy
+from ..sinks.feed import Feed
+from ..sinks.feed_answers import Answers
 from ..sinks.mqtt import MqttSink
 from ..sinks.outbox import Outbox
 from ..sinks.prometheus import MetricsServer
@@ -24,7 +26,7 @@ from ..sinks.staged_file import recover
 from ..sinks.state_folder import StateFolder
 from ..sinks.status import Status
 from ..sources import wire
-from ..sources.curve import ClientKeys
+from ..sources.curve import ClientKeys, ServerKeys
 from ..sources.sequence import Sequencer
 from ..sources.subscriber import Address, Subscriber
 from . import systemd
@@ -38,7 +40,7 @@ from .worker import Worker
 log = logging.getLogger(__name__)
 
 _ANALYSIS_BUCKETS_SECONDS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.3, 1.0, 3.0)
-_TICK_SECONDS = 0.25
+_TICK_SECONDS = 0.5
 _STUCK_SECONDS = 60.0
 _THREADS = 8
 
@@ -51,6 +53,9 @@ class Service:
         source, name, analysis = settings.source, settings.instrument.name, make_analyser(station.method)
         keys = ClientKeys.read(station.path(source.server_key_file), station.path(source.secret_key_file))
         self._address = Address(source.endpoint, source.backfill, keys)
+        feed_keys = ServerKeys.read(
+            station.path(settings.monitor.secret_key_file), station.path(settings.monitor.allowed_keys)
+        )
         broker = broker_of(settings.mqtt, station.folder) if settings.mqtt.url else None
         self.layout = layout = analysis.layout
         station.check_species(layout)
@@ -91,6 +96,9 @@ class Service:
         self._subscriber: Subscriber | None = None
         self._alerting = Alerting(settings, layout, self._sink_states(), self._offer)
         self._folder.load("alerts", self._alerting.restore)
+        answers = Answers(about, layout, station.archive_directory, self.status, lambda: self._worker.analysis.glimpses)
+        requests = Counter("tofstream_monitor_requests", "Requests answered for windows.", registry=registry)
+        self._feed = Feed(settings.monitor.listen, answers, feed_keys.guard if feed_keys else None, requests.inc)
         listen = settings.prometheus.listen
         self.metrics = MetricsServer(listen, layout, self.status, registry) if listen else None
 
@@ -113,6 +121,7 @@ class Service:
 
     def _fan_out(self, result: Result) -> None:
         self._offer(result)
+        self._feed.offer(result)
         self._alerting.instrument.observe(result)
         self._health.observe(result)
 
@@ -122,9 +131,9 @@ class Service:
 
     async def run(self, stop: asyncio.Event) -> None:
         """Until `stop`, or until a stage crashes. Either way, all that was accepted is analysed and delivered."""
-        # Three threads are taken for good, and the usual pool may have only five.
+        # Most of these threads are taken for good, and the usual pool may have only five.
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
-        stages = [asyncio.create_task(sink.run()) for sink in self._sinks]
+        stages = [asyncio.create_task(run) for run in (*(sink.run() for sink in self._sinks), self._feed.run())]
         try:
             await asyncio.to_thread(self._prepare)
             await self._receive_and_analyse(stages, stop)
@@ -133,6 +142,7 @@ class Service:
             self._archive.offer_snapshot("alerts", self._alerting.snapshot())
             for sink in self._sinks:
                 sink.close()
+            self._feed.close()
             await asyncio.wait(stages)
             self._outbox.persist()
             self._outbox.close()

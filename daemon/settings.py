@@ -113,6 +113,8 @@ class PrometheusSettings(Section):
 
 class MonitorSettings(Section):
     listen: str = "tcp://127.0.0.1:5557"
+    secret_key_file: str | None = None
+    allowed_keys: str | None = None
 
 
 class Settings(AnalysisSettings):

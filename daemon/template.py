@@ -46,6 +46,9 @@ directory = "data"
 
 [prometheus]
 listen = "127.0.0.1:9464"            # /metrics and /health; "" for none
+
+[monitor]
+listen = "tcp://127.0.0.1:5557"      # for `tofstream monitor`; "" for none
 """
 
 _AEROSOL = """

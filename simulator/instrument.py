@@ -13,6 +13,9 @@ from ..analysis.isotopes import IonTable, tie_isotopes
 from ..analysis.records import CalibrationHint, Floats, Singles, Spectrum, State, Transmission
 from .shapes import REACH_FWHM, area_below
 
+# Most isotopologues are this faint, and their far tails hold under a hundredth of an ion.
+_FAINT_IONS, _FAINT_REACH_FWHM = 0.2, 3.0
+
 
 @dataclass(frozen=True, eq=False)
 class Moment:
@@ -98,16 +101,22 @@ class Instrument:
 
     def expected_counts(self, mz: Floats, areas: Floats, p1: float) -> Floats:
         _, p2, p3 = self.calibration
-        mz, areas = mz[areas > 1e-4], areas[areas > 1e-4]
+        order = np.argsort(mz)[areas[np.argsort(mz)] > 1e-4]
+        mz, areas, counts = mz[order], areas[order], np.zeros(self.bins + 1)
         flight = p1 * mz**p3
         centre, fwhm = flight + p2, flight * p3 / self.resolving_power(mz)
-        first = np.clip(centre - REACH_FWHM * fwhm, 0, self.bins).astype(np.int64)
-        size = np.clip(centre + REACH_FWHM * fwhm + 2, 0, self.bins).astype(np.int64) - first
-        peak = np.repeat(np.arange(mz.size), size + 1)
-        edge = np.arange(peak.size) + (first - np.cumsum(size + 1) + size + 1)[peak]
-        share = np.diff(area_below(self.shape, (edge - 0.5 - centre[peak]) / fwhm[peak]))
-        within = peak[1:] == peak[:-1]
-        counts = np.bincount(edge[:-1][within], (share * areas[peak[1:]])[within], self.bins).astype(np.float64)
+        reach = np.where(areas > _FAINT_IONS, REACH_FWHM, _FAINT_REACH_FWHM) * fwhm
+        first = np.clip(centre - reach, 0, self.bins).astype(np.int64)
+        size = np.clip(centre + reach + 2, 0, self.bins).astype(np.int64) - first
+        # A few peaks at a time, so that the arrays stay in the processor's cache.
+        for some in np.split(np.arange(mz.size), np.flatnonzero(np.diff(np.cumsum(size) // 8000)) + 1):
+            peak = np.repeat(some, size[some] + 1)
+            edge = np.arange(peak.size) + np.repeat(
+                first[some] - np.cumsum(size[some] + 1) + size[some] + 1, size[some] + 1
+            )
+            share = np.diff(area_below(self.shape, (edge - 0.5 - centre[peak]) / fwhm[peak]))
+            np.add.at(counts, edge[:-1], share * areas[peak[1:]] * (peak[1:] == peak[:-1]))
+        counts = counts[:-1]
         if self.afterglow:
             decay = np.exp(-self.bin_width / 2e-7)
             counts += lfilter([self.afterglow * (1 - decay)], [1, -decay], counts)

@@ -11,6 +11,7 @@ import numpy as np
 from ..analysis.records import (
     RESOLVING_POWER_MZ,
     SHAPE_OFFSETS_FWHM,
+    WORST_FITS,
     CalibrantState,
     Extra,
     Flag,
@@ -20,7 +21,6 @@ from ..analysis.records import (
     ModelReport,
     State,
 )
-from ..analysis.report import WORST_FITS
 
 FORMAT_VERSION = 1
 TEXT = "text"

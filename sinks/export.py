@@ -18,6 +18,7 @@ from ..analysis.intervals import COMPLETE_SHARE
 from ..analysis.records import Flag, Floats, State
 from ..analysis.species import quality
 from .archive_reader import Archive, labels, open_archive
+from .spreadsheet import as_text
 
 Content = Literal["species", "ions", "organic_spectrum", "size_distribution"]
 
@@ -83,12 +84,6 @@ class _Row:
     state: int | None
     category: str
     columns: dict[str, NDArray[Any]]
-
-
-def as_text(label: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    label = " ".join(label.replace("µ", "u").replace("³", "3").split())
-    return "'" + label if label.startswith(("=", "+", "-", "@")) else label
 
 
 class Export:

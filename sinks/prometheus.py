@@ -170,7 +170,7 @@ class MetricsServer:
                 f"prometheus.listen: cannot listen on {listen} ({error.strerror}); choose another port"
             ) from None
         self.url = f"http://{host}:{self._server.server_port}"
-        threading.Thread(target=self._server.serve_forever, args=(0.1,), name="metrics", daemon=True).start()
+        threading.Thread(target=self._server.serve_forever, args=(0.25,), name="metrics", daemon=True).start()
 
     def close(self) -> None:
         self._server.shutdown()

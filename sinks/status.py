@@ -63,6 +63,7 @@ class Status:
             "alerts": [alert.summary() for alert in self.active_alerts],
             "events": dict(self.events),
             "silence": self.silence_seconds,
+            "is_outdated": self.row is None,
             "backlog": self.backlog + self.behind,
             "disk_free_bytes": self.disk and self.disk.free_bytes,
             "calibration_error_ppm": self.row and self.row.calibration_sigma_ppm,

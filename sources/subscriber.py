@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 # The socket is emptied at once into a queue that counts what it drops, so this is only for bursts.
 _QUEUED_MESSAGES = 256
-_IDLE_POLL_MILLISECONDS, _BUSY_POLL_MILLISECONDS = 100, 5
+_IDLE_POLL_MILLISECONDS, _BUSY_POLL_MILLISECONDS = 200, 5
 _SILENCE_SECONDS = 60.0
 _STRAGGLER_SECONDS = 0.25
 _ASK_SECONDS, _UNREACHABLE_SECONDS, _REPLY_SECONDS = 0.5, 2.0, 15.0

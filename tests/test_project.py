@@ -20,9 +20,10 @@ MAY_IMPORT = {
     "analysis": ["kernels"],
     "sources": ["analysis"],
     "sinks": ["analysis", "__version__"],
+    "monitor": ["analysis.records", "analysis.errors", "sinks.feed_wire", "sinks.history", "sinks.spreadsheet"],
     "simulator": ["analysis.records", "analysis.ions", "analysis.isotopes", "sources.wire"],
 }
-INPUT_AND_CLOCKS = {"zmq", "aiomqtt", "h5py", "asyncio", "prometheus_client", "time", "datetime", "socket", "logging"}
+INPUT_AND_CLOCKS = {"zmq", "paho", "h5py", "asyncio", "prometheus_client", "time", "datetime", "socket", "logging"}
 
 
 def imports(path):

@@ -38,7 +38,7 @@ def make_anchors(
         if reference is not None and states[k] != CalibrantState.WEAK:
             centre, doubt = reference.centre, reference.centre_sigma
             fwhm = reference.fwhm if reference.fwhm_relative_sigma < 0.03 or not trusted else fwhm
-        window = summed.window(centre, _WINDOW_FWHM * fwhm)
+        window = summed.fitter.grid.window(centre, _WINDOW_FWHM * fwhm)
         edges = fitter.grid.edges[window.start : window.stop + 1]
         near = summed.neighbours(own, _WINDOW_FWHM + 1.0)
         # An absent neighbour that is close would only cost precision.

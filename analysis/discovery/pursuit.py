@@ -51,7 +51,7 @@ def _search_mass(
     fwhm, per_th = width_ratio * float(model.width.fwhm_bins(mz)[0]), float(law.bins_per_th(mz)[0])
     # No ion lies further from its whole mass than this.
     centre, reach = float(law.bin(mz)[0]), min(0.03 + 0.0014 * mass, 0.5) * per_th
-    cells = summed.window(centre, min(reach + 4 * fwhm, 0.5 * per_th + fwhm))
+    cells = summed.fitter.grid.window(centre, min(reach + 4 * fwhm, 0.5 * per_th + fwhm))
     if cells.stop - cells.start < 8 or not summed.fitter.grid.recorded[cells].all():
         return [], []
 

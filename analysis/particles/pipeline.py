@@ -7,6 +7,7 @@ from itertools import islice
 
 import numpy as np
 
+from ..glimpse import Glimpse
 from ..method import Method
 from ..order import Order
 from ..records import Axis, Extra, Flag, Floats, IntervalResult, Result, Spectrum, State
@@ -34,6 +35,7 @@ class ParticleAnalysis:
         self._method, self._reader, classes = method, ParticleReader(method), method.settings.particles.classes
         self._classes = Art2a(method.settings.particles, self._reader.features)
         self._open: ParticleSums | None = None
+        self.glimpses: dict[str, Glimpse] = {}
         self._started, self._order = False, Order()
         names, edges = (
             (*(f"class_{k + 1}" for k in range(classes)), "unclassified", "uncalibrated"),
@@ -68,6 +70,10 @@ class ParticleAnalysis:
         place = len(species) - 1
         if (features := particle.features) is not None:
             place = len(species) - 2 if (found := self._classes.classify(features)) is None else found
+        if particle.spectra is not None:
+            first_mz, step = self._reader.edges_mz[0], self._reader.edges_mz[1] - self._reader.edges_mz[0]
+            for kind, samples in zip(("positive", "negative"), particle.spectra, strict=True):
+                self.glimpses[kind] = Glimpse(spectrum.time, samples, 1.0, (1 / step, -first_mz / step - 0.5, 1.0))
         self._count(spectrum, number, particle, place)
         return [*results, replace(row, category=species[place])]
 

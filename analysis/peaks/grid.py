@@ -32,6 +32,10 @@ class Grid:
     def centres(self) -> Floats:
         return self.edges[:-1] + self.bins / 2
 
+    def window(self, centre: float, reach: float) -> slice:
+        first, stop = self.edges.searchsorted((centre - reach, centre + reach))
+        return slice(max(int(first) - 1, 0), min(int(stop), self.bins.size))
+
     def near(self, positions: Floats, reaches: Floats) -> Mask:
         """The cells within reach of any of the positions."""
         size = self.bins.size + 1

@@ -32,10 +32,6 @@ class SummedFit:
         ions = np.maximum(modelled - noise.quiet_level_per_bin * bins, 0.0) + noise.factor
         return noise.factor * ions + noise.quiet_variance_per_bin * bins
 
-    def window(self, centre: float, reach: float) -> slice:
-        first, stop = self.fitter.grid.edges.searchsorted((centre - reach, centre + reach))
-        return slice(max(int(first) - 1, 0), min(int(stop), self.cells.size))
-
     def neighbours(self, placed: int, reach_fwhm: float) -> Indices:
         ions = self.fitter.placed
         centre, reach = ions.centre[placed], reach_fwhm * ions.fwhm[placed]
@@ -110,7 +106,7 @@ def measure_reference(summed: SummedFit, placed: int, shape: PeakShape, is_calib
     ion = int(ions.ion[placed])
     mz = float(summed.fitter.table.mz[ion])
     usual_fwhm = max(float(model.width.fwhm_bins(np.array(mz))), ions.fwhm[placed])
-    window = summed.window(ions.centre[placed], _WINDOW_FWHM * usual_fwhm)
+    window = summed.fitter.grid.window(ions.centre[placed], _WINDOW_FWHM * usual_fwhm)
     edges = summed.fitter.grid.edges[window.start : window.stop + 1]
     near = summed.neighbours(placed, _NEIGHBOUR_FWHM)
     members = np.concatenate([[placed], summed.is_present(near) if is_calibrant else near])

@@ -52,7 +52,7 @@ class _Window:
 def _window(summed: SummedFit, reference: Reference) -> _Window:
     fitter, fit = summed.fitter, summed.fit
     ions, shape = fitter.placed, fitter.model.shape
-    cells = summed.window(reference.centre, (REACH_FWHM + 2) * reference.fwhm)
+    cells = summed.fitter.grid.window(reference.centre, (REACH_FWHM + 2) * reference.fwhm)
     edges, bins = fitter.grid.edges[cells.start : cells.stop + 1], fitter.grid.bins[cells]
     offsets = (edges - reference.centre) / reference.fwhm
     middle = offsets[:-1] + np.diff(offsets) / 2

@@ -9,6 +9,7 @@ import typer
 from typer.core import TyperCommand
 
 from .common import Duration, Profile, Speed, console, log_to_terminal
+from .window import require_window
 
 if TYPE_CHECKING:
     import asyncio
@@ -19,16 +20,19 @@ def demo(
     duration: Duration = None,
     out: Annotated[Path | None, typer.Option(help="Keep the archive in this folder.")] = None,
     speed: Speed = 1.0,
+    monitor: Annotated[bool, typer.Option("--monitor", help="Open the window too; closing it ends the demo.")] = False,
 ) -> None:
     """Run a simulated instrument, the daemon and a broker together."""
     from ..demo import run_demo
     from ..signals import run_until_signal
     from ..station import check_profile
 
+    if monitor:
+        require_window(needs_screen=True)
     log_to_terminal()
     profile = check_profile(profile)
     with tempfile.TemporaryDirectory(prefix="tofstream-demo-") as scratch:
-        run_until_signal(lambda stop: run_demo(profile, duration, speed, out or Path(scratch), console, stop))
+        run_until_signal(lambda stop: run_demo(profile, duration, speed, out or Path(scratch), monitor, console, stop))
 
 
 def init(profile: Profile) -> None:

@@ -1,0 +1,124 @@
+"""The calibration and the peak model."""
+
+import numpy as np
+from PySide6.QtCore import Qt
+from PySide6.QtWidgets import QGridLayout, QHeaderView, QTableWidget, QTableWidgetItem, QWidget
+
+from ..analysis.records import RESOLVING_POWER_MZ, SHAPE_OFFSETS_FWHM, CalibrantState
+from .plot import Legend, Panel, Plot, Table, plain_label, with_gaps
+from .scene import Scene
+from .theme import colour_of
+from .words import number
+
+_HEADINGS = ("Calibrant", "m/z", "State", "Residual (ppm)", "Resolving power")
+
+
+class CalibrationPanel(Panel):
+    needs = frozenset({"about", "drift", "model"})
+
+    def __init__(self) -> None:
+        super().__init__("Calibration and peak model")
+        self.drift, self.calibrants = Plot("Time (UTC)", "ppm", is_time=True), QTableWidget(0, len(_HEADINGS))
+        self.width_plot, self.shape = (
+            Plot("m/z", "m/Δm"),
+            Plot("Widths at half height from the apex", "relative height"),
+        )
+        self.calibrants.setHorizontalHeaderLabels(_HEADINGS)
+        self.calibrants.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        self.calibrants.horizontalHeader().setStretchLastSection(True)
+        self.calibrants.verticalHeader().hide()
+        self.calibrants.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 6)
+        self.calibrants.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+        self._width_legend, self._shape_legend, grid = Legend(), Legend(), QGridLayout()
+        headings = plain_label("Drift of m/z at the middle calibrant"), plain_label("Found minus true m/z")
+        cells: tuple[QWidget, ...] = (
+            *headings,
+            self.drift,
+            self.calibrants,
+            self._width_legend,
+            self._shape_legend,
+            self.width_plot,
+            self.shape,
+        )
+        for place, widget in enumerate(cells):
+            row, column = divmod(place, 2)
+            grid.addWidget(widget, row, column)
+            grid.setRowStretch(row, row % 2)
+            grid.setColumnStretch(column, 1)
+        self.column.addLayout(grid, 1)
+
+    def draw(self, scene: Scene) -> None:
+        if scene.drift and np.isfinite(ppm := scene.drift_ppm()).any():
+            times = scene.drift["time"]
+            self.drift.begin()
+            self.drift.zero_line()
+            self.drift.line(*with_gaps(times, ppm), colour_of("", 0))
+            self.drift.frame((times.min(), times.max() + 1e-3), [ppm, [-1.0, 1.0]])
+        else:
+            self.drift.notice("No calibration yet")
+        columns = self.table(scene)
+        self.calibrants.setRowCount(len(scene.about["calibrants"]))
+        for column, (values, form) in enumerate(
+            zip(columns.values(), ("{}", "{:.4f}", "{}", "{:+.1f}", "{:.0f}"), strict=True)
+        ):
+            for row, value in enumerate(values):
+                self.calibrants.setItem(row, column, QTableWidgetItem("-" if value != value else form.format(value)))
+        if scene.model:
+            self._draw_width(scene)
+            self._draw_shape(scene)
+        else:
+            for plot in (self.width_plot, self.shape):
+                plot.notice("Particles share no peak model" if scene.has_particles else "No peak model yet")
+
+    def _draw_width(self, scene: Scene) -> None:
+        plot, model, ion_mz, mz = self.width_plot, scene.model, scene.about["ion_mz"], scene.about["calibrant_mz"]
+        measured, is_used = model["calibrant_resolving_power"], model["calibrant_state"] == CalibrantState.USED
+        along = np.linspace(0.8 * min(ion_mz.min(), mz.min()), 1.05 * max(ion_mz.max(), mz.max()), 200)
+        law = np.interp(np.log(along), np.log(RESOLVING_POWER_MZ), model["resolving_power"])
+        plot.begin()
+        plot.line(along, law, colour_of("", 0), 2)
+        plot.dots(mz[is_used], measured[is_used], plot.theme.ink, 8)
+        plot.dots(mz[~is_used], measured[~is_used], colour_of("", 1), 8, are_crosses=True)
+        plot.frame((along[0], along[-1]), [law, measured], headroom=0.15)
+        self._width_legend.show_entries(
+            [
+                (colour_of("", 0), "─", "Resolving power of the model"),
+                (plot.theme.ink, "●", "calibrants"),
+                (colour_of("", 1), "✕", "not used"),
+            ]
+        )
+
+    def _draw_shape(self, scene: Scene) -> None:
+        plot, model = self.shape, scene.model
+        plot.set_log(True)
+        plot.begin()
+        plot.line(
+            SHAPE_OFFSETS_FWHM[::4],
+            np.maximum(2.0 ** (-4 * SHAPE_OFFSETS_FWHM[::4] ** 2), 1e-6),
+            plot.theme.pale_ink,
+            1,
+            Qt.PenStyle.DashLine,
+        )
+        plot.line(
+            SHAPE_OFFSETS_FWHM[::4], np.maximum(model["shape"] / model["shape"].max(), 1e-6)[::4], colour_of("", 0), 2
+        )
+        plot.frame((-6, 6), [[1e-4, 1.0]])
+        words = f"Peak shape, good to {number(100 * float(model['shape_error']), 2)} %" + ", still settling" * (
+            not model["settled"]
+        )
+        self._shape_legend.show_entries([(colour_of("", 0), "─", words), (plot.theme.pale_ink, "╌", "Gaussian")])
+
+    def table(self, scene: Scene) -> Table:
+        about, model = scene.about, scene.model
+        unknown = np.full(len(about["calibrants"]), np.nan)
+        residual = model.get("calibrant_residual", scene.row.get("calibrant_residual", unknown))
+        states = [CalibrantState(state).name.lower().replace("_", " ") for state in model.get("calibrant_state", ())]
+        states = states or ["used" if np.isfinite(value) else "not seen" for value in residual]
+        columns = (
+            about["calibrants"],
+            about["calibrant_mz"],
+            states,
+            residual,
+            model.get("calibrant_resolving_power", unknown),
+        )
+        return dict(zip(_HEADINGS, columns, strict=True))

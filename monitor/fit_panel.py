@@ -1,0 +1,108 @@
+"""One group's fit: the data, the baseline, each ion, their sum and what is left."""
+
+from typing import Any
+
+import numpy as np
+from PySide6.QtCore import Qt
+from PySide6.QtWidgets import QComboBox
+from scipy.interpolate import CubicSpline
+
+from ..sinks.feed_wire import Tree
+from .plot import Legend, Panel, Plot, Table
+from .scene import Scene
+from .theme import colour_of, faint
+from .words import duration, moment
+
+_MOST_NAMED = 6
+
+
+def _stored_fit(model: Tree, ion: int) -> Tree:
+    """An archive keeps the worst few of each model."""
+    for k, ions in enumerate(model.get("fit_component_ion", ())):
+        if ion in ions:
+            known = np.isfinite(model["fit_mz"][k])
+            curves = {name: model[f"fit_{name}"][k][known] for name in ("mz", "data", "baseline", "model")}
+            return curves | {
+                "ions": ions[ions >= 0].tolist(),
+                "components": model["fit_component"][k][ions >= 0][:, known],
+            }
+    return {}
+
+
+def _smooth(mz: Any, curve: Any) -> tuple[Any, Any]:
+    """The model is known for cells a quarter of a width wide. On the scale of square roots a spline does not ring."""
+    if mz.size < 4 or not (np.diff(mz) > 0).all() or not np.isfinite(curve).all():
+        return mz, curve
+    fine, lowest = np.interp(np.arange(4 * mz.size - 3) / 4, np.arange(mz.size), mz), curve.min()
+    return fine, CubicSpline(mz, np.sqrt(curve - lowest))(fine) ** 2 + lowest
+
+
+class FitPanel(Panel):
+    needs = frozenset({"about", "fit"})
+
+    def __init__(self) -> None:
+        self.source = QComboBox()
+        super().__init__("Fit", self.source)
+        self.source.addItems(["last spectrum", "rolling sum"])
+        self.plot, self.residual, self.legend = Plot("", "ions/s per Th"), Plot("m/z", "residual"), Legend()
+        self.plot.getAxis("bottom").setStyle(showValues=False)
+        self.plot.link(self.residual)
+        self.residual.box.setMouseEnabled(y=False)
+        self.residual.setMinimumHeight(92)
+        self.column.addWidget(self.legend)
+        self.column.addWidget(self.plot, 3)
+        self.column.addWidget(self.residual, 1)
+        self.selected: int | None = None
+        self.shown: Tree = {}
+        self.source.activated.connect(self.changed)
+
+    def draw(self, scene: Scene) -> None:
+        plot, names, ion = self.plot, scene.about["ions"], self.selected
+        fit = _stored_fit(scene.model, ion) if scene.is_archive and ion is not None else scene.fit
+        self.shown = fit = fit if ion in fit.get("ions", ()) else {}
+        self.source.setVisible(not scene.is_archive)
+        self.residual.begin()
+        if ion is None or not fit:
+            self.title.setText("Fit" if ion is None else names[ion])
+            self.legend.clear()
+            why = "An archive keeps only\nthe worst fits" if scene.is_archive else "Not fitted"
+            plot.notice("Click a peak, or type an ion" if ion is None else why)
+            return
+        is_rolling = scene.is_archive or self.source.currentIndex()
+        when = (
+            f"over {duration(fit['seconds'])}"
+            if is_rolling and "seconds" in fit
+            else "in the rolling sum"
+            if is_rolling
+            else f"at {moment(fit['time'], '%H:%M:%S')}"
+        )
+        self.title.setText(f"{names[ion]} {when}")
+        mz, baseline, ink, pale = fit["mz"], fit["baseline"], plot.theme.ink, plot.theme.pale_ink
+        plot.begin()
+        plot.line(mz, baseline, pale, 1, Qt.PenStyle.DashLine)
+        entries = [(ink, "●", "data"), (ink, "─", "sum"), (pale, "╌", "baseline")]
+        # In order of the list, so that the colours stay as the areas change.
+        for place, k in enumerate(np.argsort(fit["ions"]).tolist()):
+            plot.line(
+                *_smooth(mz, baseline + fit["components"][k]), colour_of("", place), 3 if fit["ions"][k] == ion else 2
+            )
+            if k < _MOST_NAMED or fit["ions"][k] == ion:
+                entries.append((colour_of("", place), "■", names[fit["ions"][k]]))
+        if (others := fit["model"] - baseline - fit["components"].sum(axis=0)).max() > 0.02 * fit["model"].max():
+            plot.line(*_smooth(mz, baseline + others), pale, 2, Qt.PenStyle.DotLine)
+            entries.append((pale, "┄", "isotopes and neighbours"))
+        plot.line(*_smooth(mz, fit["model"]), ink)
+        plot.dots(mz, fit["data"], faint(ink, 0.75), 5)
+        plot.frame((mz[0], mz[-1]), [fit["data"], fit["model"]])
+        self.legend.show_entries(entries)
+        residual = fit["data"] - fit["model"]
+        self.residual.zero_line()
+        self.residual.dots(mz, residual, faint(ink, 0.75), 4)
+        self.residual.is_zoomed = plot.is_zoomed
+        self.residual.frame((mz[0], mz[-1]), [1.2 * residual, -1.2 * residual])
+
+    def table(self, scene: Scene) -> Table:
+        if not (fit := self.shown):
+            return {}
+        curves = {"mz": fit["mz"], "data (ions/s/Th)": fit["data"], "baseline": fit["baseline"], "sum": fit["model"]}
+        return curves | {scene.about["ions"][k]: part for k, part in zip(fit["ions"], fit["components"], strict=True)}

@@ -1,0 +1,169 @@
+"""The list of ions, with their latest rates."""
+
+import html
+import re
+from typing import cast
+
+import numpy as np
+from PySide6.QtCore import Qt, Signal
+from PySide6.QtGui import QColor
+from PySide6.QtWidgets import QLineEdit, QTableWidget, QTableWidgetItem
+
+from ..analysis.records import IonFlag
+from ..sinks.feed_wire import Tree
+from .plot import Panel, Table
+from .scene import Scene
+from .species_panel import MOST_SERIES
+from .theme import LEVELS
+from .words import flag_words, moment, number
+
+# With the meaning of each, and the widest text that it is made for.
+_COLUMNS = {
+    "Ion": ("Tick it to plot it", "X C10H17O2+"),
+    "m/z": ("Exact", "888.888"),
+    "Rate": ("In the last sample spectrum", "888888"),
+    "Error": ("One standard deviation", "88888"),
+    "Sep.": ("Separation from the nearest ion, in half-widths", "Sep."),
+    "Flags": ("Doubts about the fit", "Flags"),
+}
+
+
+def _cell_texts(mz: float, rate: float, sigma: float, separation: float, flags: float) -> tuple[str, ...]:
+    apart = ">99" if separation > 99 else number(separation, 2)
+    return f"{mz:.3f}", number(rate), number(sigma, 2), apart, flag_words(IonFlag(int(flags)))
+
+
+class IonTable(Panel):
+    """Only the rows in view are filled in, so a list of any length costs the same."""
+
+    needs = frozenset({"about", "row", "model"})
+    chosen, ticks_changed = Signal(int), Signal()
+
+    def __init__(self) -> None:
+        super().__init__("Ions")
+        self.search = QLineEdit(placeholderText="Formula, name or m/z", clearButtonEnabled=True)
+        self.view = view = QTableWidget(0, len(_COLUMNS))
+        view.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
+        view.setSelectionMode(QTableWidget.SelectionMode.SingleSelection)
+        view.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+        view.setShowGrid(False)
+        view.setWordWrap(False)
+        view.verticalHeader().hide()
+        view.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 6)
+        header = view.horizontalHeader()
+        for column, (heading, (meaning, widest)) in enumerate(_COLUMNS.items()):
+            view.setHorizontalHeaderItem(column, item := QTableWidgetItem(heading))
+            item.setToolTip(meaning)
+            header.resizeSection(column, self.fontMetrics().horizontalAdvance(widest) + 12)
+        header.setStretchLastSection(True)
+        header.setSortIndicator(1, Qt.SortOrder.AscendingOrder)
+        header.setSortIndicatorShown(True)
+        self.column.addWidget(self.search)
+        self.column.addWidget(view, 1)
+        self.listed: list[int] = []
+        self.ticked: list[str] = []
+        self._numbers = np.empty((5, 0))  # the columns after the label
+        self._selected: int | None = None
+        self._about: Tree = {"ions": (), "ion_names": ()}
+        header.sortIndicatorChanged.connect(self._arrange)
+        self.search.textChanged.connect(self._arrange)
+        self.search.textEdited.connect(self._choose_best)
+        self.search.returnPressed.connect(self._choose_best)
+        view.currentCellChanged.connect(self._choose_row)
+        view.itemChanged.connect(self._tick)
+        view.verticalScrollBar().valueChanged.connect(self._fill)
+        view.verticalScrollBar().rangeChanged.connect(self._fill)
+
+    def _choose_row(self, row: int) -> None:
+        if 0 <= row < len(self.listed) and self.listed[row] != self._selected:
+            self.chosen.emit(self.listed[row])
+
+    def _tick(self, item: QTableWidgetItem) -> None:
+        others = [label for label in self.ticked if label != item.text()]
+        self.ticked = [*others, item.text()][-MOST_SERIES:] if item.checkState() == Qt.CheckState.Checked else others
+        self.ticks_changed.emit()
+
+    def _new_row(self, row: int, ion: int) -> None:
+        label, name = self._about["ions"][ion], self._about["ion_names"][ion]
+        items = [QTableWidgetItem(label if column == 0 else "") for column in range(len(_COLUMNS))]
+        items[0].setToolTip(f"<p>{html.escape(f'{label} {name}')}</p>")
+        items[-1].setForeground(QColor(LEVELS["warning"]))
+        for column, item in enumerate(items):
+            if 0 < column < len(items) - 1:
+                item.setTextAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
+            self.view.setItem(row, column, item)
+
+    def _fill(self) -> None:
+        view = self.view
+        first = max(view.rowAt(0), 0)
+        view.blockSignals(True)
+        for row, ion in enumerate(
+            self.listed[first:][: view.height() // view.verticalHeader().defaultSectionSize() + 1], first
+        ):
+            if view.item(row, 0) is None:
+                self._new_row(row, ion)
+            label, *items = (cast(QTableWidgetItem, view.item(row, column)) for column in range(len(_COLUMNS)))
+            label.setCheckState(Qt.CheckState.Checked if label.text() in self.ticked else Qt.CheckState.Unchecked)
+            for item, text in zip(items, _cell_texts(*self._numbers[:, ion].tolist()), strict=True):
+                item.setText(text)
+            items[-1].setToolTip(items[-1].text())
+        view.blockSignals(False)
+
+    def matches(self, text: str) -> list[int]:
+        """The best first: the very label, and then by strength. A number finds what rounds to it."""
+        labels, text, (mz, rates) = self._about["ions"], text.strip().casefold(), self._numbers[:2]
+        if written := re.fullmatch(r"[0-9]+(?:[.,]([0-9]*))?", text):
+            found = np.abs(mz - float(text.replace(",", "."))) <= max(0.5 * 10.0 ** -len(written[1] or ""), 0.005)
+        else:
+            found = np.array(
+                [text in "\n".join(pair).casefold() for pair in zip(labels, self._about["ion_names"], strict=True)]
+            )
+        by_strength = [k for k in np.argsort(-np.nan_to_num(rates), kind="stable").tolist() if found[k]]
+        return sorted(by_strength, key=lambda k: labels[k].casefold().rstrip("+-") != text.rstrip("+-"))
+
+    def _choose_best(self) -> None:
+        if self.search.text().strip() and (found := self.matches(self.search.text())):
+            self.chosen.emit(found[0])
+
+    def _arrange(self) -> None:
+        """Only when asked, so that the rows hold still."""
+        header = self.view.horizontalHeader()
+        column, is_descending = (
+            header.sortIndicatorSection(),
+            header.sortIndicatorOrder() == Qt.SortOrder.DescendingOrder,
+        )
+        keys = np.nan_to_num(self._numbers[column - 1]) if column else self._about["ions"]
+        self.listed = []
+        self.view.setRowCount(0)
+        listed = sorted(self.matches(self.search.text()), key=keys.__getitem__, reverse=is_descending)
+        self.view.setRowCount(len(listed))
+        self.listed = listed
+        self.select(self._selected)
+
+    def select(self, ion: int | None) -> None:
+        self._selected, view = ion, self.view
+        if ion not in self.listed:
+            view.clearSelection()
+        elif view.currentRow() != (row := self.listed.index(ion)):
+            view.selectRow(row)
+            view.scrollTo(view.currentIndex(), QTableWidget.ScrollHint.PositionAtCenter)
+        self._fill()
+
+    def draw(self, scene: Scene) -> None:
+        about, row = scene.about, scene.row
+        unknown = np.full(len(about["ions"]), np.nan)
+        rates = (
+            row.get("ion_rate", unknown),
+            row.get("ion_rate_sigma", unknown),
+            scene.model.get("ion_separation", unknown),
+        )
+        self._numbers = np.array([about["ion_mz"], *rates, row.get("ion_flags", np.zeros(unknown.size))])
+        self.title.setText(f"Ions: {scene.rate_unit} at {moment(row['time'], '%H:%M:%S')}" if row else "Ions")
+        if about is not self._about:
+            self._about = about
+            self._arrange()
+        self._fill()
+
+    def table(self, scene: Scene) -> Table:
+        numbers = dict(zip(("mz", "rate", "sigma", "separation", "flags"), self._numbers[:, self.listed], strict=True))
+        return {"ion": [self._about["ions"][k] for k in self.listed]} | numbers

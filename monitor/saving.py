@@ -1,0 +1,25 @@
+"""A panel's numbers as CSV."""
+
+import csv
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..sinks.spreadsheet import as_text
+from .plot import Table
+
+
+def _cell(value: Any) -> str:
+    return as_text(value) if isinstance(value, str) else f"{value:.8g}" if math.isfinite(value) else ""
+
+
+def write_csv(path: Path, table: Table) -> None:
+    # Excel needs the mark to read anything but ASCII.
+    with path.open("w", encoding="utf-8-sig", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(as_text, table))
+        writer.writerows(
+            map(_cell, row) for row in zip(*(np.asarray(column).tolist() for column in table.values()), strict=True)
+        )

@@ -1,0 +1,111 @@
+"""All that the window knows, within fixed bounds. It has nothing of Qt."""
+
+from typing import Any
+
+import numpy as np
+
+from ..analysis.records import Flag
+from ..sinks.feed_wire import Tree
+from ..sinks.history import DRIFT_COLUMNS, most_intervals
+
+_MOST_RATES = 2_000_000
+_MOST_ROWS, _MOST_DRIFT_POINTS = 6000, 4000
+PARTS = ("about", "intervals", "rows", "row", "drift", "spectra", "fit", "model", "extras")
+
+
+def _joined(old: Tree, new: Tree, most: int) -> Tree:
+    return (
+        {name: np.concatenate([old[name], column], dtype=old[name].dtype)[-most:] for name, column in new.items()}
+        if old
+        else new
+    )
+
+
+def _chosen(table: Tree, rows: Any) -> Tree:
+    return {name: column[rows] for name, column in table.items()}
+
+
+class Scene:
+    """Each part is empty until it is known, and is replaced rather than changed. `take` says which were."""
+
+    def __init__(self) -> None:
+        self.session = ""
+        self.seen: dict[str, float] = {}
+        self.status: Tree = {}
+        self.about: Tree = {}
+        self._forget()
+
+    def _forget(self) -> None:
+        self.intervals: Tree = {}
+        self.rows: Tree = {}
+        self.row: Tree = {}
+        self.drift: Tree = {}
+        self.spectra: dict[str, Tree] = {}
+        self.fit: Tree = {}
+        self.model: Tree = {}
+        self.extras: Tree = {}
+
+    @property
+    def is_archive(self) -> bool:
+        return self.status.get("state") == "archive"
+
+    @property
+    def has_particles(self) -> bool:
+        return "particles" in self.about.get("units", ())
+
+    @property
+    def rate_unit(self) -> str:
+        return "signal" if self.has_particles else str(self.about["rate_unit"])
+
+    @property
+    def has_species(self) -> bool:
+        return bool(self.intervals) and any(np.isfinite(row).any() for row in self.intervals["value"][::-1])
+
+    def take(self, answer: Tree) -> set[str]:
+        self.session, self.seen, self.status = answer["session"], answer.get("seen", {}), answer["status"]
+        changed = {part for part in PARTS if answer.get(part)} | ({"fit"} if self.fit else set())
+        if "about" in answer:
+            self._forget()
+            self.about, history, changed = answer["about"], answer["history"], set(PARTS)
+            self._add_intervals(history.get("intervals"))
+            self.drift, self.extras = history.get("drift", {}), history.get("extras", {})
+        self._add_intervals(answer.get("intervals"))
+        if rows := answer.get("rows"):
+            self.rows = _joined(self.rows, rows, min(_MOST_ROWS, _MOST_RATES // len(self.about["ions"])))
+            changed |= self._add_drift({name: rows[name] for name in DRIFT_COLUMNS})
+        self.spectra, self.fit = self.spectra | answer["spectra"], answer.get("fit", {})
+        for part in ("row", "model", "extras"):
+            setattr(self, part, answer.get(part) or getattr(self, part))
+        return changed
+
+    def _add_intervals(self, new: Tree | None) -> None:
+        """Of two with one start, the later counts: it is the same again, or the whole after a part."""
+        if not new:
+            return
+        table = _joined(self.intervals, new, most_intervals(self.about))
+        times = table["time"]
+        if (np.diff(times) <= 0).any():
+            table = _chosen(table, times.size - 1 - np.unique(times[::-1], return_index=True)[1])
+        self.intervals = table
+
+    def _add_drift(self, new: Tree) -> set[str]:
+        """The points are thinned as they age, so that they reach as far back as the intervals."""
+        if self.drift:
+            last = self.drift["time"][-1]
+            has_gone_back = new["time"][-1] < last - 60
+            new = _chosen(new, (new["time"] > last) | has_gone_back)
+        drift = _joined(self.drift, new, 10 * _MOST_DRIFT_POINTS)
+        if (times := drift["time"]).size > _MOST_DRIFT_POINTS:
+            start = max(times.min(), self.intervals["time"][0] if self.intervals else times.min())
+            step = max(times.max() - start, 1e-6) / (_MOST_DRIFT_POINTS / 2)
+            steps, first = np.unique((times - start) // step, return_index=True)
+            drift = _chosen(drift, np.sort(first[steps >= 0]))
+        self.drift = drift
+        return {"drift"}
+
+    def drift_ppm(self) -> Any:
+        """How far the middle calibrant has moved from its usual place. NaN where the calibrants were not seen."""
+        p1, p2, p3 = self.drift["calibration"].T
+        flight = p1 * float(np.median(self.about["calibrant_mz"])) ** p3
+        position = np.where(self.drift["flags"] & (Flag.NO_CALIBRATION | Flag.CALIBRATION_HELD), np.nan, flight + p2)
+        return 1e6 * (position - (np.nanmedian(position) if np.isfinite(position).any() else 0.0)) / (p3 * flight)

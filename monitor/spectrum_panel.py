@@ -1,0 +1,203 @@
+"""The latest spectrum, with its peaks labelled."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from PySide6.QtCore import Qt, Signal
+from PySide6.QtWidgets import QCheckBox, QComboBox
+
+from ..sinks.feed_wire import Tree
+from .plot import Panel, Plot, Table
+from .scene import Scene
+from .theme import colour_of, faint
+from .words import moment
+
+_CLICK_PIXELS = 8
+_MOST_LABELS = 16
+
+
+class _Trace(NamedTuple):
+    samples: Any
+    rate_per_unit: float
+    calibration: tuple[float, float, float]
+
+    @classmethod
+    def of(cls, spectrum: Tree) -> "_Trace":
+        if "unit_masses" in spectrum:
+            return cls(spectrum["unit_masses"], 1.0, (1.0, -1.0, 1.0))
+        is_calibrated = np.isfinite(spectrum["calibration"]).all()
+        return cls(
+            spectrum["samples"],
+            spectrum["rate_per_unit"],
+            spectrum["calibration"] if is_calibrated else (1.0, 0.0, 1.0),
+        )
+
+    def bins(self, mz: Any) -> Any:
+        p1, p2, p3 = self.calibration
+        return p1 * np.maximum(mz, 0.0) ** p3 + p2
+
+    def mz(self, bins: Any) -> Any:
+        p1, p2, p3 = self.calibration
+        return (np.maximum(bins - p2, 0.0) / p1) ** (1 / p3)
+
+    def span(self, mz_range: Any) -> tuple[int, int]:
+        first, stop = (
+            np.clip(self.bins(np.array(mz_range)) + np.array([-1, 3]), 0, self.samples.size).astype(int).tolist()
+        )
+        return first, stop
+
+    def minus(self, other: "_Trace") -> "_Trace":
+        """The other is first moved by whole bins and a fraction, for the drift between the two."""
+        size = self.samples.size
+        ends = other.bins(self.mz(np.array([0.3, 0.9]) * size))
+        places = ends[0] + (np.arange(size) - 0.3 * size) * (ends[1] - ends[0]) / (0.6 * size)
+        moved = np.interp(places, np.arange(other.samples.size), other.samples, left=np.nan, right=np.nan)
+        return _Trace(self.samples * self.rate_per_unit - moved * other.rate_per_unit, 1.0, self.calibration)
+
+    def envelope(self, mz_range: Any, pixels: int) -> tuple[Any, Any]:
+        """The lowest and the highest bin of each pixel, so that no peak is lost."""
+        first, stop = self.span(mz_range)
+        if stop - first <= 2 * pixels:
+            return self.mz(np.arange(first, stop)), self.samples[first:stop] * self.rate_per_unit
+        borders = np.unique(
+            np.clip(self.bins(np.linspace(mz_range[0], mz_range[1], pixels)), first, stop - 1).astype(np.int64)
+        )
+        extremes = [extreme.reduceat(self.samples[:stop], borders) for extreme in (np.fmin, np.fmax)]
+        middles = self.mz((borders + np.append(borders[1:], stop) - 1) / 2)
+        return np.repeat(middles, 2), np.stack(extremes, axis=1).ravel() * self.rate_per_unit
+
+
+class SpectrumPanel(Panel):
+    needs = frozenset({"about", "spectra"})
+    clicked = Signal(int)  # an ion
+
+    def __init__(self) -> None:
+        self.kind, self.log = QComboBox(), QCheckBox("Log")
+        super().__init__("Spectrum", self.log, self.kind)
+        self.log.setChecked(True)
+        self.kind.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
+        self.plot = Plot("m/z")
+        self.plot.box.setMouseEnabled(y=False)
+        self.column.addWidget(self.plot, 1)
+        self.selected: int | None = None
+        self._trace: _Trace | None = None
+        self._sources: list[Tree] = []
+        self._ion_mz = self._strength = np.empty(0)
+        for signal in (
+            self.kind.activated,
+            self.log.toggled,
+            self.plot.box.sigRangeChangedManually,
+            self.plot.box.sigResized,
+        ):
+            signal.connect(self.changed)
+        self.plot.scene().sigMouseClicked.connect(self._click)
+
+    def _ion_at(self, mz: float) -> int | None:
+        """The strongest within a few pixels."""
+        near = np.flatnonzero(np.abs(self._ion_mz - mz) < _CLICK_PIXELS * self.plot.pixel_size()[0])
+        return int(near[self._strength[near].argmax()]) if near.size else None
+
+    def _click(self, event: Any) -> None:
+        ion = self._ion_at(self.plot.box.mapSceneToView(event.scenePos()).x())
+        if ion is not None and event.button() == Qt.MouseButton.LeftButton:
+            self.clicked.emit(ion)
+
+    def _choose_trace(self, scene: Scene) -> None:
+        kinds: list[str] = [kind for kind in ("sample", "background", "positive", "negative") if kind in scene.spectra]
+        kinds += ["difference"] * ({"sample", "background"} <= set(kinds))
+        if kinds != [self.kind.itemText(k) for k in range(self.kind.count())]:
+            earlier = self.kind.currentText() if self.kind.count() > 1 else ""
+            self.kind.clear()
+            self.kind.addItems(kinds)
+            self.kind.setCurrentText(earlier)
+        kind = self.kind.currentText()
+        sources = [scene.spectra[one] for one in (("sample", "background") if kind == "difference" else (kind,)) if one]
+        if list(map(id, sources)) != list(map(id, self._sources)):
+            traces = list(map(_Trace.of, sources))
+            self._sources, self._trace = (
+                sources,
+                traces[0].minus(traces[1]) if len(traces) == 2 else next(iter(traces), None),
+            )
+
+    def draw(self, scene: Scene) -> None:
+        self._choose_trace(scene)
+        plot, trace, about = self.plot, self._trace, scene.about
+        if trace is None:
+            plot.notice("No spectrum yet")
+            return
+        source, kind = self._sources[0], self.kind.currentText()
+        is_calibrated, is_whole = np.isfinite(source.get("calibration", 0.0)).all(), "unit_masses" in source
+        has_polarity = np.char.endswith(about["ions"], "-") == (kind == "negative") if scene.has_particles else True
+        self._ion_mz = np.where(is_calibrated & has_polarity, about["ion_mz"], np.nan)
+        self._strength = np.nan_to_num(scene.row["ion_rate"]) if scene.row else np.zeros(self._ion_mz.size)
+        self.title.setText(f"{'Whole masses' if is_whole else 'Spectrum'} at {moment(source['time'], '%H:%M:%S')}")
+        plot.label_axis("bottom", "m/z" if is_calibrated else "Bin (no calibration)")
+        plot.label_axis("left", scene.rate_unit + " per bin" * (not is_whole))
+        plot.describe = lambda mz: (
+            "" if (ion := self._ion_at(mz)) is None else f"{about['ions'][ion]} {about['ion_names'][ion]}"
+        )
+        plot.set_log(self.log.isChecked())
+        whole_range = float(trace.mz(0)), float(trace.mz(trace.samples.size))
+        if np.isfinite(self._ion_mz).any():
+            whole_range = (
+                max(whole_range[0], np.nanmin(self._ion_mz) - 5),
+                min(whole_range[1], 1.1 * np.nanmax(self._ion_mz) + 5),
+            )
+        mz_range = tuple(plot.box.viewRange()[0]) if plot.is_zoomed else whole_range
+        mz, rates = trace.envelope(mz_range, max(int(plot.box.width()), 100))
+        positive = rates[rates > 0]
+        # On a log scale, empty bins lie at the bottom, rather than breaking the line.
+        floor = float(np.quantile(positive, 0.1)) / 2 if plot.is_log and positive.size else -np.inf
+        rates, colour = np.maximum(rates, floor), colour_of("", 0)
+        plot.begin()
+        plot.zero_line()
+        if is_whole:
+            plot.bars(mz - 0.35, mz + 0.35, max(floor, 0.0), rates, colour)
+        else:
+            plot.line(mz, rates, colour)
+        plot.frame(mz_range, [rates], headroom=0.2)
+        if self.selected is not None and np.isfinite(at := self._ion_mz[self.selected]):
+            plot.shade([at - 3 * plot.pixel_size()[0]], [at + 3 * plot.pixel_size()[0]], faint(colour_of("", 1), 0.3))
+        self._label(about["ions"], mz, plot.heights(rates), 0.6 if is_whole else 0.0)
+
+    def _label(self, names: list[str], mz: Any, heights: Any, reach: float) -> None:
+        """The strongest ions in view. A label rises until it is clear of the peaks and of the other labels."""
+        plot, metrics = self.plot, self.fontMetrics()
+        ((left, right), (_, ceiling)), (pixel_width, pixel_height) = plot.box.viewRange(), plot.pixel_size()
+        reach, line_height = max(reach, 1.5 * pixel_width), 0.9 * metrics.height() * pixel_height
+        taken: list[tuple[float, float, float]] = []
+        leaders: list[tuple[float, float]] = []
+
+        def highest(centre: float, half_width: float) -> float:
+            first, stop = mz.searchsorted((centre - half_width, centre + half_width))
+            return float(np.fmax.reduce(heights[max(first - 1, 0) : stop + 1], initial=-np.inf))
+
+        in_view = np.flatnonzero((self._ion_mz > left) & (self._ion_mz < right) & (self._strength > 0))
+        for ion in in_view[np.argsort(-self._strength[in_view])][:50].tolist():
+            at, half_width = float(self._ion_mz[ion]), (metrics.horizontalAdvance(names[ion]) / 2 + 2) * pixel_width
+            x, top = min(max(at, left + half_width), right - half_width), highest(at, reach)
+            y, beside = (
+                max(top, highest(x, half_width)),
+                [(one, at_y) for one, at_y, width in taken if abs(x - one) < half_width + width],
+            )
+            for _, other_y in sorted(beside, key=lambda label: label[1]):
+                y = other_y + line_height if abs(y - other_y) < line_height else y
+            is_crossed = any(abs(at - one) < width and top - line_height < at_y < y for one, at_y, width in taken)
+            if np.isfinite(top) and y - top < 3 * line_height and y + line_height < ceiling and not is_crossed:
+                taken.append((x, y, half_width))
+                leaders += [(at, top), (at, y + 4 * pixel_height), (at, np.nan)]
+                plot.text(x, y, names[ion])
+            if len(taken) == _MOST_LABELS:
+                break
+        if leaders:
+            along, up = np.transpose(leaders)
+            plot.line(along, 10**up if plot.is_log else up, faint(plot.theme.pale_ink, 0.6))
+
+    def table(self, scene: Scene) -> Table:
+        if (trace := self._trace) is None:
+            return {}
+        first, stop = trace.span(self.plot.box.viewRange()[0])
+        return {
+            self.plot.labels["bottom"]: trace.mz(np.arange(first, stop)),
+            self.plot.labels["left"]: trace.samples[first:stop] * trace.rate_per_unit,
+        }

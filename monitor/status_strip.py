@@ -1,0 +1,123 @@
+"""Whether all is well, and if not, why and what to do."""
+
+import math
+
+import numpy as np
+from PySide6.QtCore import Qt
+from PySide6.QtWidgets import QHBoxLayout, QLabel, QVBoxLayout, QWidget
+
+from ..analysis.records import RESOLVING_POWER_MZ, State
+from ..sinks.feed_wire import Tree
+from .plot import plain_label
+from .scene import Scene
+from .theme import LEVELS
+from .words import duration, moment, number
+
+_HEALTH = {"ok": "All is well", "warning": "Warning", "critical": "Fault", "archive": "Archive"}
+_TILES = ("Last spectrum", "Valve", "Calibration error", "Resolving power", "Spectra lost", "Sinks", "Disk free")
+_MOST_LINES = 4
+
+
+def _paint(label: QLabel, text: str, level: str | None, style: str) -> None:
+    label.setText(text)
+    sheet = style + (f"background: {LEVELS[level]}; color: white;" if level else "")
+    if sheet != label.styleSheet():
+        label.setStyleSheet(sheet)
+
+
+def _alert_line(alert: Tree) -> str:
+    name, since = alert["name"].replace("_", " ").capitalize(), moment(alert["time"], "%d %b %H:%M")
+    return f"{name}, since {since}: {alert['message']}. {alert['advice']}"
+
+
+class StatusStrip(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        column, row = QVBoxLayout(self), QHBoxLayout()
+        self.health, self.reasons = plain_label(), plain_label(shrinks=True)
+        self.health.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.health.setMinimumWidth(230)
+        self.reasons.setWordWrap(True)
+        row.addWidget(self.health)
+        self.tiles = {name: plain_label(shrinks=True) for name in _TILES}
+        for name, value in self.tiles.items():
+            tile, caption = QVBoxLayout(), plain_label(name, shrinks=True)
+            caption.setIndent(7)
+            tile.setSpacing(0)
+            tile.addWidget(caption)
+            tile.addWidget(value)
+            row.addLayout(tile, 6 if name in ("Last spectrum", "Sinks") else 5)
+        column.setContentsMargins(4, 4, 4, 2)
+        column.setSpacing(3)
+        column.addLayout(row)
+        column.addWidget(self.reasons)
+
+    def show_scene(self, scene: Scene, answered_seconds_ago: float, silence: str) -> None:
+        """`silence` says why the daemon's word is missing or outdated, if it is."""
+        status = {} if silence else scene.status
+        state = status.get("state", "critical" if scene.status else "unknown")
+        words = _HEALTH.get(state, state) if status else "No connection" if scene.status else "Connecting"
+        level = state if state in LEVELS else "unknown"
+        _paint(self.health, words, level, "font-size: 17pt; font-weight: bold; padding: 6px; border-radius: 4px;")
+        readings = self._readings(scene, answered_seconds_ago)
+        for name, label in self.tiles.items():
+            text, tile_level = readings.get(name, ("-", None)) if status or name == _TILES[0] else ("-", None)
+            _paint(label, text, tile_level, "font-size: 13pt; font-weight: bold; padding: 1px 3px; border-radius: 3px;")
+
+        alerts = status.get("alerts", [])
+        lines = list(map(_alert_line, alerts))
+        names = {one["name"] for one in alerts}
+        said = ("alert ", *["no spectrum"] * ("no_data" in names), *["no mass cal"] * ("calibration_lost" in names))
+        others = "; ".join(
+            reason.replace("_", " ") if reason.startswith("last spectrum") else reason
+            for reason in status.get("reasons", ())
+            if not reason.startswith(said)
+        )
+        lines += [text[0].upper() + text[1:] for text in (others, silence) if text]
+        if len(lines) > _MOST_LINES:
+            lines[_MOST_LINES - 1 :] = [
+                "Also: " + "; ".join([one["message"] for one in alerts[_MOST_LINES - 1 :]] + [others] * bool(others))
+            ]
+        self.reasons.setVisible(bool(lines))
+        _paint(
+            self.reasons,
+            "\n".join(lines),
+            None,
+            "padding: 0 2px; font-size: 11pt;",
+        )
+
+    def _readings(self, scene: Scene, answered_seconds_ago: float) -> dict[str, tuple[str, str | None]]:
+        status, readings = scene.status, dict[str, tuple[str, str | None]]()
+        raised: Tree = {alert["name"]: alert["severity"] for alert in status.get("alerts", ())}
+        is_current = scene.is_archive or not status.get("is_outdated", True)
+        if scene.is_archive and scene.rows:
+            readings["Last spectrum"] = moment(scene.rows["time"][-1], "%Y-%m-%d %H:%M"), None
+        elif status.get("last_spectrum_time") is not None:
+            age = status["silence"] + answered_seconds_ago
+            readings["Last spectrum"] = (
+                f"{duration(age) if age >= 2 else f'{age:.0f} s'} ago",
+                None if is_current else "critical",
+            )
+        if is_current and scene.rows:
+            state = State(scene.rows["state"][-1])
+            readings["Valve"] = "PToF" if state == State.PTOF else state.name.lower(), None
+            error = float(scene.row["calibration_sigma"])
+            doubt = raised.get("calibration_lost") or raised.get("calibration_drifting")
+            readings["Calibration error"] = f"{number(error, 2)} ppm" if math.isfinite(error) else "none", doubt
+            if scene.model:
+                powers = np.interp(
+                    np.log(scene.about["calibrant_mz"]), np.log(RESOLVING_POWER_MZ), scene.model["resolving_power"]
+                )
+                readings["Resolving power"] = f"{np.median(powers):.0f}", raised.get("resolving_power_falling")
+        if "sinks" in status:
+            is_recent = any(reason.startswith("spectra lost") for reason in status["reasons"])
+            readings["Spectra lost"] = str(sum(status["lost"].values())), "warning" if is_recent else None
+            down = [name for name, sink in status["sinks"].items() if not sink["up"]]
+            readings["Sinks"] = (
+                (f"{', '.join(down)} down", "critical" if "archive" in down else "warning")
+                if down
+                else ("all up", None)
+            )
+        if (free := status.get("disk_free_bytes")) is not None:
+            readings["Disk free"] = f"{number(free / 1e9)} GB", raised.get("disk_full") or raised.get("disk_low")
+        return readings
