@@ -32,8 +32,8 @@ _QUANTIFIERS: dict[str, Callable[[Method], Quantifier]] = {
 _NO_IONS: Indices = np.empty(0, np.int64)
 _GLIMPSED = {State.SAMPLE: "sample", State.CALIBRATION: "sample", State.BACKGROUND: "background"}
 _EMPTY_SHARE = 0.05
-_PREVIEW_SECONDS = 300.0
-_PREVIEW_SPECTRA = 3000
+PREVIEW_SECONDS = 300.0
+PREVIEW_SPECTRA = 3000
 
 
 def _usable_cells(tuning: Tuning | None, signal: Signal) -> Floats | None:
@@ -165,14 +165,14 @@ class Analysis:
             _, sighting = follower.follow(signal)
             if first is None and follower.tuning is not None:
                 first, first_format = follower.tuning, signal.format
-            if follower.tuning is not first or count == _PREVIEW_SPECTRA:
+            if follower.tuning is not first or count == PREVIEW_SPECTRA:
                 break
             count += 1
             seconds += signal.spectrum.duration
             if first is None or sighting is None or not self._learn_from(first, signal):
                 continue
             start = start or (first.drift.stretch, first.drift.offset_bins)
-            if first.settled and seconds >= _PREVIEW_SECONDS:
+            if first.settled and seconds >= PREVIEW_SECONDS:
                 break
             if first.learning_is_due and not first.settled:
                 first.refresh()

@@ -1,109 +1,103 @@
-"""The analysis over recorded files, into an archive."""
+"""The analysis of one part of a campaign, into a folder of its own. This is what a worker runs."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import math
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from ..analysis.analyser import make_analyser
-from ..analysis.method import Method
-from ..analysis.records import (
-    CalibrantState,
-    IntervalResult,
-    IonFlag,
-    ModelReport,
-    NewPeak,
-    Result,
-    SpectrumResult,
-    flag_names,
-)
-from ..sources.recordings import Recording, in_series, read_all
+from ..analysis.analyser import Analyser, make_analyser
+from ..analysis.errors import UserError
+from ..analysis.records import IntervalResult, ModelReport, Result, Spectrum, SpectrumResult
+from ..sources.recordings import open_recording
+from .campaign import Coverage, Part, mark_coverage
 from .station import Station
+from .summary import Summary
+from .warm_up import warm_up
 
-_CURES = {
-    "units_unknown": ": the file does not state its units, so rates are not in ions/s; "
-    "set bin_width and single_ion_signal under [digitizer] in a station file",
-    "no_calibration": ": the calibrants were not found; check the profile, or name them under [calibration]",
-}
 _BATCH_RESULTS = 256
 
 
-@dataclass
-class Summary:
-    spectra: int = 0
-    good_spectra: int = 0
-    intervals: int = 0
-    new_peaks: int = 0
-    flags: Counter[str] = field(default_factory=Counter)
-    model: ModelReport | None = None
-    notes: list[str] = field(default_factory=list)
-    errors: list[str] = field(default_factory=list)
-    written: list[Path] = field(default_factory=list)
-
-    def count(self, result: Result) -> None:
-        if isinstance(result, SpectrumResult):
-            self.spectra += 1
-            self.good_spectra += not result.flags
-            self.flags.update(flag_names(result.flags))
-        elif isinstance(result, IntervalResult):
-            self.intervals += 1
-            self.notes += [result.note] if result.note and result.note not in self.notes else []
-        elif isinstance(result, NewPeak):
-            self.new_peaks += 1
-        else:
-            self.model = result
-
-    def lines(self, method: Method) -> list[str]:
-        lines = [f"{self.spectra} spectra, {self.good_spectra} of them without a flag; {self.intervals} interval(s)"]
-        lines += [f"  {count} flagged {name}{_CURES.get(name, '')}" for name, count in self.flags.most_common()]
-        if (model := self.model) is not None:
-            used = [k for k, state in enumerate(model.calibrant_state) if state == CalibrantState.USED]
-            lines.append(
-                f"Calibrants in use at the end: {', '.join(method.calibrants[k].label for k in used) or 'none'}"
-            )
-            if used:
-                residual, power = (
-                    np.sqrt(np.mean(model.calibrant_residual_ppm[used] ** 2)),
-                    model.calibrant_resolving_power[used],
-                )
-                lines.append(
-                    f"  residuals {residual:.1f} ppm rms; resolving power {power.min():.0f} to {power.max():.0f}"
-                )
-            measured = model.ions.flags[model.ion_group >= 0]
-            doubtful = np.count_nonzero(measured & (IonFlag.UNRESOLVED | IonFlag.POOR_FIT))
-            lines.append(
-                f"{measured.size} of {len(method.ions)} ions are in range; {doubtful} are unresolved or poorly fitted"
-            )
-        if self.new_peaks:
-            lines.append(f"{self.new_peaks} peaks are on no list; see peaks/ in the archive, or `tofstream discover`")
-        return [*lines, *(f"Note: {note}" for note in self.notes), *(f"Wrote {path}" for path in self.written)]
+@dataclass(frozen=True)
+class Job:
+    station: Station
+    as_live: bool
+    method: str  # its digest
+    scratch: Path
 
 
-def process(
-    recordings: Sequence[Recording], station: Station, as_live: bool, summary: Summary, advance: Callable[[], None]
-) -> None:
-    for files in [list(recordings)] if as_live else in_series(recordings):
-        analysis = make_analyser(station.method)
-        writer = station.archive_writer(analysis.layout)
-        if not as_live:
-            analysis.preview(read_all(files, []))
-        batch: list[Result] = []
+def _read(part: Part, start: float, errors: list[str], coverage: Coverage) -> Iterator[tuple[Spectrum, bool]]:
+    """From `start` to the first spectrum after the part, each with whether it is this part's to write.
+
+    A damaged file gives its spectra up to the damage.
+    """
+    for recording in part.recordings:
+        reached = -math.inf
         try:
-            for spectrum in read_all(files, summary.errors):
-                batch += analysis.analyse(spectrum)
-                advance()
-                if len(batch) >= _BATCH_RESULTS:
-                    full, batch = batch, []
-                    writer.write(_counted(full, summary))
-        finally:
-            writer.write(_counted(batch + analysis.finish(), summary))
-            writer.close()
-            summary.written += writer.paths
+            with open_recording(recording.path) as file:
+                middles = file.middle_times
+                is_own = (middles >= part.span[0]) & (middles < part.span[1])
+                for low, high in part.covered[recording.digest]:
+                    is_own &= (middles < low) | (middles >= high)
+                after = np.flatnonzero(middles >= part.span[1])[:1]
+                rows = np.union1d(np.flatnonzero((middles >= start) & (middles < part.span[1])), after).tolist()
+                for row, spectrum in zip(rows, file.read(rows), strict=True):
+                    yield spectrum, bool(is_own[row])
+                    reached = math.nextafter(middles[row], math.inf)
+            reached = math.inf
+        except UserError as error:
+            errors.append(str(error))
+        coverage[recording.digest] = [(part.span[0], min(part.span[1], reached))]
 
 
-def _counted(results: list[Result], summary: Summary) -> list[Result]:
-    for result in results:
-        summary.count(result)
-    return results
+def _own_results(
+    analysis: Analyser, spectra: Iterable[tuple[Spectrum, bool]], advance: Callable[[float], None]
+) -> Iterator[Result]:
+    """An interval that began with rows of an earlier run replaces the part that was written then."""
+    in_interval: set[bool] = set()
+
+    def sift(results: list[Result], is_own: bool) -> Iterator[Result]:
+        for result in results:
+            if isinstance(result, IntervalResult):
+                if True in in_interval:
+                    yield replace(result, replaces_part=False in in_interval)
+                in_interval.clear()
+            elif is_own or isinstance(result, ModelReport):
+                yield result
+            if isinstance(result, SpectrumResult):
+                in_interval.add(is_own)
+
+    for spectrum, is_own in spectra:
+        yield from sift(analysis.analyse(spectrum), is_own)
+        advance(is_own)
+    yield from sift(analysis.finish(), True in in_interval)
+
+
+def process_part(job: Job, part: Part, advance: Callable[[float], None] = lambda spectra: None) -> Summary:
+    """Each attempt has a new folder, so one that is cut off or repeated does no harm."""
+    warm_up()
+    if not job.scratch.is_dir():
+        raise UserError(f"{job.scratch.parent}: a worker cannot see it; put the files on a disk that all share")
+    folder, summary, coverage = Path(tempfile.mkdtemp(dir=job.scratch)), Summary(), Coverage()
+    folder.chmod(job.scratch.stat().st_mode)
+    analysis, start = make_analyser(job.station.method), part.span[0] - part.lead_in_seconds
+    writer = replace(job.station, archive_directory=folder).archive_writer(analysis.layout)
+    if not job.as_live:
+        analysis.preview(spectrum for spectrum, _ in _read(part, start, [], {}))
+    batch: list[Result] = []
+    try:
+        for result in _own_results(analysis, _read(part, start, summary.errors, coverage), advance):
+            summary.count(result)
+            batch.append(result)
+            if len(batch) == _BATCH_RESULTS:
+                writer.write(batch)
+                batch = []
+        writer.write(batch)
+    finally:
+        writer.close()
+    summary.written = sorted(folder.glob("*.h5"))
+    for path in summary.written:
+        mark_coverage(path, job.method, coverage)
+    return summary

@@ -36,7 +36,7 @@ class Station:
             nearest = difflib.get_close_matches(name, layout.species, n=1, cutoff=0.0)[0]
             raise UserError(f"{self.origin}: alerts.species: there is no species {name!r}; the nearest is {nearest!r}")
 
-    def archive_writer(self, layout: Layout, durable: bool = False) -> ArchiveWriter:
+    def check_archive_directory(self) -> None:
         try:
             self.archive_directory.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self.archive_directory).close()
@@ -44,6 +44,9 @@ class Station:
             raise UserError(
                 f"{self.archive_directory}: cannot be written ({error.strerror}); choose another folder"
             ) from None
+
+    def archive_writer(self, layout: Layout, durable: bool = False) -> ArchiveWriter:
+        self.check_archive_directory()
         name, rotate = self.settings.instrument.name, self.settings.archive.rotate
         return ArchiveWriter(self.archive_directory, name, layout, self.settings.model_dump_json(), rotate, durable)
 

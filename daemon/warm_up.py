@@ -3,6 +3,7 @@
 import logging
 import pickle
 from dataclasses import replace
+from functools import cache
 from itertools import islice
 
 from ..analysis.pipeline import Analysis
@@ -14,6 +15,7 @@ from .station import make_station
 log = logging.getLogger(__name__)
 
 
+@cache
 def warm_up() -> None:
     if is_sealed():
         return

@@ -25,12 +25,19 @@ def is_archive_file(path: Path) -> bool:
         return False
 
 
+def _visible_files(folder: Path) -> list[Path]:
+    """Hidden folders hold unfinished work."""
+    return sorted(
+        path for path in folder.rglob("*.h5") if not any(part[0] == "." for part in path.relative_to(folder).parts)
+    )
+
+
 def archive_files(path: Path) -> list[Path]:
     """In order of their first rows. Other HDF5 files are passed over; an unreadable one is an error."""
     if not path.exists():
         raise UserError(f"{path}: no such file or folder; name an archive")
     starts = {}
-    for candidate in sorted(path.rglob("*.h5")) if path.is_dir() else [path]:
+    for candidate in _visible_files(path) if path.is_dir() else [path]:
         with open_archive(candidate) as file:
             if "format_version" in file.attrs and "ion_rate" in file:
                 times = [file[name][0] for name in ("time", "species/time") if len(file[name])]

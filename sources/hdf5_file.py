@@ -2,6 +2,7 @@
 
 import html
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ import h5py
 import numpy as np
 
 from ..analysis.errors import UserError
-from ..analysis.records import Transmission
+from ..analysis.records import Floats, Spectrum, Transmission
 
 # Holds a row of chunks, where a rewritten file has several spectra in each.
 _CHUNK_CACHE_BYTES = 64 << 20
@@ -63,6 +64,28 @@ class Hdf5File(ABC):
     @abstractmethod
     def _describe(self) -> None:
         """Read all but the spectra."""
+
+    @property
+    @abstractmethod
+    def middle_times(self) -> Floats:
+        """Of each spectrum."""
+
+    @abstractmethod
+    def _spectrum(self, row: int) -> Spectrum: ...
+
+    def read(self, rows: Iterable[int]) -> Iterator[Spectrum]:
+        for row in rows:
+            try:
+                spectrum = self._spectrum(row)
+            except (OSError, ValueError) as error:
+                raise UserError(f"{self.path}: spectrum {row} is damaged ({error})") from None
+            yield spectrum
+
+    def __len__(self) -> int:
+        return self.middle_times.size
+
+    def __iter__(self) -> Iterator[Spectrum]:
+        return self.read(range(len(self)))
 
     def __enter__(self) -> Self:
         return self

@@ -1,12 +1,11 @@
 """Spectra from an Ionicon IoniTOF HDF5 file. The layout is known from other readers, not from a real file."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..analysis.errors import UserError
-from ..analysis.records import CalibrationHint, Spectrum, Transmission
+from ..analysis.records import CalibrationHint, Floats, Spectrum, Transmission
 from .hdf5_file import Hdf5File, number, text, transmission_curve
 from .times import LABVIEW_SECONDS_AT_UNIX_ZERO
 
@@ -67,32 +66,26 @@ class IoniconFile(Hdf5File):
             return CalibrationHint(0, tuple(np.polyfit(np.sqrt(mz), bins, 1).tolist()))
         return None
 
-    def __len__(self) -> int:
-        return self._cycles.size
+    @property
+    def middle_times(self) -> Floats:
+        return np.asarray(self._starts[self._cycles] + self._duration / 2)
 
-    def __iter__(self) -> Iterator[Spectrum]:
-        for seq, cycle in enumerate(self._cycles.tolist()):
-            try:
-                yield Spectrum(
-                    run=self.path.stem,
-                    seq=seq,
-                    time=float(self._starts[cycle]),
-                    duration=self._duration,
-                    samples=self._data[cycle].astype(np.float32),
-                    scale=self._duration,
-                    hint=self._hint(cycle),
-                    bin_width=self._bin_width,
-                    extractions=self._extractions,
-                    aux={
-                        name: value
-                        for names, data in self._traces
-                        if cycle < len(data)
-                        for name, value in zip(names, data[cycle].tolist(), strict=False)
-                    },
-                    transmission=self._transmission,
-                )
-            except OSError as error:
-                raise UserError(f"{self.path}: spectrum {seq} is damaged ({error})") from None
+    def _spectrum(self, row: int) -> Spectrum:
+        cycle = int(self._cycles[row])
+        traces = ((names, data[cycle].tolist()) for names, data in self._traces if cycle < len(data))
+        return Spectrum(
+            run=self.path.stem,
+            seq=row,
+            time=float(self._starts[cycle]),
+            duration=self._duration,
+            samples=self._data[cycle].astype(np.float32, copy=False),
+            scale=self._duration,
+            hint=self._hint(cycle),
+            bin_width=self._bin_width,
+            extractions=self._extractions,
+            aux={name: value for names, values in traces for name, value in zip(names, values, strict=False)},
+            transmission=self._transmission,
+        )
 
 
 def _trace_names(group: str, info: Any) -> list[str]:

@@ -1,6 +1,6 @@
 """One particle as an HR-SPAMS exports it: m/z and intensity of the positive spectrum, then of the negative."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Self
 
@@ -36,6 +36,14 @@ class ParticleFile:
 
     def __len__(self) -> int:
         return 1
+
+    @property
+    def middle_times(self) -> Floats:
+        return np.array([self.start_time])
+
+    def read(self, rows: Iterable[int]) -> Iterator[Spectrum]:
+        for _ in rows:
+            yield from self
 
     def __iter__(self) -> Iterator[Spectrum]:
         table = read_numbers(self.path, 4)

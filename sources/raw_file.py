@@ -1,12 +1,13 @@
 """Spectra from a file of our own raw archive."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from ..analysis.errors import UserError
-from ..analysis.records import Spectrum
+from ..analysis.records import Floats, Spectrum
 from .hdf5_file import Hdf5File
-from .wire import TOPIC, MalformedMessage, decode
+from .wire import TOPIC, decode
 
 _NEWEST_FORMAT = 1
 
@@ -21,19 +22,14 @@ class RawFile(Hdf5File):
             raise UserError(f"{self.path}: holds no spectra yet")
         first = self._spectrum(0)
         self.bins = 0 if first.negative_hint else first.samples.shape[-1]
-        self.start_time, self.end_time = first.time, float(root["time"][-1] + root["duration"][-1])
+        starts = root["time"][...]
+        self.start_time, self.end_time = float(starts.min()), float((starts + root["duration"][...]).max())
 
-    def __len__(self) -> int:
-        return len(self._headers)
+    @property
+    def middle_times(self) -> Floats:
+        return np.asarray(self._file["time"][...] + self._file["duration"][...] / 2)
 
     def _spectrum(self, row: int) -> Spectrum:
         spectrum = decode([TOPIC, self._headers[row], self._samples[row].data.cast("B")])
         # A sum bears the number of its last spectrum, and a replay of those would look like gaps.
         return replace(spectrum, run=self.path.stem, seq=row) if spectrum.summed else spectrum
-
-    def __iter__(self) -> Iterator[Spectrum]:
-        for row in range(len(self)):
-            try:
-                yield self._spectrum(row)
-            except (OSError, MalformedMessage) as error:
-                raise UserError(f"{self.path}: spectrum {row} is damaged ({error})") from None

@@ -1,9 +1,12 @@
 """Recorded files of any kind, in order of time."""
 
+import hashlib
+import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ..analysis.errors import UserError
 from ..analysis.records import Spectrum
@@ -15,14 +18,19 @@ from .tofwerk import TofwerkFile
 
 # After a longer pause the instrument may have changed, so the next file is learned afresh.
 _LONGEST_PAUSE_SECONDS = 3600.0
+_DIGESTED_BYTES = 1 << 18
 _PARTICLE_SUFFIXES = (".csv", ".txt", ".tsv")
+
+
+def _is_archive(file: Any) -> bool:
+    return "format_version" in file.attrs and "ion_rate" in file
 
 
 def open_recording(path: Path) -> TofwerkFile | IoniconFile | RawFile | ParticleFile:
     if path.suffix.lower() in _PARTICLE_SUFFIXES:
         return ParticleFile(path)
     with open_hdf5(path) as file:
-        if "format_version" in file.attrs and "ion_rate" in file:
+        if _is_archive(file):
             raise UserError(f"{path}: holds results, not raw spectra; with archive.raw set, they are in the folder raw")
         is_ionicon, is_ours = "SPECdata" in file or "InstrumentType" in file.attrs, "raw_format_version" in file.attrs
     return (RawFile if is_ours else IoniconFile if is_ionicon else TofwerkFile)(path)
@@ -35,6 +43,8 @@ class Recording:
     end_time: float
     bins: int  # 0 for a particle
     spectra: int
+    digest: str
+    has_states: bool  # whether its spectra may say that they are background
 
     def follows(self, earlier: "Recording") -> bool:
         soon = -1 <= self.start_time - earlier.end_time <= _LONGEST_PAUSE_SECONDS
@@ -46,15 +56,34 @@ def _with_folders_opened(paths: Sequence[Path], errors: list[str]) -> Iterator[P
         if not path.is_dir():
             yield path
             continue
-        if (path / ".state").is_dir() and (path / "raw").is_dir():
-            path = path / "raw"  # of a daemon's archive
+        inside = [
+            one for one in path.rglob("*") if not any(part.startswith(".") for part in one.relative_to(path).parts)
+        ]
+        vendors = [one for one in inside if one.suffix.lower() in (".h5", ".hdf5") and not _holds_results(one)]
         # Tables beside vendor files are no particles.
-        for suffixes in ((".h5", ".hdf5"), (".csv",)):
-            if inside := [entry for entry in path.iterdir() if entry.suffix.lower() in suffixes]:
-                yield from inside
-                break
+        if found := vendors or [one for one in inside if one.suffix.lower() == ".csv" and one.parent == path]:
+            yield from found
         else:
-            errors.append(f"{path}: this folder holds no .h5 or .csv file")
+            errors.append(f"{path}: this folder holds no raw .h5 file and no .csv file")
+
+
+def _holds_results(path: Path) -> bool:
+    try:
+        with open_hdf5(path) as file:
+            return _is_archive(file)
+    except UserError:
+        return False
+
+
+def _digest_of(path: Path) -> str:
+    """Tells one recording from another, wherever it is copied to, without reading it all."""
+    try:
+        with path.open("rb") as file:
+            head, size = file.read(_DIGESTED_BYTES), file.seek(0, os.SEEK_END)
+            file.seek(max(size - _DIGESTED_BYTES, 0))
+            return hashlib.sha256(os.fsencode(f"{path.name} {size}") + head + file.read()).hexdigest()[:16]
+    except OSError as error:
+        raise UserError(f"{path}: cannot be read ({error.strerror}); check the path") from None
 
 
 def survey(paths: Sequence[Path], notes: list[str], errors: list[str]) -> list[Recording]:
@@ -63,7 +92,17 @@ def survey(paths: Sequence[Path], notes: list[str], errors: list[str]) -> list[R
     for path in {path.resolve(): path for path in _with_folders_opened(paths, errors)}.values():
         try:
             with open_recording(path) as file:
-                recordings.append(Recording(path, file.start_time, file.end_time, file.bins, len(file)))
+                recordings.append(
+                    Recording(
+                        path,
+                        file.start_time,
+                        file.end_time,
+                        file.bins,
+                        len(file),
+                        _digest_of(path),
+                        isinstance(file, RawFile),
+                    )
+                )
                 notes += [f"{path}: {note}" for note in file.notes]
         except UserError as error:
             errors.append(str(error))

@@ -1,13 +1,12 @@
 """Spectra from a Tofwerk TofDaq HDF5 file, one at a time."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import h5py
 import numpy as np
 
 from ..analysis.errors import UserError
-from ..analysis.records import Spectrum
+from ..analysis.records import Floats, Spectrum
 from .event_list import EventList
 from .hdf5_file import Hdf5File, number, text, transmission_curve
 from .times import unix_from_filetime
@@ -17,8 +16,12 @@ _LONGEST_RUN_SECONDS = 1e9
 
 
 class TofwerkFile(Hdf5File):
-    def __len__(self) -> int:
-        return self._written_bufs * self._segments
+    @property
+    def middle_times(self) -> Floats:
+        starts = (
+            self._time_zero + self._buf_times[: self._written_bufs, None] + self._duration * np.arange(self._segments)
+        )
+        return np.asarray(starts.ravel() + self._duration / 2)
 
     @property
     def start_time(self) -> float:
@@ -32,41 +35,33 @@ class TofwerkFile(Hdf5File):
     def bins(self) -> int:
         return self._axis.bins
 
-    def __iter__(self) -> Iterator[Spectrum]:
-        for flat in range(self._written_bufs):
-            try:
-                yield from self._read_buf(flat)
-            except (OSError, ValueError) as error:
-                raise UserError(f"{self.path}: spectrum {flat * self._segments} is damaged ({error})") from None
-
-    def _read_buf(self, flat: int) -> Iterator[Spectrum]:
+    def _spectrum(self, row: int) -> Spectrum:
+        flat, segment = divmod(row, self._segments)
         write, buf = divmod(flat, self._bufs)
-        hint = self._axis.hint(write)
         aux: dict[str, float] = {}
         for names, data in self._traces:
             if write < len(data):
                 aux.update(zip(names, (data[write, buf] if data.ndim == 3 else data[write]).tolist(), strict=False))
         memories = self._per_buf("NbrMemories", write, buf) / self._memories or 1.0
-        for segment in range(self._segments):
-            yield Spectrum(
-                run=self.path.stem,
-                seq=flat * self._segments + segment,
-                time=self._time_zero + float(self._buf_times[flat]) + segment * self._duration,
-                duration=self._duration * memories,
-                samples=self._axis.spread(self._data[write, buf, segment]),
-                scale=self._scale,
-                hint=hint,
-                bin_width=self._bin_width,
-                extractions=round(self._extractions * memories) or None,
-                polarity=self._polarity,
-                aux=aux,
-                transmission=self._transmission,
-                recorded=self._axis.recorded,
-                saturated=bool(self._per_buf("SaturationWarning", write, buf)),
-            )
+        return Spectrum(
+            run=self.path.stem,
+            seq=row,
+            time=self._time_zero + float(self._buf_times[flat]) + segment * self._duration,
+            duration=self._duration * memories,
+            samples=self._axis.spread(self._data[write, buf, segment]),
+            scale=self._scale,
+            hint=self._axis.hint(write),
+            bin_width=self._bin_width,
+            extractions=round(self._extractions * memories) or None,
+            polarity=self._polarity,
+            aux=aux,
+            transmission=self._transmission,
+            recorded=self._axis.recorded,
+            saturated=bool(self._per_buf("SaturationWarning", write, buf)),
+        )
 
     def _per_buf(self, name: str, write: int, buf: int) -> float:
-        data = self._file["FullSpectra"].get(name)
+        data = self._of_bufs[name]
         return float(data[write, buf]) if data is not None and data.ndim == 2 and write < len(data) else 0.0
 
     def _describe(self) -> None:
@@ -78,6 +73,7 @@ class TofwerkFile(Hdf5File):
             raise UserError(f"{self.path}: holds no raw spectra (FullSpectra/TofData); record with full spectra saved")
         writes, self._bufs, self._segments, columns = map(int, self._data.shape)
         spectra = root["FullSpectra"]
+        self._of_bufs = {name: spectra.get(name) for name in ("NbrMemories", "SaturationWarning")}
         self._axis = Axis(spectra, columns)
         if self._axis.recorded:
             self.notes.append("its mass axis is cropped; ions outside it are not measured")

@@ -6,8 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray
-from rig import archived, tofstream
-from support import write_tofwerk
+from rig import archived, tofstream, write_tofwerk
 from tofstream.simulator.aerosol import acsm
 
 MIDNIGHT = 1_700_006_400
@@ -50,11 +49,14 @@ def test_xarray_opens_it_with_names_and_times(folder, engine):
         assert "no_calibration" in tree["flags"].attrs["flag_meanings"]
 
 
-def test_processing_again_overwrites_nothing_and_a_bad_file_stops_no_other(folder, tmp_path):
-    for _ in range(2):
-        done = tofstream("process", folder / "a.h5", folder / "station.toml", "--profile", "acsm", "--out", tmp_path)
-        assert done.returncode == 2 and "station.toml" in done.stderr
-    assert len(archived(tmp_path, "time")) == 20
+def test_processing_again_adds_only_what_is_new_and_a_bad_file_stops_no_other(folder, tmp_path):
+    for files, rows in ((["b.h5"], 20), (["b.h5", "a.h5"], 30)):
+        paths = [folder / name for name in (*files, "station.toml")]
+        done = tofstream("process", *paths, "--profile", "acsm", "--out", tmp_path)
+        assert done.returncode == 2 and "station.toml" in done.stderr and len(archived(tmp_path, "time")) == rows
+    assert archived(tmp_path, "species/replaces_part").tolist() == [0, 0, 1]
+    assert tofstream("process", folder / "a.h5", "--profile", "generic", "--out", tmp_path).returncode == 0
+    assert len(list(tmp_path.glob("generic_*.h5"))) == 1
 
 
 @pytest.mark.parametrize("source", ["out", "a.h5"])

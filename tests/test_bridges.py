@@ -12,8 +12,8 @@ import pytest
 import zmq
 from hypothesis import given
 from hypothesis import strategies as st
-from rig import TOFSTREAM, Daemon, archived, free_port, tofstream, wait_for
-from support import program, write_tofwerk
+from rig import TOFSTREAM, Daemon, archived, free_port, tofstream, wait_for, write_tofwerk
+from support import program
 from tofstream.simulator.aerosol import acsm
 from tofstream.sources.bridges.ionicon import CycleStream
 from tofstream.sources.bridges.ionicon_cycle import parse_cycle, parse_transmission

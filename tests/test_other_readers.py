@@ -7,8 +7,7 @@ from itertools import islice
 import h5py
 import numpy as np
 import pytest
-from rig import archived, tofstream
-from support import write_tofwerk
+from rig import archived, tofstream, write_tofwerk
 from tofstream.analysis.errors import UserError
 from tofstream.simulator.aerosol import acsm
 from tofstream.simulator.ptr import TOWN_AIR_PPB, TRANSMISSION, DriftTube, ptr

@@ -10,8 +10,7 @@ from itertools import islice
 from pathlib import Path
 
 import pytest
-from rig import archived, tofstream
-from support import write_tofwerk
+from rig import archived, tofstream, write_tofwerk
 from tofstream.simulator.aerosol import acsm
 
 ROOT = Path(__file__).parent.parent

@@ -4,7 +4,7 @@ from itertools import islice
 import h5py
 import numpy as np
 import pytest
-from support import write_tofwerk
+from rig import write_tofwerk
 from tofstream.analysis.calibration.law import bins_from_hint
 from tofstream.analysis.errors import UserError
 from tofstream.analysis.records import CalibrationHint

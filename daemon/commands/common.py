@@ -29,7 +29,7 @@ Config = Annotated[Path | None, typer.Option(help="A station file.")]
 Files = Annotated[
     list[Path],
     typer.Argument(
-        help="Tofwerk or Ionicon HDF5 files, or particles as CSV files or a folder of them.", show_default=False
+        help="Tofwerk, Ionicon or raw archive files, particles as CSV files, or folders of them.", show_default=False
     ),
 ]
 Bind = Annotated[str, typer.Option(help="The ZeroMQ endpoint to publish on.")]

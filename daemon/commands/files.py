@@ -2,52 +2,15 @@
 
 import math
 import tempfile
-import time
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from ...analysis.errors import UserError
 from .common import Config, Files, OptionalProfile, console, create_text_file, errors, exit_with
-
-if TYPE_CHECKING:
-    from ..process import Summary
-    from ..station import Station
-
-
-def _process_files(files: Sequence[Path], station: "Station", as_live: bool) -> "Summary":
-    from rich.progress import MofNCompleteColumn, Progress
-
-    from ...sources.recordings import survey
-    from ..process import Summary, process
-    from ..warm_up import warm_up
-
-    summary = Summary()
-    if not (recordings := survey(files, summary.notes, summary.errors)):
-        return summary
-    total, done = sum(recording.spectra for recording in recordings), count(1)
-    next_report = math.inf
-    with Progress(
-        *Progress.get_default_columns(), MofNCompleteColumn(), console=errors, disable=not errors.is_terminal
-    ) as bar:
-        task = bar.add_task("Compiling and learning", total=total)
-
-        def advance() -> None:
-            nonlocal next_report
-            bar.update(task, completed=(completed := next(done)), description="Fitting")
-            if not errors.is_terminal and (time.monotonic() >= next_report or completed == total):
-                errors.print(f"{completed}/{total} spectra")
-                next_report = time.monotonic() + 10
-
-        warm_up()
-        next_report = time.monotonic() + 10
-        process(recordings, station, as_live, summary, advance)
-    return summary
 
 
 def process(
@@ -58,14 +21,24 @@ def process(
     as_live: Annotated[
         bool, typer.Option("--as-live", help="Do not learn from the files first, as the daemon cannot.")
     ] = False,
+    jobs: Annotated[int | None, typer.Option(min=1, help="Processes to use; one for each core if not given.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(help="Run on this Dask scheduler, such as tcp://127.0.0.1:8786.")
+    ] = None,
+    part: Annotated[
+        float | None, typer.Option(min=1, help="Seconds of spectra in each part; chosen if not given.")
+    ] = None,
 ) -> None:
-    """Analyse recorded files into an archive."""
+    """Analyse recorded files into an archive. What it holds already is left out, so an interrupted run goes on."""
+    from ..batch import Options, process_files
     from ..station import load_station
 
     station = replace(load_station(config, profile), archive_directory=out)
-    summary = _process_files(files, station, as_live)
+    summary = process_files(files, station, Options(as_live, jobs, scheduler, part), errors)
     if summary.spectra:
         console.print("\n".join(summary.lines(station.method)))
+    elif not summary.errors:
+        console.print(f"{out} holds all of these spectra already, with these settings")
     exit_with(summary.errors)
 
 
@@ -82,6 +55,7 @@ def inspect(
     from ...sinks.archive_reader import is_archive_file
     from ...sinks.inspection import read_inspection
     from ...sinks.inspection_page import render_page
+    from ..batch import Options, process_files
     from ..station import load_station
 
     problems: list[str] = []
@@ -90,7 +64,7 @@ def inspect(
     else:
         with tempfile.TemporaryDirectory(prefix="tofstream-") as scratch:
             station = replace(load_station(config, profile), archive_directory=Path(scratch))
-            summary = _process_files([path], station, as_live=False)
+            summary = process_files([path], station, Options(), errors)
             notes, problems = summary.notes + summary.errors, summary.errors
             exit_with([] if summary.spectra else problems)
             inspection = read_inspection(Path(scratch))

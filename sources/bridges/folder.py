@@ -6,7 +6,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -107,7 +106,7 @@ class FolderBridge:
         done = place.spectra if place is not None and place.start_time == recording.start_time else 0
         try:
             with open_recording(recording.path) as file:
-                for spectrum in islice(file, done, None):
+                for spectrum in file.read(range(done, len(file))):
                     if not self._wait_for_daemon():
                         return
                     publisher.send(replace(spectrum, run=f"{spectrum.run}-{recording.start_time:.0f}"))
