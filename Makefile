@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := analysis daemon kernels monitor simulator sinks sources
 
-.PHONY: demo test lint benchmarks programs
+.PHONY: demo test lint qualify benchmarks programs
 
 SCREEN := $(DISPLAY)$(WAYLAND_DISPLAY)$(filter Darwin,$(shell uname))
 demo: .venv/has-demo $(if $(SCREEN),.venv/has-monitor)
@@ -21,8 +21,12 @@ lint: .venv/has-dev
 	for path in $(FOLDERS) package/*.py; do ln -s "$(CURDIR)/$$path" build/src/tofstream/; done
 	MYPYPATH=build/src $(BIN)/mypy -p tofstream
 
+# The first drives the installed product; the second is the scientific studies. Both write build/qualification.md.
+qualify: .venv/has-dev programs
+	$(BIN)/python benchmarks/qualify.py $(STUDIES)
+
 benchmarks: .venv/has-dev
-	for script in speed accuracy aerosol corbin ptr_and_particles real_files; do $(BIN)/python benchmarks/$$script.py || exit; done
+	$(BIN)/python benchmarks/qualify.py accuracy aerosol corbin ptr_and_particles real_files
 
 # The tests that need one of these skip without it; in CI they fail.
 PACKAGES := mosquitto prometheus systemd openssl gcc libegl1 libgl1 libdbus-1-3 libfontconfig1 libglib2.0-0 libxkbcommon0 fonts-dejavu-core

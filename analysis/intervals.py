@@ -35,6 +35,7 @@ class Interval:
     particle_flights: ParticleFlights | None
     category: str
     transmission: Transmission | None
+    first_time: float
 
 
 @dataclass
@@ -153,6 +154,7 @@ class Intervals:
                 current.particle_flights,
                 current.category,
                 current.last.transmission,
+                current.first.time,
             )
         ]
 

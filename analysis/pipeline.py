@@ -217,6 +217,7 @@ class Analysis:
             systematic_sigma=quantities.systematic_sigma,
             extras=quantities.extras,
             category=interval.category,
+            first_time=interval.first_time,
             note=quantities.note,
             detection_limit=quantities.detection_limit,
             value_flags=quantities.value_flags,

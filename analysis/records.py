@@ -180,6 +180,7 @@ class IntervalResult:
     extras: Mapping[str, NDArray[Any]]  # by the names in Layout.extras
     category: str = ""
     note: str = ""  # what is missing, in words
+    first_time: float = 0.0  # of the first spectrum in it
     replaces_part: bool = False  # it holds the part of it that was written when the daemon stopped
 
 

@@ -13,18 +13,12 @@ from pathlib import Path
 import numpy as np
 import paho.mqtt.client as paho
 import psutil
-from rig import Daemon, Mosquitto, Processes, archived, wait_for
+from rig import Daemon, Mosquitto, Processes, archived, station_lines, wait_for
 from speed import baseline_seconds
 from tofstream.sources.publisher import Publisher
 from workloads import holzinger, there_and_back
 
 SCRAPE_SECONDS = 15
-
-
-def station_lines(sections):
-    return "".join(
-        f"{name}.{key} = {json.dumps(value)}\n" for name in sections for key, value in sections[name].items()
-    )
 
 
 def publish_at(hertz, count, spectra, publisher, daemon):

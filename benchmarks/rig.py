@@ -49,6 +49,12 @@ def wait_for(condition, seconds=120):
     return result
 
 
+def station_lines(sections):
+    return "".join(
+        f"{name}.{key} = {json.dumps(value)}\n" for name in sections for key, value in sections[name].items()
+    )
+
+
 def is_listening(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0

@@ -1,9 +1,16 @@
-"""The whole analysis of one spectrum against what a capable user would write, timed in the same run.
+"""The whole analysis of one spectrum, against what a capable user would write and against one copy.
 
-python benchmarks/speed.py
+The baseline builds a basis for each nominal mass with numpy.interp, and calls scipy's NNLS; it does no calibration,
+baseline or errors. Every spectrum has new noise and drift, and lasts 1 s, so the mean holds the learning, the
+intervals and the search for unknown peaks at their usual rates. The three are timed in turn, in one run. Memory is
+the most that was allocated from the cold start until the first search.
+
+python benchmarks/speed.py [WORKLOAD...]
 """
 
+import sys
 import time
+import tracemalloc
 from collections import defaultdict
 from dataclasses import replace
 from itertools import islice
@@ -11,33 +18,43 @@ from itertools import islice
 import numpy as np
 from scipy.optimize import nnls
 from tofstream.analysis.ions import parse_ion
+from tofstream.daemon.warm_up import analyse_a_few_spectra
 from tofstream.simulator.shapes import area_below
-from workloads import analysis_for, holzinger
+from workloads import acsm_workload, analysis_for, holzinger, there_and_back
 
-WARM_UP, TIMED, DISTINCT = 400, 1800, 200
+WARM_UP, LEARNING_PERIOD, BATCH, DRIFTS = 100, 600, 20, 12
+WORKLOADS = {
+    "holzinger": holzinger,
+    "holzinger-bins": lambda: holzinger(bins=6_000_000),
+    "holzinger-ions": lambda: holzinger(ions=8430),
+    "holzinger-sharp": lambda: holzinger(bins=6_000_000, ions=8430, resolving_power=40_000.0),
+    "acsm": acsm_workload,
+    "acsm-bins": lambda: acsm_workload(times_the_bins=10),
+    "acsm-ions": lambda: acsm_workload(times_the_ions=10),
+}
 
 
-def baseline_for(instrument):
-    """For each nominal mass, a basis by numpy.interp and scipy's NNLS. No calibration, baseline or errors."""
+def baseline_for(instrument, labels):
     offsets = np.linspace(-2, 3, 501)
     shape = np.gradient(area_below(instrument.shape, offsets), offsets)
     by_mass = defaultdict(list)
-    for ion in map(parse_ion, instrument.ions):
+    for ion in map(parse_ion, labels):
         by_mass[round(ion.mz)].append(ion.mz)
         if any(element == "C" for (element, _), _ in ion.atoms):
             by_mass[round(ion.mz) + 1].append(ion.mz + 1.003355)
-    groups = [np.array(masses) for masses in by_mass.values()]
+    groups = [(mz := np.array(masses), 2 * instrument.resolving_power(mz)) for masses in by_mass.values()]
+    p1, p2, _ = instrument.calibration
 
-    def fit(samples, p1, p2):
+    def fit(samples):
         areas = []
-        for mz in groups:
+        for mz, flight_over_width in groups:
             flight = p1 * np.sqrt(mz)
-            centre, fwhm = flight + p2, flight / 8000
+            centre, fwhm = flight + p2, flight / flight_over_width
             bins = np.arange(int((centre - 2 * fwhm).min()), int((centre + 3 * fwhm).max()) + 1)
             basis = np.stack(
                 [np.interp((bins - c) / w, offsets, shape, 0, 0) / w for c, w in zip(centre, fwhm, strict=True)], 1
             )
-            areas.append(nnls(basis, samples[bins])[0])
+            areas.append(nnls(basis, samples[bins], maxiter=100 * mz.size)[0])
         return areas
 
     return fit
@@ -50,29 +67,49 @@ def seconds_for(function, *arguments):
 
 
 def baseline_seconds(instrument, spectrum):
-    baseline = baseline_for(instrument)
-    return np.median([seconds_for(baseline, spectrum.samples, *instrument.calibration[:2]) for _ in range(21)])
+    baseline = baseline_for(instrument, instrument.ions)
+    return np.median([seconds_for(baseline, spectrum.samples) for _ in range(21)])
 
 
-def main():
-    instrument, sections = holzinger()
-    made = [spectrum for spectrum, _ in islice(instrument.run(), DISTINCT)]
-    analysis, baseline = analysis_for(**sections), baseline_for(instrument)
-    ours, theirs, copies = [], [], []
-    for seq in range(WARM_UP + TIMED):
-        # There and back again, so that the drift has no jump. The copy stands for the message just received.
-        source = made[abs((seq + DISTINCT - 1) % (2 * DISTINCT - 2) - DISTINCT + 1)]
-        spectrum = replace(source, seq=seq, time=float(seq), samples=source.samples.copy())
-        ours.append(seconds_for(analysis.analyse, spectrum))
-        if seq % 20 == 0:
-            copies.append(seconds_for(spectrum.samples.copy))
-            theirs.append(seconds_for(baseline, spectrum.samples, *instrument.calibration[:2]))
-    reference, typical, mean = np.median(theirs), np.median(ours[WARM_UP:]), np.mean(ours[WARM_UP:])
-    print(f"baseline                          {1e3 * reference:7.2f} ms")
-    print(f"one copy                          {1e3 * np.median(copies):7.3f} ms")
-    print(f"analysis, median                  {1e3 * typical:7.2f} ms  {reference / typical:5.1f} times faster")
-    print(f"mean with learning and intervals  {1e3 * mean:7.2f} ms  {reference / mean:5.1f} times faster")
+def with_new_noise(instrument):
+    """The expected counts take far longer to compute than their noise, so a few drifts serve over and over."""
+    made, random = list(islice(instrument.run(), 2, 2 + DRIFTS)), np.random.default_rng(0)
+    expected = [
+        replace(one, samples=instrument.expected_spectrum(truth.moment, truth.calibration[0])) for one, truth in made
+    ]
+    return (replace(one, samples=instrument.detect(one.samples, 0.0, random)) for one in there_and_back(expected))
+
+
+def measure(instrument, sections, periods):
+    spectra, most_bytes = with_new_noise(instrument), 0
+    first = next(spectra)
+    tracemalloc.start()
+    analysis = analysis_for(**sections)
+    for k in range(WARM_UP):
+        spectrum = next(spectra) if k else first
+        tracemalloc.reset_peak()
+        analysis.analyse(spectrum)
+        most_bytes = max(most_bytes, tracemalloc.get_traced_memory()[1])
+    tracemalloc.stop()
+    baseline, ours, theirs, copies = baseline_for(instrument, analysis.layout.ions), [], [], []
+    for _ in range(periods * LEARNING_PERIOD // BATCH):
+        batch = list(islice(spectra, BATCH))
+        ours += [seconds_for(analysis.analyse, spectrum) for spectrum in batch]
+        theirs.append(seconds_for(baseline, batch[0].samples))
+        copies.append(min(seconds_for(np.copyto, batch[1].samples, batch[0].samples) for _ in range(5)))
+    assert analysis.glimpses["sample"].own is not None, "it never locked"
+    return 1e3 * np.array([np.mean(theirs), np.mean(copies), np.median(ours), np.mean(ours)]), most_bytes / 1e6
+
+
+def main(names):
+    analyse_a_few_spectra()
+    print("workload            bins  ions  baseline/ms  copy/ms  median/ms  mean/ms  times faster  copies  memory/MB")
+    for name in names or WORKLOADS:
+        instrument, sections = WORKLOADS[name]()
+        (baseline, copy, median, mean), megabytes = measure(instrument, sections, 1 if "-" in name else 3)
+        times = f"{baseline:12.1f} {copy:8.3f} {median:10.2f} {mean:8.2f} {baseline / mean:13.1f} {mean / copy:7.1f}"
+        print(f"{name:15} {instrument.bins:8} {len(sections['ions']['list']):5} {times} {megabytes:10.0f}", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

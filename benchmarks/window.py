@@ -14,9 +14,8 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from load import station_lines
 from PySide6.QtWidgets import QApplication
-from rig import Daemon, Processes
+from rig import Daemon, Processes, station_lines
 from speed import baseline_seconds
 from tofstream.analysis.records import Flag
 from tofstream.daemon.station import make_station

@@ -6,9 +6,11 @@ from itertools import cycle, islice, product
 import numpy as np
 from tofstream.analysis.analyser import make_analyser
 from tofstream.analysis.ions import parse_ion
+from tofstream.analysis.profiles import profile_defaults
 from tofstream.analysis.records import IntervalResult, ModelReport, NewPeak, SpectrumResult
 from tofstream.daemon.alerting import Alerting
 from tofstream.daemon.station import make_station
+from tofstream.simulator.aerosol import acsm
 from tofstream.simulator.instrument import Instrument, Moment
 
 CALIBRANTS = ["H3[18O]+", "H5O2+", "C3H7O+", "C7H9+", "C6H5I+"]
@@ -110,13 +112,46 @@ def there_and_back(made):
     return repeated(made + made[-2:0:-1])
 
 
-def holzinger(seed=0):
+def more_formulas(count, random, highest_mz, taken):
+    """For lists longer than `ptr_formulas` can give: with radicals, more nitrogen and oxygen, and sulphur."""
+    taken, labels = {parse_ion(label).identity for label in taken}, []
+    # A calibrant has to stand alone.
+    kept_clear = {round(parse_ion(label).mz) - below for label in CALIBRANTS for below in range(3)}
+    while len(labels) < count:
+        c, n, o, s = random.integers((2, 0, 0, 0), (highest_mz // 14, 4, 11, 2))
+        label = f"C{c}H{random.integers(1, 2 * c + 4)}{'N' * n}{'O' * o}{'S' * s}+"
+        if (ion := parse_ion(label)).mz < highest_mz and ion.identity not in taken and round(ion.mz) not in kept_clear:
+            taken.add(ion.identity)
+            labels.append(label)
+    return labels
+
+
+def holzinger(seed=0, bins=600_000, ions=843, resolving_power=4000.0):
     """600,000 bins and 843 ions with their isotopes at R = 4000, over four decades, with drift in every spectrum."""
     random = np.random.default_rng(seed)
     labels = ptr_formulas(843 - len(CALIBRANTS), random, 400)
+    labels += more_formulas(ions - 843, random, 400, CALIBRANTS + labels)
     rates = dict.fromkeys(CALIBRANTS, 5e4) | dict(zip(labels, 10 ** random.uniform(0.5, 4.5, len(labels)), strict=True))
-    instrument = steady(rates, bins=600_000, highest_mz=420, bin_width=1e-10, baseline_per_bin_second=0.01)
-    return instrument, {"ions": {"list": list(rates), "unit_masses": 400}, "calibration": {"ions": CALIBRANTS}}
+    instrument = steady(
+        rates, resolving_power, bins, highest_mz=420, bin_width=6e-5 / bins, baseline_per_bin_second=6000 / bins
+    )
+    sections = {"ions": {"list": list(rates), "unit_masses": 400}, "calibration": {"ions": CALIBRANTS}}
+    return instrument, sections
+
+
+def acsm_workload(times_the_bins=1, times_the_ions=1):
+    """16,000 bins and the profile's ions, with species. The further ions of a longer list are absent."""
+    instrument, listed = acsm(), profile_defaults("acsm")["ions"]["list"]
+    listed = listed + more_formulas((times_the_ions - 1) * len(listed), np.random.default_rng(0), 190, listed)
+    (p1, p2, p3), finer = instrument.calibration, times_the_bins
+    instrument = replace(
+        instrument,
+        bins=finer * instrument.bins,
+        calibration=(finer * p1, finer * p2, p3),
+        bin_width=instrument.bin_width / finer,
+        baseline_per_bin_second=instrument.baseline_per_bin_second / finer,
+    )
+    return instrument, {"profile": "acsm", "ions": {"list": listed}}
 
 
 def alerts_raised(profile, sections, spectra):

@@ -77,9 +77,12 @@ def process_files(files: Sequence[Path], station: Station, options: Options, con
     try:
         for complete in scratch.glob("*.complete"):
             _move_in(complete, out)
-        covered = read_coverage(out, method)
+        coverages = read_coverage(out)
+        covered = coverages.pop(method, {})
         if any(one.digest in covered for one in recordings):
             summary.notes.append("what the archive holds already, from these files and settings, was left out")
+        if any(one.digest in other for other in coverages.values() for one in recordings):
+            summary.notes.append("the archive holds these files twice, with other settings too; use a new --out")
         if options.scheduler:
             recordings = [replace(one, path=one.path.absolute()) for one in recordings]
         parts = plan_parts(recordings, station, options.as_live, covered, options.part_seconds)

@@ -1,5 +1,6 @@
 """Cuts recorded files into parts that can be analysed apart, and leaves out what the archive holds already."""
 
+import contextlib
 import hashlib
 import json
 import math
@@ -13,6 +14,7 @@ import h5py
 
 from ..analysis.pipeline import PREVIEW_SECONDS, PREVIEW_SPECTRA
 from ..analysis.settings import AnalysisSettings
+from ..sources.hdf5_file import DAMAGE
 from ..sources.recordings import Recording, in_series
 from .settings import Settings
 from .station import Station
@@ -60,26 +62,39 @@ def method_digest(station: Station, as_live: bool) -> str:
     return digest.hexdigest()[:16]
 
 
-def mark_coverage(path: Path, method: str, coverage: Coverage) -> None:
-    with h5py.File(path, "r+", locking=False) as file:
-        file.attrs["processed"] = json.dumps({"method": method, "spans": coverage})
+def mark_coverage(paths: Sequence[Path], method: str, coverage: Coverage) -> None:
+    """Each file of a part says which spectra it holds."""
+    held = []
+    for path in paths:
+        with h5py.File(path, "r", locking=False) as file:
+            times = file["time"][...]
+            held.append((times.min(initial=math.inf), times.max(initial=-math.inf)))
+    # Where time runs back there are no borders, and each file speaks for all.
+    is_orderly = all(earlier[1] < later[0] < math.inf for earlier, later in pairwise(held))
+    borders = [-math.inf, *(first for first, _ in held[1:]), math.inf]
+    for path, (low, high) in zip(paths, pairwise(borders), strict=False):
+        low, high = (low, high) if is_orderly else (-math.inf, math.inf)
+        clipped = {
+            digest: [(max(start, low), min(stop, high)) for start, stop in spans if start < high and stop > low]
+            for digest, spans in coverage.items()
+        }
+        with h5py.File(path, "r+", locking=False) as file:
+            file.attrs["processed"] = json.dumps({"method": method, "spans": {k: v for k, v in clipped.items() if v}})
 
 
-def read_coverage(directory: Path, method: str) -> Coverage:
-    coverage: Coverage = defaultdict(list)
+def read_coverage(directory: Path) -> dict[str, Coverage]:
+    """By the method's digest."""
+    coverages: dict[str, Coverage] = defaultdict(dict)
     for path in directory.glob("*.h5"):
-        try:
-            with h5py.File(path, "r", locking=False) as file:
-                mark = json.loads(file.attrs["processed"])
-        except (OSError, KeyError, ValueError):
-            continue
-        for digest, spans in mark["spans"].items() if mark["method"] == method else ():
-            coverage[digest] += map(tuple, spans)
-    return dict(coverage)
+        with contextlib.suppress(*DAMAGE), h5py.File(path, "r", locking=False) as file:
+            mark = json.loads(file.attrs["processed"])
+            for digest, spans in mark["spans"].items():
+                coverages[mark["method"]].setdefault(digest, []).extend(map(tuple, spans))
+    return coverages
 
 
 def _is_covered(recording: Recording, span: Span, covered: Mapping[str, Sequence[Span]]) -> bool:
-    reached, end = max(span[0], recording.start_time), min(span[1], recording.end_time + 1e-3)
+    reached, end = max(span[0], recording.middles[0]), min(span[1], math.nextafter(recording.middles[1], math.inf))
     for start, stop in sorted(covered.get(recording.digest, ())):
         reached = max(reached, stop) if start <= reached else reached
     return reached >= end

@@ -47,7 +47,7 @@ def _performance(health: dict[str, Any]) -> str:
     readings = {
         "received": (health["received"], "c"),
         "processed": (health["processed"], "c"),
-        "lost": (sum(health["lost"].values()), "c"),
+        "lost": (sum(health["lost"].values()) - health["lost"].get("duplicate", 0), "c"),
         "age": (health.get("silence"), "s"),
         "backlog": (health.get("backlog"), ""),
         "alerts": (len(health.get("alerts", ())), ""),

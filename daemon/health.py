@@ -85,7 +85,8 @@ class Health:
             with self._lock:
                 self._received += spectra * (reason in _REFUSED_ON_ARRIVAL)
                 self._lost[reason] += spectra
-            self._warn(f"spectra lost: {reason}", f"lost {spectra} ({reason}): {detail}", with_traceback)
+            words = "spectra came twice" if reason == "duplicate" else f"spectra lost: {reason}"
+            self._warn(words, f"lost {spectra} ({reason}): {detail}", with_traceback)
 
     def count_event(self, event: str) -> None:
         with self._lock:

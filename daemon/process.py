@@ -29,27 +29,29 @@ class Job:
 
 
 def _read(part: Part, start: float, errors: list[str], coverage: Coverage) -> Iterator[tuple[Spectrum, bool]]:
-    """From `start` to the first spectrum after the part, each with whether it is this part's to write.
-
-    A damaged file gives its spectra up to the damage.
-    """
+    """From `start` to the first spectrum after the part, each with whether it is this part's to write."""
     for recording in part.recordings:
-        reached = -math.inf
         try:
             with open_recording(recording.path) as file:
-                middles = file.middle_times
-                is_own = (middles >= part.span[0]) & (middles < part.span[1])
-                for low, high in part.covered[recording.digest]:
-                    is_own &= (middles < low) | (middles >= high)
-                after = np.flatnonzero(middles >= part.span[1])[:1]
-                rows = np.union1d(np.flatnonzero((middles >= start) & (middles < part.span[1])), after).tolist()
-                for row, spectrum in zip(rows, file.read(rows), strict=True):
-                    yield spectrum, bool(is_own[row])
-                    reached = math.nextafter(middles[row], math.inf)
-            reached = math.inf
+                middles, (low, high), damaged = file.middle_times, part.span, []
+                is_own = (middles >= low) & (middles < high)
+                for first, stop in part.covered[recording.digest]:
+                    is_own &= (middles < first) | (middles >= stop)
+                after = np.flatnonzero(middles >= high)[:1]
+                for row in np.union1d(np.flatnonzero((middles >= start) & (middles < high)), after).tolist():
+                    try:
+                        yield next(file.read([row])), bool(is_own[row])
+                    except UserError as error:
+                        damaged += [(float(middles[row]), str(error))] * bool(is_own[row])
         except UserError as error:
             errors.append(str(error))
-        coverage[recording.digest] = [(part.span[0], min(part.span[1], reached))]
+            continue
+        errors += [why + f", as are {len(damaged) - 1} more" * (len(damaged) > 1) for _, why in damaged[:1]]
+        # The file may grow, or be copied again.
+        gaps = [*sorted(middle for middle, _ in damaged), min(high, math.nextafter(middles.max(), math.inf))]
+        coverage[recording.digest] = list(
+            zip([low, *(math.nextafter(gap, math.inf) for gap in gaps)], gaps, strict=False)
+        )
 
 
 def _own_results(
@@ -98,6 +100,5 @@ def process_part(job: Job, part: Part, advance: Callable[[float], None] = lambda
     finally:
         writer.close()
     summary.written = sorted(folder.glob("*.h5"))
-    for path in summary.written:
-        mark_coverage(path, job.method, coverage)
+    mark_coverage(summary.written, job.method, coverage)
     return summary

@@ -35,6 +35,8 @@ def _mqtt_url(url: str) -> str:
     parts = urlsplit(url)
     if url and (parts.scheme not in ("mqtt", "mqtts") or not parts.hostname or parts.port == 0):
         raise ValueError("write a URL such as mqtt://127.0.0.1:1883, or mqtts://host:8883 for TLS")
+    if url and not all(0 < len(label) < 64 for label in (parts.hostname or "").removesuffix(".").split(".")):
+        raise ValueError("the host's name has an empty or overlong part; check its dots")
     return url
 
 

@@ -103,7 +103,7 @@ class Worker:
 
     def _analyse(self, spectrum: Spectrum) -> None:
         self._position = Position.of(spectrum)
-        is_archived, began = self.tail.holds(self._position), time.perf_counter()
+        is_archived, began = self._position in self.tail.ahead, time.perf_counter()
         if self._raw == "spectra" and not is_archived:
             self._archive.offer_raw(spectrum)
         try:

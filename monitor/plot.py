@@ -9,6 +9,7 @@ import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import QPointF, Qt, Signal
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QVBoxLayout, QWidget
+from scipy.ndimage import median_filter
 
 from . import canvas
 from .axes import NumberAxis, TimeAxis
@@ -38,7 +39,7 @@ def steps(starts: Any, lengths: Any, values: Any) -> tuple[Any, Any]:
 def with_gaps(times: Any, values: Any) -> tuple[Any, Any]:
     """Breaks the line wherever the points are far wider apart than those around them."""
     spacing = np.diff(times)
-    around = np.maximum(np.append(spacing[1:], 0.0), np.append(0.0, spacing[:-1])) if spacing.size > 1 else spacing
+    around = median_filter(spacing, 7, mode="mirror")
     breaks = np.flatnonzero((spacing > 5 * around) | (spacing < 0)) + 1
     return np.insert(times, breaks, times[breaks]), np.insert(values.astype(np.float64), breaks, np.nan)
 

@@ -10,6 +10,7 @@ from ..sinks.history import DRIFT_COLUMNS, most_intervals
 
 _MOST_RATES = 2_000_000
 _MOST_ROWS, _MOST_DRIFT_POINTS = 6000, 4000
+_CLOCK_SET_BACK_SECONDS = 60.0
 PARTS = ("about", "intervals", "rows", "row", "drift", "spectra", "fit", "model", "extras")
 
 
@@ -72,10 +73,21 @@ class Scene:
         self._add_intervals(answer.get("intervals"))
         if rows := answer.get("rows"):
             self.rows = _joined(self.rows, rows, min(_MOST_ROWS, _MOST_RATES // len(self.about["ions"])))
-            changed |= self._add_drift({name: rows[name] for name in DRIFT_COLUMNS})
+            changed |= self._forget_future(rows["time"][-1] + _CLOCK_SET_BACK_SECONDS) | self._add_drift(
+                {name: rows[name] for name in DRIFT_COLUMNS}
+            )
         self.spectra, self.fit = self.spectra | answer["spectra"], answer.get("fit", {})
         for part in ("row", "model", "extras"):
             setattr(self, part, answer.get(part) or getattr(self, part))
+        return changed
+
+    def _forget_future(self, time: float) -> set[str]:
+        """After a clock was set back, what it wrote before would pass for the latest."""
+        changed = set()
+        for part in () if self.is_archive else ("intervals", "rows", "drift"):
+            if (table := getattr(self, part)) and not (is_past := table["time"] < time).all():
+                setattr(self, part, _chosen(table, is_past) if is_past.any() else {})
+                changed.add(part)
         return changed
 
     def _add_intervals(self, new: Tree | None) -> None:
@@ -91,9 +103,7 @@ class Scene:
     def _add_drift(self, new: Tree) -> set[str]:
         """The points are thinned as they age, so that they reach as far back as the intervals."""
         if self.drift:
-            last = self.drift["time"][-1]
-            has_gone_back = new["time"][-1] < last - 60
-            new = _chosen(new, (new["time"] > last) | has_gone_back)
+            new = _chosen(new, new["time"] > self.drift["time"][-1])
         drift = _joined(self.drift, new, 10 * _MOST_DRIFT_POINTS)
         if (times := drift["time"]).size > _MOST_DRIFT_POINTS:
             start = max(times.min(), self.intervals["time"][0] if self.intervals else times.min())

@@ -111,7 +111,10 @@ class StatusStrip(QWidget):
                 readings["Resolving power"] = f"{np.median(powers):.0f}", raised.get("resolving_power_falling")
         if "sinks" in status:
             is_recent = any(reason.startswith("spectra lost") for reason in status["reasons"])
-            readings["Spectra lost"] = str(sum(status["lost"].values())), "warning" if is_recent else None
+            readings["Spectra lost"] = (
+                str(sum(status["lost"].values()) - status["lost"]["duplicate"]),
+                "warning" if is_recent else None,
+            )
             down = [name for name, sink in status["sinks"].items() if not sink["up"]]
             readings["Sinks"] = (
                 (f"{', '.join(down)} down", "critical" if "archive" in down else "warning")

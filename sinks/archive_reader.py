@@ -1,6 +1,7 @@
 """Reads an archive back: one file, or all those below a folder."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..analysis.errors import UserError
+from ..analysis.records import Flag
 from .archive_layout import FORMAT_VERSION
 
 _ROWS_AT_ONCE = 1000
@@ -54,7 +56,7 @@ def open_archive(path: Path) -> Iterator[Any]:
             if file.attrs.get("format_version", 0) > FORMAT_VERSION:
                 raise UserError(f"{path}: written by a newer tofstream; upgrade to read it")
             yield file
-    except (OSError, KeyError) as error:
+    except (OSError, KeyError, RuntimeError) as error:
         raise UserError(f"{path}: cannot be read ({error}); move it out of the archive") from None
 
 
@@ -74,17 +76,25 @@ class Archive:
         self.path, self.files = path, archive_files(path)
 
     @cached_property
-    def _replaced_parts(self) -> set[tuple[Path, int]]:
-        """A daemon that stops writes its open interval as a part. If it comes back in time, it writes the whole too."""
-        replaced, latest = set(), dict[float, tuple[Path, int]]()
+    def _replaced_parts(self) -> dict[Path, list[int]]:
+        """An interval may have been written as a part, and again once more of it was known. The longest counts."""
+        parts: dict[float, list[tuple[float, Path, int]]] = defaultdict(list)
+        rewritten: set[float] = set()
         for path in self.files:
             with open_archive(path) as file:
-                times, group = file["species/time"][...], file["species"]
-                marks = group["replaces_part"][...] if "replaces_part" in group else np.zeros(0)
-                for row in np.flatnonzero(marks[: times.size]):
-                    replaced |= {latest[times[row]]} if times[row] in latest else set()
-                if times.size:
-                    latest[times[-1]] = path, times.size - 1
+                group, times = file["species"], file["species/time"][...]
+                marks = (
+                    group["replaces_part"][: times.size] > 0 if "replaces_part" in group else np.zeros(times.size, bool)
+                )
+                rewritten.update(times[marks].tolist())
+                is_part = group["flags"][: times.size] & Flag.PARTIAL_INTERVAL > 0
+                seconds = np.where(is_part, group["sample_duration"][: times.size] + 1e-6 * marks, np.inf)
+                for row in np.flatnonzero(marks | is_part).tolist():
+                    parts[times[row]].append((seconds[row], path, row))
+        replaced = defaultdict(list)
+        for time in rewritten:
+            for _, path, row in sorted(parts[time])[:-1]:
+                replaced[path].append(row)
         return replaced
 
     def settings(self) -> dict[str, Any]:
@@ -105,8 +115,7 @@ class Archive:
                 times = file[table + "time"][...]
                 has_all = all(table + name in file for name in names)
                 wanted = np.flatnonzero((times >= start) & (times < end) & has_all)
-                if table and wanted.size and (path, wanted[-1]) in self._replaced_parts:
-                    wanted = wanted[:-1]
+                wanted = np.setdiff1d(wanted, np.array(self._replaced_parts.get(path, []) if table else [], int))
                 for first in range(0, len(wanted), _ROWS_AT_ONCE):
                     rows = wanted[first : first + _ROWS_AT_ONCE]
                     span = slice(rows[0], rows[-1] + 1)

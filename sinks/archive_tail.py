@@ -1,6 +1,7 @@
 """The end of a daemon's archive: where it left off, and what it must not write again."""
 
 import logging
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -43,13 +44,14 @@ class ArchiveTail:
     ahead: set[Position] = field(default_factory=set)
     last: Position | None = None
     _intervals: dict[tuple[float, str], _Interval] = field(default_factory=dict)
-    _analysed: set[tuple[str, int]] = field(default_factory=set)
+    _times: dict[tuple[str, int], float] = field(default_factory=dict)  # of the last spectrum of each interval
 
     @classmethod
     def read(cls, directory: Path, instrument: str, saved: Position | None) -> "ArchiveTail":
         """`saved` is the last spectrum of the restored analysis. Without one, the open interval is made again."""
         rows: list[Position] = []
         intervals: list[_Interval] = []
+        end, times = saved and saved[:2], dict[tuple[str, int], float]()
         for path in reversed(files_of(directory, instrument)[-_MOST_FILES:]):
             try:
                 with open_archive(path) as file:
@@ -59,26 +61,20 @@ class ArchiveTail:
                 log.warning("%s", error)
                 continue
             rows[:0] = its_rows
-            if len(rows) >= _MOST_ROWS or (saved in its_rows if saved else len(intervals) > 1):
+            # The last interval may be a part that was written at a stop.
+            whole = [one for one in intervals if one is not intervals[-1] or not one.flags & Flag.PARTIAL_INTERVAL]
+            end = saved[:2] if saved else (whole[-1].run, whole[-1].seq) if whole else None
+            times = {row[:2]: row.time for row in rows}
+            if len(rows) >= _MOST_ROWS or (end in times and intervals and intervals[-1][2:4] in times):
                 break
-        # The last interval may be a part that was written at a stop.
-        whole = [one for one in intervals if one is not intervals[-1] or not one.flags & Flag.PARTIAL_INTERVAL]
-        end = saved[:2] if saved else (whole[-1].run, whole[-1].seq) if whole else None
         split = next((k + 1 for k in reversed(range(len(rows))) if rows[k][:2] == end), 0)
         return cls(
             rows[:split] + ([saved] if saved else []),
             set(rows[split:]),
             rows[-1] if rows else saved,
             {(one.time, one.category): one for one in intervals},
-            {saved[:2]} if saved else set(),
+            {(one.run, one.seq): times[one.run, one.seq] for one in intervals if (one.run, one.seq) in times},
         )
-
-    def holds(self, position: Position) -> bool:
-        """Ask once for each spectrum that is analysed."""
-        if position in self.ahead:
-            self._analysed.add(position[:2])
-            return True
-        return False
 
     def news_of(self, interval: IntervalResult) -> IntervalResult | None:
         """None if the archive has it already."""
@@ -87,4 +83,5 @@ class ArchiveTail:
             return interval
         if written.run == interval.run and written.seq >= interval.seq:
             return None
-        return replace(interval, replaces_part=(written.run, written.seq) in self._analysed)
+        holds_it = interval.first_time <= self._times.get((written.run, written.seq), -math.inf)
+        return replace(interval, replaces_part=holds_it and bool(written.flags & Flag.PARTIAL_INTERVAL))

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 # However many windows ask, and however often.
 _LARGEST_CPU_SHARE, _MOST_BYTES_PER_SECOND, _SHORTEST_PAUSE_SECONDS = 0.1, 30e6, 0.02
+_LONGEST_PAUSE_SECONDS = 2.0  # or the windows would take the daemon for dead
 _MOST_QUESTION_BYTES = 10_000
 
 
@@ -75,4 +76,5 @@ class Feed:
         socket.send_multipart([window, *answer], copy=False)
         self._count()
         spent, size = time.thread_time() - began, sum(map(len, answer))
-        return max(spent / _LARGEST_CPU_SHARE, size / _MOST_BYTES_PER_SECOND, _SHORTEST_PAUSE_SECONDS)
+        pause = max(spent / _LARGEST_CPU_SHARE, size / _MOST_BYTES_PER_SECOND, _SHORTEST_PAUSE_SECONDS)
+        return min(pause, _LONGEST_PAUSE_SECONDS)

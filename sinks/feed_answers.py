@@ -21,7 +21,7 @@ from .status import Status
 
 log = logging.getLogger(__name__)
 
-_ROWS_KEPT, _INTERVALS_KEPT, _FILES_OF_HISTORY = 300, 30, 30
+_ROWS_KEPT, _INTERVALS_KEPT, _FILES_OF_HISTORY = 300, 120, 30
 
 
 def _table(results: Sequence[Any], columns: Sequence[Column], names: Sequence[str]) -> Tree:
@@ -50,9 +50,11 @@ class Answers:
         self._rows: deque[tuple[int, SpectrumResult]] = deque(maxlen=_ROWS_KEPT)
         self._intervals: deque[tuple[int, IntervalResult]] = deque(maxlen=_INTERVALS_KEPT)
         self._model: ModelReport | None = None
+        self._last_sample: SpectrumResult | None = None
 
     def offer(self, result: Result) -> None:
         if isinstance(result, SpectrumResult):
+            self._last_sample = result if result.state == State.SAMPLE else self._last_sample
             self._rows.append((next(self._numbers), result))
         elif isinstance(result, IntervalResult):
             self._intervals.append((next(self._numbers), result))
@@ -100,7 +102,7 @@ class Answers:
         rows = self._rows.copy()
         if new := [one for number, one in rows if number > seen.get("rows", 0)]:
             seen["rows"], tree["rows"] = rows[-1][0], _table(new, SPECTRUM_COLUMNS, ROW_COLUMNS)
-            shown = next((row for _, row in reversed(rows) if row.state == State.SAMPLE), new[-1])
+            shown = self._last_sample or new[-1]
             tree["row"] = {one.name: one.value_of(shown) for one in SPECTRUM_COLUMNS if one.name in LAST_ROW_COLUMNS}
 
     def _add_spectra(self, tree: Tree, seen: dict[str, float], question: Question) -> None:

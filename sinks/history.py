@@ -70,7 +70,10 @@ def read_history(newest_first: Sequence[Path], about: Tree) -> Tree:
                 }
             if count := min(len(file[name]) for name in DRIFT_COLUMNS):
                 stride = -(-count // max(_MOST_DRIFT_POINTS // len(newest_first), 10))
-                drifts.insert(0, {name: file[name][:count:stride] for name in DRIFT_COLUMNS})
+                finished = np.isfinite(file["time"][:count:stride])
+                drifts[:0] = [{name: file[name][:count:stride][finished] for name in DRIFT_COLUMNS}] * bool(
+                    finished.any()
+                )
         if (room := room - rows.size) <= 0:
             break
     tables = {"intervals": intervals, "drift": drifts}

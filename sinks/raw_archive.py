@@ -1,4 +1,7 @@
-"""Raw spectra in hourly HDF5 files: the wire format's header as text, and the samples compressed."""
+"""Raw spectra in hourly HDF5 files: the wire format's header as text, and the samples compressed.
+
+A spectrum takes the rows of `samples` before its `stop_row`: one, or one for each polarity or PToF step.
+"""
 
 import logging
 import math
@@ -54,7 +57,7 @@ class RawWriter:
 
     @staticmethod
     def _kind_of(spectrum: Spectrum) -> object:
-        return math.floor(spectrum.time / RAW_ROTATE_SECONDS), spectrum.samples.shape, spectrum.samples.dtype
+        return math.floor(spectrum.time / RAW_ROTATE_SECONDS), spectrum.samples.shape[-1], spectrum.samples.dtype
 
     def _append(self, spectra: list[Spectrum], kind: object) -> None:
         if self._file is None or kind != self._kind:
@@ -66,7 +69,9 @@ class RawWriter:
         for name in ("time", "duration", "run", "seq"):
             append_rows(root[name], np.array([getattr(one, name) for one in spectra], root[name].dtype))
         append_rows(root["header"], np.array([bytes(self._encode(one)[1]) for one in spectra], h5py.string_dtype()))
-        append_rows(root["samples"], np.array([one.samples.ravel() for one in spectra]))
+        rows = [np.atleast_2d(one.samples) for one in spectra]
+        append_rows(root["stop_row"], len(root["samples"]) + np.cumsum([len(part) for part in rows]))
+        append_rows(root["samples"], np.concatenate(rows))
         self._file.commit()
 
     def _last_written(self) -> set[Position]:
@@ -91,24 +96,23 @@ class RawWriter:
 def _lay_out(root: Any, samples: Any) -> None:
     root.attrs.update(raw_format_version=RAW_FORMAT_VERSION, software_version=__version__)
     text = h5py.string_dtype()
-    for name, dtype in {"time": "f8", "duration": "f8", "run": text, "seq": "i8", "header": text}.items():
+    for name, dtype in {
+        "time": "f8",
+        "duration": "f8",
+        "run": text,
+        "seq": "i8",
+        "header": text,
+        "stop_row": "i8",
+    }.items():
         root.create_dataset(name, (0,), dtype, maxshape=(None,), chunks=(256,))
     root["time"].attrs["units"] = "seconds since 1970-01-01 00:00:00"
-    root["time"].make_scale("time")
     root.create_dataset(
         "samples",
-        (0, samples.size),
+        (0, samples.shape[-1]),
         samples.dtype,
-        maxshape=(None, samples.size),
-        chunks=(1, min(samples.size, _SAMPLES_IN_A_CHUNK)),
+        maxshape=(None, samples.shape[-1]),
+        chunks=(1, min(samples.shape[-1], _SAMPLES_IN_A_CHUNK)),
         compression="gzip",
         compression_opts=1,
         shuffle=True,
     )
-    # netCDF readers want a scale on every axis or on none. This one takes no space.
-    root.create_dataset("bin", (samples.size,), "i4").make_scale(
-        f"This is a netCDF dimension but not a netCDF variable.{samples.size:10d}"
-    )
-    root["samples"].dims[1].attach_scale(root["bin"])
-    for name in ("duration", "run", "seq", "header", "samples"):
-        root[name].dims[0].attach_scale(root["time"])

@@ -85,6 +85,8 @@ class StagedFile:
 
     def commit(self) -> None:
         """After an OSError the file holds its last commit, and can only be closed."""
+        if self._is_torn:
+            raise OSError(errno.EIO, "its last commit is only in its journal", str(self.path))
         old_size, new_space = self._committed_size, bytearray(self._size - self._committed_size)
         for offset, data in self._within(old_size, self._size):
             new_space[offset - old_size : offset - old_size + len(data)] = data
@@ -101,7 +103,9 @@ class StagedFile:
             self._file.truncate(old_size)
             raise
         if old_size:
-            self._apply(changes)
+            # The journal holds it now, and the next start applies that.
+            with contextlib.suppress(*[OSError] * self._durable):
+                self._apply(changes)
         else:
             self._head = new_space
             self._take_name()

@@ -16,6 +16,8 @@ _KEY_CHARACTERS = 40
 
 def create_keys(path: Path) -> tuple[Path, Path]:
     """The public file and the secret one."""
+    if path.name in ("", ".."):
+        raise UserError(f"{path}: this is no name; write one such as keys/daemon")
     public, secret = (path.with_name(path.name + suffix) for suffix in (".key", ".key_secret"))
     try:
         if public.exists():

@@ -14,6 +14,8 @@ from ..analysis.records import Floats, Spectrum, Transmission
 
 # Holds a row of chunks, where a rewritten file has several spectra in each.
 _CHUNK_CACHE_BYTES = 64 << 20
+# What h5py, or our reading of what it gives, raises for a damaged file.
+DAMAGE = (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError)
 
 
 def number(node: Any, name: str) -> float:
@@ -40,7 +42,7 @@ def transmission_curve(pairs: Any) -> Transmission | None:
 def open_hdf5(path: Path) -> Any:
     try:
         return h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES)
-    except OSError as error:
+    except DAMAGE as error:
         cause = f"cannot be opened as HDF5 ({error})" if path.exists() else "no such file"
         raise UserError(f"{path}: {cause}; name a complete Tofwerk or Ionicon file") from None
 
@@ -57,7 +59,7 @@ class Hdf5File(ABC):
         except UserError:
             self._file.close()
             raise
-        except (OSError, KeyError, ValueError, TypeError, IndexError) as error:
+        except DAMAGE as error:
             self._file.close()
             raise UserError(f"{path}: damaged, or not laid out as its vendor's files are ({error})") from None
 
@@ -77,7 +79,7 @@ class Hdf5File(ABC):
         for row in rows:
             try:
                 spectrum = self._spectrum(row)
-            except (OSError, ValueError) as error:
+            except DAMAGE as error:
                 raise UserError(f"{self.path}: spectrum {row} is damaged ({error})") from None
             yield spectrum
 

@@ -17,7 +17,7 @@ class RawFile(Hdf5File):
         root = self._file
         if root.attrs["raw_format_version"] > _NEWEST_FORMAT:
             raise UserError(f"{self.path}: written by a newer tofstream; upgrade to read it")
-        self._samples, self._headers = root["samples"], root["header"]
+        self._samples, self._headers, self._stop_rows = root["samples"], root["header"], root["stop_row"][...]
         if not len(self):
             raise UserError(f"{self.path}: holds no spectra yet")
         first = self._spectrum(0)
@@ -30,6 +30,7 @@ class RawFile(Hdf5File):
         return np.asarray(self._file["time"][...] + self._file["duration"][...] / 2)
 
     def _spectrum(self, row: int) -> Spectrum:
-        spectrum = decode([TOPIC, self._headers[row], self._samples[row].data.cast("B")])
+        samples = self._samples[self._stop_rows[row - 1] if row else 0 : self._stop_rows[row]]
+        spectrum = decode([TOPIC, self._headers[row], samples.data.cast("B")])
         # A sum bears the number of its last spectrum, and a replay of those would look like gaps.
         return replace(spectrum, run=self.path.stem, seq=row) if spectrum.summed else spectrum

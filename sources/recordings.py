@@ -1,16 +1,16 @@
 """Recorded files of any kind, in order of time."""
 
+import contextlib
 import hashlib
 import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from ..analysis.errors import UserError
 from ..analysis.records import Spectrum
-from .hdf5_file import open_hdf5
+from .hdf5_file import DAMAGE, open_hdf5
 from .ionicon import IoniconFile
 from .particle_csv import ParticleFile
 from .raw_file import RawFile
@@ -18,22 +18,27 @@ from .tofwerk import TofwerkFile
 
 # After a longer pause the instrument may have changed, so the next file is learned afresh.
 _LONGEST_PAUSE_SECONDS = 3600.0
-_DIGESTED_BYTES = 1 << 18
 _PARTICLE_SUFFIXES = (".csv", ".txt", ".tsv")
 
 
-def _is_archive(file: Any) -> bool:
-    return "format_version" in file.attrs and "ion_rate" in file
+def _reader_of(path: Path) -> type[TofwerkFile | IoniconFile | RawFile] | None:
+    """None for a file of results."""
+    with open_hdf5(path) as file:
+        try:
+            if "format_version" in file.attrs and "ion_rate" in file:
+                return None
+            is_ionicon = "SPECdata" in file or "InstrumentType" in file.attrs
+            return RawFile if "raw_format_version" in file.attrs else IoniconFile if is_ionicon else TofwerkFile
+        except DAMAGE as error:
+            raise UserError(f"{path}: damaged ({error}); copy it again") from None
 
 
 def open_recording(path: Path) -> TofwerkFile | IoniconFile | RawFile | ParticleFile:
     if path.suffix.lower() in _PARTICLE_SUFFIXES:
         return ParticleFile(path)
-    with open_hdf5(path) as file:
-        if _is_archive(file):
-            raise UserError(f"{path}: holds results, not raw spectra; with archive.raw set, they are in the folder raw")
-        is_ionicon, is_ours = "SPECdata" in file or "InstrumentType" in file.attrs, "raw_format_version" in file.attrs
-    return (RawFile if is_ours else IoniconFile if is_ionicon else TofwerkFile)(path)
+    if (reader := _reader_of(path)) is None:
+        raise UserError(f"{path}: holds results, not raw spectra; with archive.raw set, those are in the folder raw")
+    return reader(path)
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class Recording:
     end_time: float
     bins: int  # 0 for a particle
     spectra: int
+    middles: tuple[float, float]  # of the earliest and the latest spectrum
     digest: str
     has_states: bool  # whether its spectra may say that they are background
 
@@ -61,7 +67,7 @@ def _with_folders_opened(paths: Sequence[Path], errors: list[str]) -> Iterator[P
         ]
         vendors = [one for one in inside if one.suffix.lower() in (".h5", ".hdf5") and not _holds_results(one)]
         # Tables beside vendor files are no particles.
-        if found := vendors or [one for one in inside if one.suffix.lower() == ".csv" and one.parent == path]:
+        if found := vendors or [one for one in inside if one.suffix.lower() == ".csv"]:
             yield from found
         else:
             errors.append(f"{path}: this folder holds no raw .h5 file and no .csv file")
@@ -69,43 +75,38 @@ def _with_folders_opened(paths: Sequence[Path], errors: list[str]) -> Iterator[P
 
 def _holds_results(path: Path) -> bool:
     try:
-        with open_hdf5(path) as file:
-            return _is_archive(file)
+        return _reader_of(path) is None
     except UserError:
         return False
 
 
-def _digest_of(path: Path) -> str:
-    """Tells one recording from another, wherever it is copied to, without reading it all."""
-    try:
-        with path.open("rb") as file:
-            head, size = file.read(_DIGESTED_BYTES), file.seek(0, os.SEEK_END)
-            file.seek(max(size - _DIGESTED_BYTES, 0))
-            return hashlib.sha256(os.fsencode(f"{path.name} {size}") + head + file.read()).hexdigest()[:16]
-    except OSError as error:
-        raise UserError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+def _describe(path: Path, notes: list[str]) -> Recording:
+    with open_recording(path) as file:
+        notes += [f"{path}: {note}" for note in file.notes]
+        # The same for a file that has been copied, or has grown.
+        digest, middles = hashlib.sha256(os.fsencode(f"{path.name} {file.start_time} {file.bins}")), file.middle_times
+        with contextlib.suppress(UserError, OSError):
+            digest.update(path.read_bytes() if isinstance(file, ParticleFile) else next(iter(file)).samples.tobytes())
+        span, has_states = (float(middles.min()), float(middles.max())), isinstance(file, RawFile)
+        return Recording(
+            path, file.start_time, file.end_time, file.bins, len(file), span, digest.hexdigest()[:16], has_states
+        )
 
 
 def survey(paths: Sequence[Path], notes: list[str], errors: list[str]) -> list[Recording]:
     """The readable files in order of time, and of the numbers in their names. The rest is added to the two lists."""
-    recordings = []
+    found: dict[str, Recording] = {}
     for path in {path.resolve(): path for path in _with_folders_opened(paths, errors)}.values():
         try:
-            with open_recording(path) as file:
-                recordings.append(
-                    Recording(
-                        path,
-                        file.start_time,
-                        file.end_time,
-                        file.bins,
-                        len(file),
-                        _digest_of(path),
-                        isinstance(file, RawFile),
-                    )
-                )
-                notes += [f"{path}: {note}" for note in file.notes]
+            recording = _describe(path, notes)
         except UserError as error:
             errors.append(str(error))
+            continue
+        if (twin := found.get(recording.digest)) is not None:
+            copy, recording = sorted((recording, twin), key=lambda one: one.spectra)
+            notes.append(f"{copy.path}: left out, as a copy of {recording.path}")
+        found[recording.digest] = recording
+    recordings = list(found.values())
     if any(not recording.bins for recording in recordings):
         notes.append("a particle's time is the time at which its file was last changed")
     return sorted(recordings, key=lambda one: (one.start_time, [int(n) for n in re.findall(r"[0-9]+", one.path.stem)]))

@@ -68,7 +68,11 @@ class Sequencer:
         self._live_end: tuple[Position, float, float] | None = None  # with its end, and when it came
         self.last: Position | None = None
         for position in earlier:
-            self._remember(position)
+            last = self.last
+            if last and position.run == last.run and position.seq < last.seq and position.time < last.time:
+                self._recent[position[:2]] = position.time  # a straggler
+            else:
+                self._remember(position)
 
     def __len__(self) -> int:
         return len(self._held)

@@ -27,6 +27,8 @@ _SILENCE_SECONDS = 60.0
 _STRAGGLER_SECONDS = 0.25
 _ASK_SECONDS, _UNREACHABLE_SECONDS, _REPLY_SECONDS = 0.5, 2.0, 15.0
 _REDIAL_SECONDS = 0.3
+# After an outage, one socket may be back long before the other.
+_REDIAL_PATIENCE_SECONDS = 60.0
 _REFUSALS = (zmq.Event.HANDSHAKE_FAILED_AUTH, zmq.Event.HANDSHAKE_FAILED_PROTOCOL, zmq.Event.HANDSHAKE_FAILED_NO_DETAIL)
 
 
@@ -67,7 +69,8 @@ class _Fetcher:
         self._context, self._address, self._sequencer, self._consumer = context, address, sequencer, consumer
         self._asked_at, self._awaited, self._failing = -math.inf, False, False
         self._skip: tuple[Position | None, Key | None] = None, None
-        self._has_more = self._wants_spectra = False
+        self._has_more = self._wants_spectra = self._has_answered = False
+        self._most = MOST_IN_A_REPLY
         self.left = 0
         self.socket = self._connect()
 
@@ -87,7 +90,9 @@ class _Fetcher:
         if self._awaited and (frames := _frames(self.socket)):
             self._read(frames)
         elif self._awaited and now - self._asked_at > _REPLY_SECONDS:
-            self._give_up(self._asked_at, "does not answer")
+            if self._most == 1:
+                self._give_up(self._asked_at, "does not answer")
+            self._most = 1  # the line may only be slow
             self.redial()
         has_room = self._consumer.load < ROOMY_LOAD
         is_needed = (bool(sequencer) or self._has_more) and has_room
@@ -97,13 +102,17 @@ class _Fetcher:
         self._wants_spectra = is_needed or (now - heard_at > _ASK_SECONDS and has_room)
         last, skipped_to = self._skip
         after = skipped_to if skipped_to and last == sequencer.last else sequencer.last and sequencer.last[:2]
-        request = Request(after=after, most=MOST_IN_A_REPLY * self._wants_spectra, archived=archived and archived[:2])
+        # Repeats that follow the last archived spectrum are archived too.
+        safe = after if archived == sequencer.last else archived and archived[:2]
+        request = Request(after=after, most=self._most * self._wants_spectra, archived=safe)
         try:
             self.socket.send_multipart(request.frames(), zmq.NOBLOCK)
             self._asked_at, self._awaited = now, True
         except zmq.Again:
             self._has_more, self.left = False, 0
-            if now - (sequencer.waiting_since or now) > _UNREACHABLE_SECONDS:
+            if now - (sequencer.waiting_since or now) > (
+                _REDIAL_PATIENCE_SECONDS if self._has_answered else _UNREACHABLE_SECONDS
+            ):
                 self._give_up(now - _STRAGGLER_SECONDS, "cannot be reached")
 
     def _read(self, frames: Sequence[Frame]) -> None:
@@ -122,7 +131,9 @@ class _Fetcher:
         if messages:
             # Unreadable or repeated messages must not be asked for again.
             self._skip = self._sequencer.last, reply.last
-        self._failing, self.left = False, reply.left
+        self._failing, self._has_answered, self.left = False, True, reply.left
+        if messages and time.monotonic() - self._asked_at < _REPLY_SECONDS / 4:
+            self._most = min(2 * self._most, MOST_IN_A_REPLY)
         if self._wants_spectra:
             self._has_more = bool(reply.left and messages)
             if not self._has_more:
@@ -131,7 +142,7 @@ class _Fetcher:
     def _give_up(self, held_before: float, why: str) -> None:
         if not self._failing:
             log.warning("the backfill socket %s %s", self._address.backfill, why)
-        self._failing, self._has_more, self.left = True, False, 0
+        self._failing, self._has_answered, self._has_more, self.left = True, False, False, 0
         self._consumer.note("backfill_failed")
         self._sequencer.release(held_before)
 
@@ -200,7 +211,8 @@ class Subscriber:
                     self._sequencer.release(now - _STRAGGLER_SECONDS)
             for _ in range(_QUEUED_MESSAGES):
                 self._receive(time.monotonic())
-            if self._fetcher is None:
+            # What the publisher still has, the next start fetches.
+            if self._fetcher is None or not self._fetcher.socket.poll(0, zmq.POLLOUT):
                 self._sequencer.release(math.inf)
         finally:
             self._socket.disable_monitor()

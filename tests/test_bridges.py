@@ -148,6 +148,7 @@ def test_a_folder_is_published_once_whatever_is_killed(processes, tmp_path):
     daemon.start()
     daemon.wait_until_archived(10)
     write_tofwerk(folder / "c.h5", SPECTRA[20:])  # it was not complete after all
+    (folder / "b.h5").rename(folder.parent / "b.h5")
     daemon.wait_until_archived(20)
     bridge.terminate()
     assert bridge.wait(60) == 0 and not daemon.health()["lost"]["gap"] and daemon.stop() == 0

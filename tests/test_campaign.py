@@ -1,11 +1,17 @@
 import shutil
+from itertools import islice
 
+import h5py
 import numpy as np
 import psutil
 import pytest
 from campaign import START, differences_in_sigmas, start_process, write_campaign
-from rig import Cluster, Processes, archived, wait_for
+from rich.console import Console
+from rig import Cluster, Processes, archived, wait_for, write_tofwerk
+from tofstream.daemon.batch import Options, process_files
+from tofstream.daemon.station import make_station
 from tofstream.simulator.aerosol import acsm
+from tofstream.sources.recordings import survey
 
 PARTS = "--part", 100
 
@@ -61,3 +67,34 @@ def test_a_dask_worker_that_is_killed_loses_nothing(campaign, processes):
     assert running.poll() is None and running.wait(120) == 0
     assert_like_the_serial_run(campaign)
     assert np.isfinite(archived(campaign / "out", "species/value")[:, :5]).all()
+
+
+def test_growth_copies_damage_and_a_lost_archive_file_cost_and_repeat_nothing(tmp_path):
+    spectra = [spectrum for spectrum, _ in islice(acsm().run(0, START - 20), 40)]
+    station, raw = make_station({"archive": {"directory": str(tmp_path / "out")}}, "acsm"), tmp_path / "raw"
+
+    def process(*expected_seconds):
+        summary = process_files([raw], station, Options(), Console(quiet=True))
+        assert sorted(archived(tmp_path / "out", "time") - START) == list(expected_seconds)
+        return summary
+
+    (raw / "backup").mkdir(parents=True)
+    shutil.copy(write_tofwerk(raw / "a.h5", spectra[:30]), raw / "backup")
+    assert "a copy of" in process(*range(-20, 10)).notes[0]
+    with h5py.File(write_tofwerk(raw / "a.h5", spectra, bufs=1), "r+") as file:
+        data = file.pop("FullSpectra/TofData")[...]
+        packed = file.create_dataset("FullSpectra/TofData", data=data, chunks=(1, 1, 1, 16_000), compression="gzip")
+        packed.id.write_direct_chunk((35, 0, 0, 0), b"damaged")
+    assert "spectrum 35 is damaged" in process(*range(-20, 15), *range(16, 20)).errors[0]
+    write_tofwerk(raw / "a.h5", spectra)
+    min((tmp_path / "out").iterdir()).unlink()
+    assert not process(*range(-20, 20)).errors
+
+
+def test_damage_anywhere_in_a_file_s_description_is_reported(tmp_path):
+    whole = write_tofwerk(tmp_path / "a.h5", [spectrum for spectrum, _ in islice(acsm().run(0, START), 2)]).read_bytes()
+    errors = []
+    for place in (*range(512, 4000, 256), *range(len(whole) - 6000, len(whole), 256)):
+        (tmp_path / "a.h5").write_bytes(whole[:place] + bytes(256) + whole[place + 256 :])
+        survey([tmp_path], [], errors)
+    assert len(errors) > 5 and all("a.h5" in error for error in errors)

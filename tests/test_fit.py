@@ -8,6 +8,7 @@ from corbin import TABLE_3, analytic_against_monte_carlo, pika_heights
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from tofstream.analysis.records import RESOLVING_POWER_MZ, SHAPE_OFFSETS_FWHM, Flag, IonFlag
+from tofstream.kernels import judgement
 from tofstream.simulator.instrument import Moment
 from tofstream.simulator.shapes import area_below
 from workloads import CALIBRANTS, analyse, analysis_for, simulate, steady
@@ -205,3 +206,17 @@ def test_absurd_spectra_each_get_a_row_and_never_raise(abuses):
         for k, (name, duration) in enumerate(abuses)
     ]
     assert [row.seq for row in analyse(listing(STRONG), spectra).rows] == list(range(len(spectra)))
+
+
+def test_a_chain_of_hundreds_of_overlapping_ions_is_cut_and_flagged_there():
+    chain = {f"link {100 + 0.04 * k:.3f}": 2000.0 for k in range(300)}
+    rates = dict.fromkeys(CALIBRANTS, 1e5) | chain
+    run = simulate(analysis_for(ions={"list": list(rates)}, calibration={"ions": CALIBRANTS}), steady(rates), 12)
+    rate, flags = run.ions()[-1, 5:], run.ions("flags")[-1, 5:]
+    assert 0.5 < np.mean(flags == 0) < 0.98
+    assert np.mean(np.abs(rate - 2000)[flags == 0] < 3 * run.ions("sigma")[-1, 5:][flags == 0]) > 0.95
+
+
+def test_the_kernels_set_the_bits_that_the_records_name():
+    names = [name for name in IonFlag.__members__ if name != "SATURATED"]
+    assert [getattr(judgement, name) for name in names] == [IonFlag[name] for name in names]

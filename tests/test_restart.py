@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+from collections import deque
 from itertools import islice
 from pathlib import Path
 
@@ -17,9 +18,12 @@ from tofstream.analysis.snapshot import Snapshot, fingerprint
 from tofstream.daemon.station import make_station
 from tofstream.simulator.aerosol import acsm
 from tofstream.simulator.catalogue import INSTRUMENTS
+from tofstream.sinks.archive_reader import Archive
 from tofstream.sinks.outbox import Outbox
+from tofstream.sinks.raw_archive import RawWriter
 from tofstream.sinks.state_folder import StateFolder
 from tofstream.sources.publisher import Publisher
+from tofstream.sources.recordings import read_all, survey
 from tofstream.sources.wire import encode
 from workloads import analyse
 
@@ -206,3 +210,37 @@ def test_the_outbox_keeps_its_order_and_its_bound_over_a_restart(tmp_path):
 
 def test_an_outbox_of_format_1_opens(tmp_path):
     assert drain(Outbox(Path(shutil.copy(STORED / "outbox-1.sqlite", tmp_path)), 1e6)) == [b"1", b"2"]
+
+
+def test_neither_a_kill_after_a_stop_nor_a_lost_state_writes_anything_twice(processes):
+    daemon = Daemon(processes, "acsm", "species.interval = 60", backfill=True)
+    with Publisher(daemon.endpoint, backfill=daemon.backfill) as publisher:
+        for first, stop, end in (
+            (0, 10, daemon.stop),
+            (10, 30, daemon.kill),
+            (30, 70, daemon.kill),
+            (70, 80, daemon.stop),
+        ):
+            publisher.publish(SPECTRA[first:stop], 0)
+            daemon.wait_until_archived(stop - first)
+            end()
+            if stop == 80:
+                (daemon.archive / ".state" / "analysis.npz").unlink()
+            daemon.start()
+        publisher.publish(SPECTRA[80:120], 0)
+        daemon.wait_until_archived(40)
+        assert daemon.stop() == 0
+    assert archived(daemon.archive, "seq").tolist() == list(range(120))
+    intervals = Archive(daemon.archive).rows("species/", ["flags"], 0, 2e9)
+    assert (intervals["time"] - START).tolist() == [0, 60] and intervals["duration"].tolist() == [60, 60]
+
+
+def test_raw_spectra_of_changing_shape_share_a_file_and_come_back(tmp_path):
+    spectra = [spectrum for spectrum, _ in islice(INSTRUMENTS["ams"]().run(0, START), 12)]
+    assert len({spectrum.samples.ndim for spectrum in spectra}) == 2
+    for some in (spectra[:8], spectra[5:]):  # as after a crash
+        (writer := RawWriter(tmp_path, "ams", encode)).drain(deque(some))
+        writer.close()
+    assert len(recordings := survey([tmp_path], [], [])) == 2
+    for read, written in zip(read_all(recordings, []), spectra, strict=True):
+        assert list(map(bytes, encode(read))) == list(map(bytes, encode(written)))

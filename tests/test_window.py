@@ -18,7 +18,7 @@ from PySide6.QtCore import QPointF, QSettings, Qt
 from PySide6.QtGui import QImage
 from rig import TOFSTREAM, Daemon, Processes, archived, tofstream, wait_for
 from tofstream.monitor.client import FeedClient
-from tofstream.monitor.plot import steps
+from tofstream.monitor.plot import steps, with_gaps
 from tofstream.monitor.window import Window
 from tofstream.simulator.aerosol import acsm
 from tofstream.simulator.catalogue import INSTRUMENTS
@@ -185,6 +185,7 @@ def test_every_panel_draws_and_exports_live_and_from_the_archive(qtbot, open_win
 def test_gaps_stay_gaps():
     x, y = steps(np.array([0.0, 10, 40]), np.full(3, 10.0), np.array([1, 2, 3]))
     np.testing.assert_array_equal([x, y], [[0, 10, 10, 20, 20, 40, 50], [1, 1, 2, 2, np.nan, 3, 3]])
+    assert np.isnan(with_gaps(np.array([0.0, 1, 2, 1000, 2000, 2001, 2002]), np.ones(7))[1]).sum() == 2
 
 
 @pytest.mark.parametrize("arguments", [["monitor"], ["demo", "--monitor"]])

@@ -21,6 +21,7 @@ _PREVIEW_PASSES = 20
 @dataclass
 class ParticleSums:
     number: int
+    first_time: float
     last: Spectrum
     counts: Floats
     ions: Floats  # particles, sum and sum of squares, for each ion
@@ -83,7 +84,13 @@ class ParticleAnalysis:
             spectra = np.zeros((2, self._reader.edges_mz.size - 1))
             # Particles come at random, so only the first and the last interval are known to be incomplete.
             self._open = ParticleSums(
-                number, spectrum, counts, ions, spectra, Flag(0) if self._started else Flag.PARTIAL_INTERVAL
+                number,
+                spectrum.time,
+                spectrum,
+                counts,
+                ions,
+                spectra,
+                Flag(0) if self._started else Flag.PARTIAL_INTERVAL,
             )
             self._started = True
         sums, area = self._open, particle.row.ions.rate.astype(np.float64)
@@ -132,6 +139,7 @@ class ParticleAnalysis:
                 seq=sums.last.seq,
                 time=sums.number * length,
                 duration=length,
+                first_time=sums.first_time,
                 flags=sums.flags | flags | (Flag(0) if calibrated else Flag.NO_CALIBRATION),
                 value=sums.counts,
                 sigma=np.sqrt(sums.counts),

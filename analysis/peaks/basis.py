@@ -1,11 +1,12 @@
 """Groups of overlapping peaks, and each ion's footprint on the cells."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ...kernels.basis import Basis, own_peaks
-from ...kernels.jit import Indices
+from ...kernels.jit import Indices, Mask
 from ...kernels.lanes import LANES
 from ...kernels.shape import lay_peaks
 from ..isotopes import IonTable
@@ -16,6 +17,8 @@ from .shape import REACH_FWHM
 
 # Peaks further apart than this are fitted one after the other, each on the other's known tail.
 _GROUP_GAP_FWHM = 2.6
+# The work grows with the cube of this.
+_MOST_IN_A_GROUP = 64
 _SMALLEST_USUAL_RATIO = 1e-3
 
 
@@ -27,6 +30,7 @@ class PlacedIons:
     centre: Floats
     fwhm: Floats
     group: Indices
+    beside_cut: Mask
     basis: Basis
     segment_ion: Indices
     segment_mz: Floats
@@ -46,6 +50,18 @@ def _spans(first: Indices, count: Indices) -> Indices:
     return np.arange(count.sum()) + np.repeat(first - _starts(count)[:-1], count)
 
 
+def _cuts(opens_group: Mask, gap_fwhm: Floats) -> Indices:
+    """Where the groups that are too large are cut: at a wide gap, since the two sides are then fitted in turn."""
+    cuts = []
+    for first, stop in pairwise([*np.flatnonzero(opens_group).tolist(), opens_group.size]):
+        while stop - first > _MOST_IN_A_GROUP:
+            first += _MOST_IN_A_GROUP // 2 + int(
+                gap_fwhm[first + _MOST_IN_A_GROUP // 2 : first + _MOST_IN_A_GROUP].argmax()
+            )
+            cuts.append(first)
+    return np.array(cuts, np.int64)
+
+
 def place_ions(table: IonTable, model: PeakModel, grid: Grid, prominence: Floats) -> PlacedIons:
     """`prominence` is each ion's usual area over the noise around it; it decides how much tail is worth modelling."""
     before, after = model.shape.fit_window_fwhm
@@ -59,7 +75,13 @@ def place_ions(table: IonTable, model: PeakModel, grid: Grid, prominence: Floats
     ion = np.flatnonzero(inside)[np.argsort(centre[inside], kind="stable")]
     centre, fwhm, first, stop = centre[ion], fwhm[ion], first[ion], stop[ion]
 
-    opens_group = np.diff(centre, prepend=-np.inf) > _GROUP_GAP_FWHM * window_fwhm[ion]
+    gap_fwhm = np.diff(centre, prepend=-np.inf) / window_fwhm[ion]
+    opens_group = gap_fwhm > _GROUP_GAP_FWHM
+    cuts = _cuts(opens_group, gap_fwhm)
+    opens_group[cuts] = True
+    beside_cut = np.searchsorted(centre[cuts], centre - 2 * _GROUP_GAP_FWHM * fwhm) != np.searchsorted(
+        centre[cuts], centre + 2 * _GROUP_GAP_FWHM * fwhm
+    )
     group = np.cumsum(opens_group) - 1
     group_ion_start = np.append(np.flatnonzero(opens_group), ion.size)
     group_first = np.minimum.reduceat(first, group_ion_start[:-1])
@@ -138,7 +160,7 @@ def place_ions(table: IonTable, model: PeakModel, grid: Grid, prominence: Floats
     )
     segment_ratio = np.bincount(segment, ratio, keys.size).astype(np.float64)
     segment_mz = np.bincount(segment, ratio * np.concatenate([table.mz[ion], tied_mz]), keys.size) / segment_ratio
-    return PlacedIons(ion, centre, fwhm, group, basis, segment_ion, segment_mz, segment_ratio)
+    return PlacedIons(ion, centre, fwhm, group, beside_cut, basis, segment_ion, segment_mz, segment_ratio)
 
 
 def _reaches(model: PeakModel, ratio: Floats, prominence: Floats) -> tuple[Floats, Floats]:

@@ -97,7 +97,9 @@ class Fitter:
 
     def _find_neighbourhoods(self, mz: Floats) -> Neighbourhoods:
         model, grid, placed, basis = self.model, self.grid, self.placed, self.placed.basis
-        flags = np.where(self.separation < SMALLEST_SEPARATION, IonFlag.UNRESOLVED, 0).astype(np.uint8)
+        flags = np.where((self.separation < SMALLEST_SEPARATION) | placed.beside_cut, IonFlag.UNRESOLVED, 0).astype(
+            np.uint8
+        )
         own_misfit = np.zeros(placed.ion.size)
         for ion, own in model.own_shapes.items():
             own_misfit[placed.ion == ion] = own.misfit

@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 
 _FORMAT_VERSION = 1
 _SCAN_SECONDS = _SAVE_SECONDS = 1.0
+_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 15.0, 6 * 3600.0
+_COMPLAINT_SECONDS = 60.0
 
 
 class Place(NamedTuple):
@@ -56,6 +58,7 @@ class FolderBridge:
         self._sent, self._safe = dict(places), dict(places)
         self._unconfirmed: deque[tuple[int, str, Place]] = deque()  # with the count that the daemon must reach
         self._unchanged_since: dict[str, tuple[tuple[int, int], float]] = {}
+        self._failed: dict[Path, tuple[tuple[int, int], float, float]] = {}  # its stamp, when, and the pause
         self._saved, self._saved_at = dict(places), 0.0
 
     def run(self) -> None:
@@ -67,8 +70,7 @@ class FolderBridge:
                 problems: list[str] = []
                 recordings = survey(list(complete), [], problems)
                 for path in complete.keys() - {recording.path for recording in recordings}:
-                    name = self._name(path)
-                    self._mark(name, self._sent.get(name, Place(0.0, 0))._replace(finished_stamp=complete[path]))
+                    self._put_off(path, complete[path])
                 for problem in problems:
                     log.warning("%s", problem)
                 for recording in recordings:
@@ -94,6 +96,8 @@ class FolderBridge:
             name, stamp = self._name(path), (stat.st_size, stat.st_mtime_ns)
             if name in self._sent and self._sent[name].finished_stamp == stamp:
                 continue
+            if (failed := self._failed.get(path)) and failed[0] == stamp and now < failed[1] + failed[2]:
+                continue
             since = earlier[name][1] if name in earlier and earlier[name][0] == stamp else now
             self._unchanged_since[name] = stamp, since
             # Our own clock, since a share's or a copy's times may be anything.
@@ -102,8 +106,13 @@ class FolderBridge:
 
     def _publish(self, recording: Recording, stamp: tuple[int, int]) -> None:
         name, publisher = self._name(recording.path), self._publisher
-        place = self._sent.get(name)
-        done = place.spectra if place is not None and place.start_time == recording.start_time else 0
+        # It may have been moved to another folder.
+        same = (
+            one
+            for key, one in self._sent.items()
+            if one.start_time == recording.start_time and Path(key).name == recording.path.name
+        )
+        done = max((place.spectra for place in same), default=0)
         try:
             with open_recording(recording.path) as file:
                 for spectrum in file.read(range(done, len(file))):
@@ -115,16 +124,28 @@ class FolderBridge:
             log.info("published %s: %d spectra", recording.path, done)
         except UserError as error:
             log.warning("%s", error)
-        self._mark(name, Place(recording.start_time, done, stamp))
+            self._put_off(recording.path, stamp)
+        else:
+            self._mark(name, Place(recording.start_time, done, stamp))
+
+    def _put_off(self, path: Path, stamp: tuple[int, int]) -> None:
+        """The cause may pass, as a lock or a lost share does."""
+        pause = min(4 * self._failed[path][2], _LONGEST_RETRY_SECONDS) if path in self._failed else _FIRST_RETRY_SECONDS
+        self._failed[path] = stamp, time.monotonic(), pause
 
     def _wait_for_daemon(self) -> bool:
         """False if the bridge is to stop."""
-        publisher, pause = self._publisher, 1 / self._rate
+        publisher, pause, complain_at = self._publisher, 1 / self._rate, time.monotonic() + _COMPLAINT_SECONDS
         while not publisher.stop.wait(pause):
             if not publisher.buffer.is_crowded if publisher.buffer else publisher.has_subscriber:
                 return True
             self._remember()
             pause = 0.1
+            if time.monotonic() > complain_at:
+                log.warning(
+                    "waiting for a daemon%s", " whose source.backfill names this bridge" * bool(publisher.buffer)
+                )
+                complain_at = float("inf")
         return False
 
     def _mark(self, name: str, place: Place) -> None:
