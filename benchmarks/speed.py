@@ -27,7 +27,6 @@ WORKLOADS = {
     "holzinger": holzinger,
     "holzinger-bins": lambda: holzinger(bins=6_000_000),
     "holzinger-ions": lambda: holzinger(ions=8430),
-    "holzinger-sharp": lambda: holzinger(bins=6_000_000, ions=8430, resolving_power=40_000.0),
     "acsm": acsm_workload,
     "acsm-bins": lambda: acsm_workload(times_the_bins=10),
     "acsm-ions": lambda: acsm_workload(times_the_ions=10),

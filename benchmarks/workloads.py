@@ -126,15 +126,13 @@ def more_formulas(count, random, highest_mz, taken):
     return labels
 
 
-def holzinger(seed=0, bins=600_000, ions=843, resolving_power=4000.0):
+def holzinger(seed=0, bins=600_000, ions=843):
     """600,000 bins and 843 ions with their isotopes at R = 4000, over four decades, with drift in every spectrum."""
     random = np.random.default_rng(seed)
     labels = ptr_formulas(843 - len(CALIBRANTS), random, 400)
     labels += more_formulas(ions - 843, random, 400, CALIBRANTS + labels)
     rates = dict.fromkeys(CALIBRANTS, 5e4) | dict(zip(labels, 10 ** random.uniform(0.5, 4.5, len(labels)), strict=True))
-    instrument = steady(
-        rates, resolving_power, bins, highest_mz=420, bin_width=6e-5 / bins, baseline_per_bin_second=6000 / bins
-    )
+    instrument = steady(rates, bins=bins, highest_mz=420, bin_width=6e-5 / bins, baseline_per_bin_second=6000 / bins)
     sections = {"ions": {"list": list(rates), "unit_masses": 400}, "calibration": {"ions": CALIBRANTS}}
     return instrument, sections
 

@@ -5,7 +5,7 @@ import hashlib
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -93,11 +93,17 @@ def read_coverage(directory: Path) -> dict[str, Coverage]:
     return coverages
 
 
-def _is_covered(recording: Recording, span: Span, covered: Mapping[str, Sequence[Span]]) -> bool:
-    reached, end = max(span[0], recording.middles[0]), min(span[1], math.nextafter(recording.middles[1], math.inf))
-    for start, stop in sorted(covered.get(recording.digest, ())):
-        reached = max(reached, stop) if start <= reached else reached
-    return reached >= end
+def uncovered(span: Span, covered: Sequence[Span]) -> list[Span]:
+    left, (reached, end) = [], span
+    for start, stop in [*sorted(covered), (math.inf, math.inf)]:
+        left += [(reached, min(start, end))] * (reached < min(start, end))
+        reached = max(reached, stop)
+    return left
+
+
+def _is_covered(recording: Recording, span: Span, covered: Coverage) -> bool:
+    within = max(span[0], recording.middles[0]), min(span[1], math.nextafter(recording.middles[1], math.inf))
+    return not uncovered(within, covered.get(recording.digest, ()))
 
 
 def _lead_in_seconds(settings: Settings, series: Sequence[Recording], spacing_seconds: float) -> float:

@@ -12,7 +12,7 @@ from ..analysis.analyser import Analyser, make_analyser
 from ..analysis.errors import UserError
 from ..analysis.records import IntervalResult, ModelReport, Result, Spectrum, SpectrumResult
 from ..sources.recordings import open_recording
-from .campaign import Coverage, Part, mark_coverage
+from .campaign import Coverage, Part, mark_coverage, uncovered
 from .station import Station
 from .summary import Summary
 from .warm_up import warm_up
@@ -48,10 +48,9 @@ def _read(part: Part, start: float, errors: list[str], coverage: Coverage) -> It
             continue
         errors += [why + f", as are {len(damaged) - 1} more" * (len(damaged) > 1) for _, why in damaged[:1]]
         # The file may grow, or be copied again.
-        gaps = [*sorted(middle for middle, _ in damaged), min(high, math.nextafter(middles.max(), math.inf))]
-        coverage[recording.digest] = list(
-            zip([low, *(math.nextafter(gap, math.inf) for gap in gaps)], gaps, strict=False)
-        )
+        span = low, min(high, math.nextafter(middles.max(), math.inf))
+        holes = [(middle, math.nextafter(middle, math.inf)) for middle, _ in damaged]
+        coverage[recording.digest] = uncovered(span, holes + part.covered[recording.digest])
 
 
 def _own_results(

@@ -241,6 +241,7 @@ def test_raw_spectra_of_changing_shape_share_a_file_and_come_back(tmp_path):
     for some in (spectra[:8], spectra[5:]):  # as after a crash
         (writer := RawWriter(tmp_path, "ams", encode)).drain(deque(some))
         writer.close()
-    assert len(recordings := survey([tmp_path], [], [])) == 2
+    recordings = survey([tmp_path], [], [])
+    assert len(recordings) == 2
     for read, written in zip(read_all(recordings, []), spectra, strict=True):
         assert list(map(bytes, encode(read))) == list(map(bytes, encode(written)))
