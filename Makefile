@@ -2,16 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := analysis daemon kernels monitor simulator sinks sources
 
-.PHONY: demo test lint qualify benchmarks programs
+.PHONY: demo test compiled lint qualify benchmarks programs
 
 SCREEN := $(DISPLAY)$(WAYLAND_DISPLAY)$(filter Darwin,$(shell uname))
 demo: .venv/has-demo $(if $(SCREEN),.venv/has-monitor)
 	$(BIN)/tofstream demo $(if $(SCREEN),--monitor)
 
-test: lint programs
+# Many tests wait, so there is a worker more than cores.
+test:
+	$(MAKE) -j3 programs lint compiled
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
+
+compiled: .venv/has-dev
 	$(BIN)/python -m compileall -q $(FOLDERS)
 	$(BIN)/python -c 'from tofstream.daemon.warm_up import warm_up; warm_up()'
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 # mypy needs the folders under the one name that they are installed as.
 lint: .venv/has-dev

@@ -52,10 +52,10 @@ def main():
             references = [baseline_seconds(instrument, made[0])]
             _, cpu_fast = publish_at(100, 6000, spectra, publisher, daemon)
             references.append(baseline_seconds(instrument, made[0]))
+            peak = Path(f"/proc/{daemon.process.pid}/status").read_text().partition("VmHWM:")[2].split()[0]
             began = time.monotonic()
             _, cpu_flat_out = publish_at(math.inf, 6000, spectra, publisher, daemon)
             most_hertz = round(6000 / (time.monotonic() - began))
-            peak = Path(f"/proc/{daemon.process.pid}/status").read_text().partition("VmHWM:")[2].split()[0]
 
             client = paho.Client(paho.CallbackAPIVersion.VERSION2)
             client.on_message = lambda _, __, got: arrived.setdefault(got.payload, time.monotonic())
@@ -76,7 +76,7 @@ def main():
     for hertz, cpu in ((most_hertz, cpu_flat_out), (100, cpu_fast), (10, cpu_slow)):
         print(f"CPU for a spectrum at {hertz:3} Hz  {1e3 * cpu:6.2f} ms, 1/{reference / cpu:.1f} of the baseline")
     print(f"archived                      {rows:6} of 13100, with {lost} lost")
-    print(f"most memory                   {int(peak) * 1024 / 1e6:6.0f} MB")
+    print(f"most memory at 100 Hz         {int(peak) * 1024 / 1e6:6.0f} MB")
     print(
         f"to the broker at 10 Hz        {np.median(latency):6.1f} ms; 99 % within {np.quantile(latency, 0.99):.1f} ms"
     )

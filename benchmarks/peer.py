@@ -39,7 +39,7 @@ def as_peer(folder):
         ("each", SPECTRA_ONE_BY_ONE, given["laws"]),
     ):
         calibration = {"interval_indices": np.arange(count) % len(laws), "batch_params": laws, "mass_cal_mode": 0}
-        samples, began = dask.array.from_array(given["samples"][:count]), time.perf_counter()
+        samples, began = dask.array.from_array(given["samples"][:count], chunks=-1), time.perf_counter()
         table = full_fitting_integration_constrained(
             labels, samples, calibration, bins, bins, lambda mz: mz / 4000, "custom", shape, verbose=False
         )
@@ -76,8 +76,9 @@ def main():
     print(f"baseline {1e3 * baseline_seconds(instrument, made[0][0]):.0f} ms")
     for name, rates, seconds in (
         ("opentof, one calibration", theirs["batch"], theirs["batch_seconds"]),
-        ("opentof, one for each", theirs["each"], theirs["each_seconds"]),
         ("tofstream", ours[:, 1:], None),
+        ("opentof, one for each", theirs["each"], theirs["each_seconds"]),
+        ("tofstream, the same three", ours[:SPECTRA_ONE_BY_ONE, 1:], None),
     ):
         errors = np.sqrt(np.mean((rates / true - 1) ** 2, axis=0))[true >= 100]
         cost = f"; {1e3 * seconds:.0f} ms a spectrum" if seconds else ""

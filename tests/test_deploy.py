@@ -17,7 +17,10 @@ import yaml
 from rig import TOFSTREAM, Daemon, Mosquitto, free_port, tofstream, wait_for
 from support import program
 from tofstream.daemon.station import load_station
+from tofstream.monitor.client import FeedClient
 from tofstream.simulator.aerosol import acsm
+from tofstream.sinks.feed_wire import Question
+from tofstream.sources.curve import ClientKeys
 from tofstream.sources.wire import encode
 
 DEPLOY = Path(__file__).parent.parent / "deploy"
@@ -115,6 +118,7 @@ def test_tls_passwords_and_curve_let_only_the_right_parties_in(processes, secure
     settings = (
         f'mqtt = {{url = "mqtts://127.0.0.1:{secure_broker.port}", username = "station", ca_file = "stranger.pem"}}\n'
         'source.server_key_file = "keys/publisher.key"\nsource.secret_key_file = "keys/stranger/daemon.key_secret"\n'
+        'monitor.secret_key_file = "keys/publisher.key_secret"\nmonitor.allowed_keys = "keys/allowed/daemon.key"\n'
     )
     daemon = Daemon(processes, "acsm", settings, backfill=True, TOFSTREAM_MQTT_PASSWORD=PASSWORD)
     keys = "--secret-key", "keys/publisher.key_secret", "--allowed-keys", "keys/allowed"
@@ -132,6 +136,17 @@ def test_tls_passwords_and_curve_let_only_the_right_parties_in(processes, secure
     daemon.start()
     wait_for(lambda: len(secure_broker.messages["ions"]) == 5)
     assert publisher.wait(60) == 0
+    clients = [
+        FeedClient(
+            daemon.feed,
+            ClientKeys.read(tmp_path / "keys/publisher.key", tmp_path / f"keys/{name}/daemon.key_secret").secure,
+        )
+        for name in ("stranger", "allowed")
+    ]
+    answers = wait_for(lambda: any(found := [client.poll(Question()) for client in clients]) and found)
+    assert answers[0] is None and answers[1]["status"]["processed"] == 5
+    for client in clients:
+        client.close()
     shown = (daemon.get("/health")[1] + daemon.get("/metrics")[1]).encode()
     assert daemon.stop() == 0
     kept = b"".join(

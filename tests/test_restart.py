@@ -3,7 +3,8 @@
 import json
 import shutil
 import subprocess
-from collections import deque
+from collections import Counter, deque
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -13,7 +14,8 @@ from faults import rows_if_sound, run_with_faults
 from rig import Daemon, archived, tofstream, wait_for
 from support import program
 from tofstream.analysis.analyser import make_analyser
-from tofstream.analysis.records import Flag
+from tofstream.analysis.raw_sums import RawSums
+from tofstream.analysis.records import Flag, SpectrumResult, State
 from tofstream.analysis.snapshot import Snapshot, fingerprint
 from tofstream.daemon.station import make_station
 from tofstream.simulator.aerosol import acsm
@@ -245,3 +247,17 @@ def test_raw_spectra_of_changing_shape_share_a_file_and_come_back(tmp_path):
     assert len(recordings) == 2
     for read, written in zip(read_all(recordings, []), spectra, strict=True):
         assert list(map(bytes, encode(read))) == list(map(bytes, encode(written)))
+
+
+def test_open_raw_sums_outlast_a_restart_and_keep_every_count(tmp_path):
+    method, first, second = halves("ams")
+    analysis, sums, written = make_analyser(method), RawSums(120), Counter()
+    for spectrum in first + second:
+        if spectrum is second[0]:
+            StateFolder(tmp_path).save("sums", Snapshot.of(sums=sums))
+            sums = RawSums(120)
+            StateFolder(tmp_path).load("sums", partial(Snapshot.restore, method=method, sums=sums))
+        [row] = [result for result in analysis.analyse(spectrum) if isinstance(result, SpectrumResult)]
+        assert not sums.add(spectrum, row)
+        written[row.state] += spectrum.samples.sum(dtype=float) * (row.state != State.TRANSITION)
+    assert {one.state: one.samples.sum(dtype=float) for one in sums.close()} == pytest.approx(+written, rel=1e-4)
