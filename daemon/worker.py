@@ -46,7 +46,8 @@ class Worker:
         self.alive_at = self._saved_at = time.monotonic()
         self._position: Position | None = None
         self._saved_position: Position | None = None
-        self._failures = 0
+        self._restored_position: Position | None = None
+        self._failures, self._save_is_wanted = 0, False
         self.lose, self.note = health.count_lost, health.count_event
 
     @property
@@ -57,6 +58,14 @@ class Worker:
         if Position.of(spectrum) not in self.tail.ahead:
             self._health.count_received()
         self.lose("overload", self.queue.put(spectrum, size_bytes(spectrum)), "the analysis cannot keep up")
+
+    def has_saved(self, position: Position | None) -> bool:
+        saved = self._archive.saved("analysis")
+        return position == (saved.tree["position"] if saved else self._restored_position)
+
+    def save_soon(self) -> None:
+        """The publisher is ending, and with it the spectra from which the open interval could be made again."""
+        self._save_is_wanted = True
 
     def resume(self, folder: StateFolder) -> None:
         folder.load("analysis", self._restore)
@@ -71,7 +80,7 @@ class Worker:
             return
         analysis, raw_sums = make_analyser(method), RawSums(method.settings.species.interval)
         snapshot.restore(method, analysis=analysis, raw_sums=raw_sums)
-        self._position = self._saved_position = Position(*snapshot.tree["position"])
+        self._position = self._saved_position = self._restored_position = Position(*snapshot.tree["position"])
         self.analysis, self._raw_sums = analysis, raw_sums
         log.info("going on after number %d of run %s", self._position.seq, self._position.run)
 
@@ -82,8 +91,10 @@ class Worker:
             if spectrum is not None:
                 self._analyse(spectrum)
             pause = min(self._archive.snapshot_bytes / _STATE_BYTES_PER_SECOND, _LONGEST_SAVE_SECONDS)
-            if self.alive_at - self._saved_at > max(pause, 1.0) and self._position != self._saved_position:
-                self._archive.offer_snapshot("analysis", self._snapshot())
+            if at_once := self._save_is_wanted and spectrum is None:
+                self._save_is_wanted = False
+            if (at_once or self.alive_at - self._saved_at > max(pause, 1.0)) and self._position != self._saved_position:
+                self._archive.offer_snapshot("analysis", self._snapshot(), at_once)
         for summed in self._raw_sums.close():
             self._archive.offer_raw(summed)
         # The state keeps the interval open, and the archive gets it as a part.

@@ -13,6 +13,12 @@ class NumberAxis(pg.AxisItem):  # type: ignore[misc]
             return super().tickStrings(values, scale, spacing)
         return [f"{value / 1e3:.5g}k" if 0 < abs(value) < 1e6 else number(value, 5) for value in values]
 
+    def logTickStrings(self, values: Any, scale: float, spacing: float) -> Any:
+        """Labels at every digit would overlap, unless zoomed far in."""
+        labels = super().logTickStrings(values, scale, spacing)
+        digits = range(11) if self.range[1] - self.range[0] < 0.7 else (1, 2, 5, 10)
+        return [label * (round(10 ** (value % 1)) in digits) for value, label in zip(values, labels, strict=True)]
+
 
 class TimeAxis(pg.DateAxisItem):  # type: ignore[misc]
     def tickStrings(self, values: Any, scale: float, spacing: float) -> Any:

@@ -106,9 +106,14 @@ class ArchiveSink:
         if self._raw.share_used > 0.25:
             self._wake.set()
 
-    def offer_snapshot(self, name: str, snapshot: Snapshot) -> None:
+    def offer_snapshot(self, name: str, snapshot: Snapshot, at_once: bool = False) -> None:
         """It is saved once all that was offered before it is on disk, unless a later one overtakes it."""
         self._snapshots[name] = snapshot
+        if at_once:
+            self._wake.set()
+
+    def saved(self, name: str) -> Snapshot | None:
+        return self._saved.get(name)
 
     async def run(self) -> None:
         await asyncio.to_thread(self._write_until_closed)

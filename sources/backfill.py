@@ -23,6 +23,7 @@ class Request(BaseModel):
     after: Key | None = None
     most: Annotated[int, Field(ge=0)] = MOST_IN_A_REPLY
     archived: Key | None = None
+    settled: bool = True
 
     def frames(self) -> list[bytes]:
         return [b"", _COMMAND, self.model_dump_json().encode()]
@@ -32,6 +33,7 @@ class Reply(BaseModel):
     v: Literal[1] = 1
     last: Key | None = None
     left: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
+    closing: bool = False
 
 
 def read_reply(frames: Sequence[Frame]) -> tuple[Reply, list[list[Frame]]]:
@@ -61,6 +63,7 @@ class Buffer:
         self._numbers: dict[Key, int] = {}
         self._added = self._bytes_added = self._archived = 0
         self.asked_at = -float("inf")
+        self.closing, self.settled = False, True
 
     @property
     def added(self) -> int:
@@ -107,7 +110,7 @@ class Buffer:
         if len(frames) < 3 or frames[-2] != _COMMAND:
             return None
         with self._lock:
-            self.asked_at = time.monotonic()
+            self.asked_at, self.settled = time.monotonic(), request.settled
             if request.archived and (place := self._place_after(request.archived)):
                 self._archived = max(self._archived, self._added - len(self._entries) + place)
             first = self._place_after(request.after)
@@ -116,5 +119,6 @@ class Buffer:
                 if chosen and self._entries[k].bytes_before - chosen[0].bytes_before > _REPLY_BYTES:
                     break
                 chosen.append(self._entries[k])
-            reply = Reply(last=chosen[-1].key if chosen else None, left=len(self._entries) - first - len(chosen))
+            left = len(self._entries) - first - len(chosen)
+            reply = Reply(last=chosen[-1].key if chosen else None, left=left, closing=self.closing)
         return [*frames[:-1], reply.model_dump_json().encode(), *(frame for one in chosen for frame in one.frames)]

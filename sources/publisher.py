@@ -92,16 +92,21 @@ class Publisher:
 
     def wait_until_archived(self) -> None:
         """The buffer ends with this process, so a daemon gets its chance to empty it."""
-        buffer, began, stopped_at = self.buffer, time.monotonic(), float("inf")
-        while buffer is not None and buffer.archived < buffer.added:
+        if (buffer := self.buffer) is None or not buffer.added:
+            return
+        began, stopped_at, archived_at, buffer.closing = time.monotonic(), float("inf"), float("inf"), True
+        while buffer.archived < buffer.added or not buffer.settled:
             now = time.monotonic()
             if self.stop.is_set():
                 stopped_at = min(stopped_at, now)
+            if buffer.archived >= buffer.added:
+                archived_at = min(archived_at, now)
             if now - min(stopped_at, buffer.asked_at) > _STOPPING_SECONDS and self.stop.is_set():
                 break
-            if now - max(buffer.asked_at, began) > _DAEMON_AWAY_SECONDS:
+            if now - max(buffer.asked_at, began) > _DAEMON_AWAY_SECONDS or now - archived_at > _STOPPING_SECONDS:
                 break
             time.sleep(_POLL_SECONDS)
+        buffer.closing = False
 
     def send(self, spectrum: Spectrum) -> None:
         """Its samples are not copied, so they must not change afterwards."""

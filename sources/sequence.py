@@ -30,6 +30,11 @@ class Consumer(Protocol):
 
     def note(self, event: str) -> None: ...
 
+    def has_saved(self, position: Position | None) -> bool:
+        """Whether, after a crash, it would go on from there."""
+
+    def save_soon(self) -> None: ...
+
 
 class _Kind(Enum):
     NEW = auto()

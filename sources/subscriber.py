@@ -104,7 +104,8 @@ class _Fetcher:
         after = skipped_to if skipped_to and last == sequencer.last else sequencer.last and sequencer.last[:2]
         # Repeats that follow the last archived spectrum are archived too.
         safe = after if archived == sequencer.last else archived and archived[:2]
-        request = Request(after=after, most=self._most * self._wants_spectra, archived=safe)
+        settled = self._consumer.has_saved(archived)
+        request = Request(after=after, most=self._most * self._wants_spectra, archived=safe, settled=settled)
         try:
             self.socket.send_multipart(request.frames(), zmq.NOBLOCK)
             self._asked_at, self._awaited = now, True
@@ -122,6 +123,8 @@ class _Fetcher:
         except MalformedMessage as error:
             self._give_up(self._asked_at, f"is out of order: {error}")
             return
+        if reply.closing:
+            self._consumer.save_soon()
         for taken, message in enumerate(messages):
             if self._consumer.load > FULL_LOAD:
                 self._has_more, self.left = True, reply.left + len(messages) - taken

@@ -150,6 +150,22 @@ def test_with_backfill_a_small_queue_loses_nothing_and_sums_can_be_processed(pro
     assert (np.abs(again - live) < 2 * archived(daemon.archive, "species/sigma")[:, :5]).all()
 
 
+def test_a_kill_just_after_the_publisher_ends_keeps_the_open_interval(processes):
+    daemon = Daemon(processes, "acsm", "species.interval = 120\narchive.sync = 0.05", backfill=True)
+    for spectra in (SPECTRA[:200], SPECTRA[200:]):
+        with Publisher(daemon.endpoint, backfill=daemon.backfill) as publisher:
+            publisher.wait_for_subscriber()
+            publisher.publish(spectra, 0)
+            publisher.wait_until_archived()
+        if spectra[0] is SPECTRA[0]:
+            daemon.kill()
+            daemon.start()
+    assert daemon.stop() == 0
+    # Each minute of the valve loses 6 s to its transition.
+    for state in ("sample", "background"):
+        assert archived(daemon.archive, f"species/{state}_duration").tolist() == [54, 54]
+
+
 @pytest.fixture
 def small_disk(tmp_path):
     (folder := tmp_path / "data").mkdir()
