@@ -280,3 +280,7 @@ class Layout:
     unit_masses: int
     extras: tuple[Extra, ...]
     axes: tuple[Axis, ...]
+
+
+def resolving_power_at(mz: Floats, curve: Floats) -> Floats:
+    return np.interp(np.log(mz), np.log(RESOLVING_POWER_MZ), curve)

@@ -9,11 +9,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..analysis.records import Flag, Floats, IntervalResult, ModelReport, Result, SpectrumResult, flag_names
+from ..analysis.records import (
+    Flag,
+    Floats,
+    IntervalResult,
+    ModelReport,
+    Result,
+    SpectrumResult,
+    flag_names,
+    resolving_power_at,
+)
 from ..sinks.alerts import Alert
 from ..sinks.disk import DiskSpace
 from ..sinks.sink import SinkState
-from ..sinks.status import Level, Status, resolving_power_of
+from ..sinks.status import Level, Status
 
 log = logging.getLogger(__name__)
 
@@ -114,7 +123,7 @@ class Health:
                 self._interval, self._interval_at = result, self._clock()
             elif isinstance(result, ModelReport):
                 self._model = result
-                self._resolving_power = float(np.median(resolving_power_of(result, self._calibrant_mz)))
+                self._resolving_power = float(np.median(resolving_power_at(self._calibrant_mz, result.resolving_power)))
 
     def status(self, around: Surroundings) -> Status:
         with self._lock:

@@ -7,8 +7,17 @@ from functools import partial
 import numpy as np
 
 from ..analysis.calibration.law import Calibration
-from ..analysis.records import Flag, IntervalResult, IonFlag, Layout, ModelReport, Result, SpectrumResult, State
-from ..sinks.status import resolving_power_of
+from ..analysis.records import (
+    Flag,
+    IntervalResult,
+    IonFlag,
+    Layout,
+    ModelReport,
+    Result,
+    SpectrumResult,
+    State,
+    resolving_power_at,
+)
 from .alert_board import AlertBoard, Key
 from .settings import Settings
 
@@ -75,7 +84,9 @@ class InstrumentRules:
         elif isinstance(result, IntervalResult):
             self._judge_species(result)
         elif isinstance(result, ModelReport) and result.settled:
-            self._resolving_power = float(np.median(resolving_power_of(result, self._layout.calibrant_mz)))
+            self._resolving_power = float(
+                np.median(resolving_power_at(self._layout.calibrant_mz, result.resolving_power))
+            )
 
     def _smooth(self, name: str, reading: float, seconds: float, first: float | None = None) -> float:
         """Over a sixth of the hold time, so that one odd spectrum does not start that time again."""

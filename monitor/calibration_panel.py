@@ -4,7 +4,7 @@ import numpy as np
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QGridLayout, QHeaderView, QTableWidget, QTableWidgetItem, QWidget
 
-from ..analysis.records import RESOLVING_POWER_MZ, SHAPE_OFFSETS_FWHM, CalibrantState
+from ..analysis.records import SHAPE_OFFSETS_FWHM, CalibrantState, resolving_power_at
 from .plot import Legend, Panel, Plot, Table, plain_label, with_gaps
 from .scene import Scene
 from .theme import colour_of
@@ -74,7 +74,7 @@ class CalibrationPanel(Panel):
         plot, model, ion_mz, mz = self.width_plot, scene.model, scene.about["ion_mz"], scene.about["calibrant_mz"]
         measured, is_used = model["calibrant_resolving_power"], model["calibrant_state"] == CalibrantState.USED
         along = np.linspace(0.8 * min(ion_mz.min(), mz.min()), 1.05 * max(ion_mz.max(), mz.max()), 200)
-        law = np.interp(np.log(along), np.log(RESOLVING_POWER_MZ), model["resolving_power"])
+        law = resolving_power_at(along, model["resolving_power"])
         plot.begin()
         plot.line(along, law, colour_of("", 0), 2)
         plot.dots(mz[is_used], measured[is_used], plot.theme.ink, 8)

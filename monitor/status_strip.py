@@ -6,7 +6,7 @@ import numpy as np
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QVBoxLayout, QWidget
 
-from ..analysis.records import RESOLVING_POWER_MZ, State
+from ..analysis.records import State, resolving_power_at
 from ..sinks.feed_wire import Tree
 from .plot import plain_label
 from .scene import Scene
@@ -105,9 +105,7 @@ class StatusStrip(QWidget):
             doubt = raised.get("calibration_lost") or raised.get("calibration_drifting")
             readings["Calibration error"] = f"{number(error, 2)} ppm" if math.isfinite(error) else "none", doubt
             if scene.model:
-                powers = np.interp(
-                    np.log(scene.about["calibrant_mz"]), np.log(RESOLVING_POWER_MZ), scene.model["resolving_power"]
-                )
+                powers = resolving_power_at(scene.about["calibrant_mz"], scene.model["resolving_power"])
                 readings["Resolving power"] = f"{np.median(powers):.0f}", raised.get("resolving_power_falling")
         if "sinks" in status:
             is_recent = any(reason.startswith("spectra lost") for reason in status["reasons"])

@@ -35,7 +35,7 @@ from .scene import PARTS, Scene
 from .species_panel import IonSeriesPanel, SpeciesPanel
 from .spectrum_panel import SpectrumPanel
 from .status_strip import StatusStrip
-from .theme import THEMES
+from .theme import LEVELS, THEMES
 from .words import duration
 
 _TICK_MILLISECONDS = 40
@@ -264,7 +264,7 @@ class Window(QMainWindow):
         self.veil.setVisible(bool(stale))
         self.veil.setGeometry(self._body.geometry())
         self.pause.setText("Paused" if self.pause.isChecked() else "Pause")
-        sheet = "background: #b86200; color: white; font-weight: bold;" * self.pause.isChecked()
+        sheet = f"background: {LEVELS['warning']}; color: white; font-weight: bold;" * self.pause.isChecked()
         if sheet != self.pause.styleSheet():
             self.pause.setStyleSheet(sheet)
 

@@ -12,10 +12,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ..analysis.errors import UserError
-from ..analysis.records import Flag, Layout
+from ..analysis.records import Flag, Layout, resolving_power_at
 from .alerts import ALERTS
 from .messages import to_json
-from .status import Status, resolving_power_of
+from .status import Status
 
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -107,7 +107,7 @@ class _StatusCollector(Collector):
             yield _family("ion_flags", "Doubts about it, as a bit mask.", ["ion"], each(layout.ions, row.ions.flags))
         if (model := status.model) is not None:
             states = [state.name.lower() for state in model.calibrant_state]
-            power = resolving_power_of(model, layout.calibrant_mz)
+            power = resolving_power_at(layout.calibrant_mz, model.resolving_power)
             yield _family(
                 "calibrant_state",
                 "Used, or why not.",

@@ -4,18 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-
-from ..analysis.records import RESOLVING_POWER_MZ, Floats, IntervalResult, ModelReport, SpectrumResult
+from ..analysis.records import IntervalResult, ModelReport, SpectrumResult
 from .alerts import Alert
 from .disk import DiskSpace
 from .sink import SinkState
 
 Level = Literal["ok", "warning", "critical"]
-
-
-def resolving_power_of(model: ModelReport, calibrant_mz: Floats) -> Floats:
-    return np.interp(np.log(calibrant_mz), np.log(RESOLVING_POWER_MZ), model.resolving_power)
 
 
 @dataclass(frozen=True, eq=False)
