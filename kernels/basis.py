@@ -20,7 +20,6 @@ class Basis(NamedTuple):
     relative_variance: Singles  # for each cell: the squared relative error of the modelled peaks
     values: Singles
     block_cell: NDArray[np.uint32]
-    block_ion: NDArray[np.uint32]
     ion_value_start: Indices  # into values
     ion_shift: Indices  # from a cell of its own peak to its place in values
     ion_stop_cell: Indices  # of its own peak
@@ -29,10 +28,22 @@ class Basis(NamedTuple):
     group_stop_cell: Indices
     group_link_start: Indices
     links: NDArray[np.int32]  # the columns below
+    designs: Singles  # for each group in turn: the own peaks on its window once more, as (cell, ion)
 
 
-# The ion behind the segment, whether that is an isotope, and the blocks that it shares with the group.
+# The ion behind the segment, whether that is an isotope, and the cells that it shares with the group.
 LINK_ION, LINK_IS_ISOTOPE, LINK_FIRST_CELL, LINK_STOP_CELL, LINK_SHIFT = range(5)
+
+
+@kernel
+def lay_designs(basis: Basis) -> None:
+    """Fill `designs` from `values`."""
+    place = 0
+    for g in range(basis.group_first_cell.size):
+        for cell in range(basis.group_first_cell[g], basis.group_stop_cell[g]):
+            for ion in range(basis.group_ion_start[g], basis.group_ion_start[g + 1]):
+                basis.designs[place] = basis.values[cell + basis.ion_shift[ion]]
+                place += 1
 
 
 @kernel

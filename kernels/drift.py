@@ -8,9 +8,9 @@ import numpy as np
 from .baseline import Noise
 from .jit import Floats, Indices, Samples, Singles, inner_kernel, kernel
 from .judgement import Unsteadiness, position_variance
-from .lanes import LANES
-from .least_squares import make_problem, solve_weighted
+from .least_squares import form_normal_equations, make_problem
 from .resample import resample, sum_of
+from .tableau import make_tableau, solve_freely
 
 # The columns of each anchor's template. Those of its neighbours follow.
 PEAK, PER_SHIFT, PER_WIDTH, LEVEL = range(4)
@@ -35,7 +35,7 @@ class Anchors(NamedTuple):
     law_variance: Floats
     bins_per_ppm: Floats
     edges: Floats  # (anchor, edge)
-    columns: Singles  # (anchor, column, cell), padded with zeros to a multiple of LANES
+    columns: Singles  # (anchor, cell, column)
     cell_count: Indices
     column_count: Indices
 
@@ -45,29 +45,29 @@ def _locate_anchors(
     samples: Samples, scale: float, anchors: Anchors, stretch: float, offset_bins: float, noise: Noise
 ) -> Floats:
     """Each anchor's shift from where `stretch` and `offset_bins` put it. Significance is 0 where none is found."""
-    count, most_columns, most_cells = anchors.columns.shape
+    count, most_cells, most_columns = anchors.columns.shape
     found = np.zeros((5, count))
-    problem, values = make_problem(most_columns, most_cells), anchors.columns.reshape(-1)
-    cells, weight, inverse, solution = problem.target, problem.weight, problem.inverse, problem.solution
+    problem, tableau = make_problem(most_columns, most_cells), make_tableau(most_columns)
+    cells, weight, inverse, solution = problem.target, problem.weight, tableau.inverse, tableau.solution
     for k in range(count):
-        for j in range(most_columns):
-            problem.column_starts[j] = (k * most_columns + j) * most_cells
         size, n, columns, fwhm = anchors.cell_count[k], anchors.column_count[k], anchors.columns[k], anchors.fwhm[k]
-        shift, padded = 0.0, (size + LANES - 1) & -LANES
+        shift = 0.0
         for _ in range(8):
             resample(samples, anchors.edges[k, : size + 1], stretch, offset_bins + shift, scale, cells)
-            for c in range(padded):
-                weight[c], cells[c] = 1.0, cells[c] if c < size else 0.0
-            solve_weighted(values, problem, n, padded)
             for c in range(size):
-                ions = 0.25 * noise.factor + max(solution[PEAK], 0.0) * columns[PEAK, c]
-                ions += max(solution[LEVEL] - noise.quiet_level_per_bin, 0.0) * columns[LEVEL, c]
+                weight[c] = 1.0
+            form_normal_equations(columns, 0, most_columns, problem, tableau, n, size)
+            solve_freely(tableau, n)
+            for c in range(size):
+                ions = 0.25 * noise.factor + max(solution[PEAK], 0.0) * columns[c, PEAK]
+                ions += max(solution[LEVEL] - noise.quiet_level_per_bin, 0.0) * columns[c, LEVEL]
                 for j in range(LEVEL + 1, n):
-                    ions += max(solution[j], 0.0) * columns[j, c]
+                    ions += max(solution[j], 0.0) * columns[c, j]
                 # The small relative term keeps the far flanks from steering the fit.
-                flank = (0.003 * solution[PEAK] * columns[LEVEL, c] / fwhm) ** 2
-                weight[c] = 1.0 / (noise.factor * ions + noise.quiet_variance_per_bin * columns[LEVEL, c] + flank)
-            solve_weighted(values, problem, n, padded)
+                flank = (0.003 * solution[PEAK] * columns[c, LEVEL] / fwhm) ** 2
+                weight[c] = 1.0 / (noise.factor * ions + noise.quiet_variance_per_bin * columns[c, LEVEL] + flank)
+            form_normal_equations(columns, 0, most_columns, problem, tableau, n, size)
+            solve_freely(tableau, n)
             area = solution[PEAK]
             if not area > 0.0:
                 break

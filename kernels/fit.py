@@ -4,10 +4,11 @@ import numpy as np
 
 from .baseline import BaselinePlan, Noise, counting_variance, estimate_baseline
 from .basis import Basis
-from .fit_errors import AREA, UNCLIPPED, Outcome, carry_errors, find_errors
-from .jit import Floats, inner_kernel, kernel
-from .lanes import LANES, entry, load, load_some, ones_between, prefetch, store
-from .least_squares import Problem, aligned_zeros, make_non_negative, make_problem, solve_weighted
+from .fit_errors import AREA, UNCLIPPED, Outcome, carry_errors, find_errors, make_outcome
+from .jit import Floats, inlined, inner_kernel, kernel
+from .lanes import LANES, entry, load, load_some, prefetch, repeated, store
+from .least_squares import Problem, form_normal_equations, make_problem
+from .tableau import Tableau, free_the_rest, hold_all, make_tableau, solve_non_negative
 
 _VALUES_AHEAD = 1024
 
@@ -21,23 +22,62 @@ def fit_groups(
     Each fit sees the latest tails and isotopes of all other ions as known signal. The first pass is unweighted;
     later ones weight by the model, never by the data, which would bias weak ions low.
     """
-    groups, ions, most_ions, most_cells, couplings = basis.group_first_cell.size, basis.ion_shift.size, 1, 1, 0
-    for g in range(groups):
-        n = basis.group_ion_start[g + 1] - basis.group_ion_start[g]
-        most_ions = max(most_ions, n)
-        most_cells = max(most_cells, basis.group_stop_cell[g] - basis.group_first_cell[g] + LANES)
-        couplings += n * (basis.group_link_start[g + 1] - basis.group_link_start[g])
-    problem, levels = make_problem(most_ions, most_cells), np.zeros(plan.node_bins.size + 1)
-    peaks, baseline = aligned_zeros(1, cells.size)[0], aligned_zeros(1, cells.size)[0]
-    rows = aligned_zeros(most_ions + 3, most_cells)
-    outcome = Outcome(
-        np.zeros((8, ions)), np.zeros((4, groups)), peaks, baseline, np.empty(couplings), np.empty(ions), rows
-    )
+    most_ions = most_cells = 1
+    for g in range(basis.group_first_cell.size):
+        most_ions = max(most_ions, basis.group_ion_start[g + 1] - basis.group_ion_start[g])
+        most_cells = max(most_cells, basis.group_stop_cell[g] - basis.group_first_cell[g])
+    problem, tableau = make_problem(most_ions, most_cells), make_tableau(most_ions)
+    outcome, levels = make_outcome(basis, cells.size, most_ions, most_cells), np.zeros(plan.node_bins.size + 1)
     for sweep in range(passes):
-        estimate_baseline(cells, peaks, basis.cell_bins, plan, noise, levels, baseline)
-        _sweep(cells, basis, plan, noise, sweep > 0, sweep == passes - 1, problem, outcome)
+        estimate_baseline(cells, outcome.peaks, basis.cell_bins, plan, noise, levels, outcome.baseline)
+        _sweep(cells, basis, plan, noise, sweep > 0, sweep == passes - 1, problem, tableau, outcome)
     carry_errors(basis, outcome)
-    return outcome.ions, outcome.groups, peaks[: cells.size], baseline[: cells.size]
+    return outcome.ions, outcome.groups, outcome.peaks[: cells.size], outcome.baseline[: cells.size]
+
+
+@inlined
+def _weigh_residuals(
+    cells: Floats,
+    basis: Basis,
+    noise: Noise,
+    is_weighted: bool,
+    problem: Problem,
+    outcome: Outcome,
+    first: int,
+    size: int,
+) -> None:
+    for c in range(0, size, LANES):
+        k = first + c
+        modelled, below, weight = load(outcome.peaks, k), load(outcome.baseline, k), repeated(1.0)
+        if is_weighted:
+            variance = counting_variance(modelled, below, load(basis.cell_bins, k), noise)
+            weight = 1.0 / (variance + load(basis.relative_variance, k) * modelled * modelled)
+        store(problem.target, c, load_some(cells, k, size - c) - below - modelled)
+        store(problem.weight, c, weight)
+
+
+@inlined
+def _put_back(area: Floats, first_ion: int, tableau: Tableau, n: int) -> None:
+    """The residuals lack the group's own peaks, which are to be fitted anew."""
+    for c in range(0, n, LANES):
+        rhs = load(tableau.rhs, c)
+        for i in range(n):
+            rhs += entry(area, first_ion + i) * load(tableau.gram, i * tableau.gram.shape[1] + c)
+        store(tableau.rhs, c, rhs)
+
+
+@inlined
+def _adopt_areas(solution: Floats, basis: Basis, outcome: Outcome, first_ion: int, n: int) -> None:
+    area, peaks = outcome.ions[AREA], outcome.peaks
+    for ion in range(first_ion, first_ion + n):
+        gained = entry(solution, ion - first_ion) - entry(area, ion)
+        area[np.uint64(ion)] = entry(solution, ion - first_ion)
+        block, stop = entry(basis.ion_value_start, ion) >> 3, entry(basis.ion_value_start, ion + 1) >> 3
+        while gained and block < stop:
+            k = entry(basis.block_cell, block)
+            store(peaks, k, load(peaks, k) + gained * load(basis.values, LANES * block))
+            prefetch(basis.values, LANES * block + _VALUES_AHEAD)
+            block += 1
 
 
 @inner_kernel
@@ -49,48 +89,24 @@ def _sweep(
     is_weighted: bool,
     is_last: bool,
     problem: Problem,
+    tableau: Tableau,
     outcome: Outcome,
 ) -> None:
-    values, starts, peaks, change = basis.values, problem.column_starts, outcome.peaks, outcome.for_each_ion
-    area, unclipped, next_coupling = outcome.ions[AREA], outcome.ions[UNCLIPPED], 0
+    area, unclipped, design, coupling = outcome.ions[AREA], outcome.ions[UNCLIPPED], 0, 0
     for g in range(basis.group_first_cell.size):
-        first, stop, first_ion = (
-            entry(basis.group_first_cell, g),
-            entry(basis.group_stop_cell, g),
-            entry(basis.group_ion_start, g),
-        )
-        n, at = entry(basis.group_ion_start, g + 1) - first_ion, first & -LANES
-        for i in range(n):
-            starts[i] = entry(basis.ion_shift, first_ion + i) + at
-        size = 0
-        while at + size < stop:
-            k = at + size
-            modelled, below, weight = load(peaks, k), load(outcome.baseline, k), ones_between(first - k, stop - k)
-            target = load_some(cells, k, stop - k) - below - modelled
-            if is_weighted:
-                variance = counting_variance(modelled, below, load(basis.cell_bins, k), noise)
-                weight = weight / (variance + load(basis.relative_variance, k) * modelled * modelled)
-                for i in range(n):
-                    target += entry(area, first_ion + i) * load(values, starts[i] + size)
-            store(problem.target, size, target)
-            store(problem.weight, size, weight)
-            size += LANES
-        solve_weighted(values, problem, n, size)
-        for i in range(n):
-            unclipped[np.uint64(first_ion + i)] = problem.solution[i]
-        make_non_negative(problem, n)
-        for i in range(n):
-            ion = np.uint64(first_ion + i)
-            change[ion], area[ion] = problem.solution[i] - area[ion], problem.solution[i]
-        block, stop_block = (
-            entry(basis.ion_value_start, first_ion) >> 3,
-            entry(basis.ion_value_start, first_ion + n) >> 3,
-        )
-        while block < stop_block:
-            k, gained = entry(basis.block_cell, block), entry(change, entry(basis.block_ion, block))
-            store(peaks, k, load(peaks, k) + gained * load(values, LANES * block))
-            prefetch(values, LANES * block + _VALUES_AHEAD)
-            block += 1
+        first, first_ion = entry(basis.group_first_cell, g), entry(basis.group_ion_start, g)
+        size, n = entry(basis.group_stop_cell, g) - first, entry(basis.group_ion_start, g + 1) - first_ion
+        _weigh_residuals(cells, basis, noise, is_weighted, problem, outcome, first, size)
+        form_normal_equations(basis.designs, design, n, problem, tableau, n, size)
+        design += n * size
+        if is_weighted:
+            _put_back(area, first_ion, tableau, n)
+        is_exact = solve_non_negative(tableau, n, area, first_ion if is_weighted else -1)
+        _adopt_areas(tableau.solution, basis, outcome, first_ion, n)
         if is_last:
-            find_errors(cells, basis, plan, noise, problem, outcome, g, size, next_coupling)
-            next_coupling += n * (entry(basis.group_link_start, g + 1) - entry(basis.group_link_start, g))
+            if not is_exact:
+                hold_all(tableau, n)
+            free_the_rest(tableau, n)
+            for i in range(n):
+                unclipped[np.uint64(first_ion + i)] = entry(tableau.solution, i)
+            coupling = find_errors(cells, basis, plan, noise, problem, tableau.inverse, outcome, g, coupling)

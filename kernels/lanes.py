@@ -61,8 +61,20 @@ def _pointer(context: Any, builder: Any, kind: Any, arguments: Any, count: int) 
     return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer()), vector
 
 
-def _is_row(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.ndim == 1 and array.layout == "C"
+def _is_flat(array: Any) -> bool:
+    """An index counts through all the rows of a matrix."""
+    return isinstance(array, types.Array) and array.layout == "C"
+
+
+def _lanes_between(builder: Any, first: Any, stop: Any) -> Any:
+    return builder.and_(_lanes_before(builder, stop, LANES), builder.not_(_lanes_before(builder, first, LANES)))
+
+
+def _masked_load(builder: Any, pointer: Any, vector: Any, mask: Any, bits: int) -> Any:
+    given = [pointer, _I32(4), mask, ir.Constant(vector, None)]
+    function = ir.FunctionType(vector, [value.type for value in given])
+    name = f"llvm.masked.load.v{vector.count}f{bits}.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, function, name), given)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -74,7 +86,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
         loaded = builder.load(pointer, align=4, typ=vector)
         return loaded if array.dtype == types.float64 else builder.fpext(loaded, context.get_value_type(_DOUBLES))
 
-    return (_DOUBLES(array, types.int64), generate) if _is_row(array) else None
+    return (_DOUBLES(array, types.int64), generate) if _is_flat(array) else None
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -84,25 +96,36 @@ def load_some(_: Any, array: Any, index: Any, count: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer, vector = _pointer(context, builder, array, arguments, kind.count)
-        given = [pointer, _I32(4), _lanes_before(builder, arguments[2], kind.count), ir.Constant(vector, None)]
-        function = ir.FunctionType(vector, [value.type for value in given])
-        name = f"llvm.masked.load.v{kind.count}f{kind.dtype.bitwidth}.p0"
-        return builder.call(cgutils.get_or_insert_function(builder.module, function, name), given)
+        mask = _lanes_before(builder, arguments[2], kind.count)
+        return _masked_load(builder, pointer, vector, mask, kind.dtype.bitwidth)
 
-    return (kind(array, types.int64, types.int64), generate) if _is_row(array) else None
+    return (kind(array, types.int64, types.int64), generate) if _is_flat(array) else None
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def load_between(_: Any, singles: Any, index: Any, first: Any, stop: Any) -> Any:
+    """As doubles: the lanes from `first` to before `stop`, and zeros in the others. Nothing else is touched."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, vector = _pointer(context, builder, singles, arguments, LANES)
+        loaded = _masked_load(builder, pointer, vector, _lanes_between(builder, *arguments[2:]), 32)
+        return builder.fpext(loaded, context.get_value_type(_DOUBLES))
+
+    is_fit = _is_flat(singles) and singles.dtype == types.float32
+    return (_DOUBLES(singles, types.int64, types.int64, types.int64), generate) if is_fit else None
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Eight doubles, rounded if the array holds singles."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _pointer(context, builder, array, arguments, LANES)[0], align=8)
+        pointer, vector = _pointer(context, builder, array, arguments, LANES)
+        stored = arguments[2] if array.dtype == types.float64 else builder.fptrunc(arguments[2], vector)
+        builder.store(stored, pointer, align=4)
         return context.get_dummy_value()
 
-    return (
-        (types.void(array, types.int64, _DOUBLES), generate)
-        if _is_row(array) and array.dtype == types.float64
-        else None
-    )
+    return (types.void(array, types.int64, _DOUBLES), generate) if _is_flat(array) else None
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -118,8 +141,8 @@ def ones_between(_: Any, first: Any, stop: Any) -> Any:
     """1 in the lanes from `first` to before `stop`, and 0 in the others."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        early, inside = (_lanes_before(builder, argument, LANES) for argument in arguments)
-        return builder.uitofp(builder.and_(inside, builder.not_(early)), context.get_value_type(_DOUBLES))
+        ones, zeros = (ir.Constant(context.get_value_type(_DOUBLES), [value] * LANES) for value in (1.0, 0.0))
+        return builder.select(_lanes_between(builder, *arguments), ones, zeros)
 
     return _DOUBLES(types.int64, types.int64), generate
 
@@ -165,7 +188,7 @@ def entry(_: Any, array: Any, index: Any) -> Any:
         data = context.make_array(array)(context, builder, arguments[0]).data
         return context.cast(builder, builder.load(builder.gep(data, [arguments[1]])), array.dtype, kind)
 
-    return (kind(array, types.int64), generate) if _is_row(array) else None
+    return (kind(array, types.int64), generate) if _is_flat(array) else None
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .baseline import Noise
 from .jit import Floats, Indices, Singles, inlined, kernel
-from .least_squares import make_problem, solve_normal
+from .tableau import make_tableau, solve_freely
 
 
 class ShapeTables(NamedTuple):
@@ -99,8 +99,8 @@ def fit_freely(
     """
     size, n = cells.size, centres.size + 2
     design, (signal, counting, weight) = np.zeros((n, size)), (np.zeros(size), np.zeros(size), np.zeros(size))
-    problem = make_problem(n, 0)
-    gram, covariance, rhs, solution = problem.gram, problem.inverse, problem.rhs, problem.solution
+    tableau = make_tableau(n)
+    gram, covariance, rhs, solution = tableau.gram, tableau.inverse, tableau.rhs, tableau.solution
     for i in range(n - 2):
         solution[i] = areas[i]
     shift, log_width, has_converged = 0.0, 0.0, False
@@ -137,7 +137,7 @@ def fit_freely(
             for j in range(i + 1):
                 gram[j, i] = gram[i, j] = _weighted_product(design, weight, i, j)
             gram[i, i] = (gram[i, i] + prior) * (1 + 1e-10)
-        solve_normal(problem, n)
+        solve_freely(tableau, n)
         shift += min(max(solution[n - 2], -0.3 * usual_fwhm), 0.3 * usual_fwhm)
         log_width += min(max(solution[n - 1], -0.25), 0.25)
         if not (solution[0] > 0 and abs(shift) <= 1.2 * usual_fwhm and abs(log_width) <= 1.2):

@@ -10,7 +10,6 @@ from ...kernels.baseline import Noise
 from ...kernels.drift import Anchors, follow_drift
 from ...kernels.jit import Indices, Samples
 from ...kernels.judgement import Unsteadiness
-from ...kernels.lanes import LANES
 from ..peaks.references import Reference, SummedFit
 from ..records import CalibrantState, Floats
 
@@ -54,12 +53,10 @@ def make_anchors(
 
     column_count, cell_count = np.array([columns.shape for _, columns in windows], np.int64).reshape(-1, 2).T.copy()
     all_edges = np.zeros((calibrant.size, cell_count.max(initial=0) + 1))
-    all_columns = np.zeros(
-        (calibrant.size, column_count.max(initial=0), (cell_count.max(initial=0) + LANES - 1) & -LANES), np.float32
-    )
+    all_columns = np.zeros((calibrant.size, cell_count.max(initial=0), column_count.max(initial=0)), np.float32)
     for row, (edges, columns) in enumerate(windows):
         all_edges[row, : edges.size] = edges
-        all_columns[row, : len(columns), : edges.size - 1] = columns
+        all_columns[row, : edges.size - 1, : len(columns)] = columns.T
     centres, widths, in_use, floor_variance, usual_shape = table
     mz, law = fitter.table.mz[ions.ion[placed[calibrant]]], model.calibration.law
     of_law = centres - law.bin(mz), model.calibration.sigma_bins(mz) ** 2, law.bins_per_ppm(mz)

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...kernels.basis import Basis, own_peaks
+from ...kernels.basis import Basis, lay_designs, own_peaks
 from ...kernels.jit import Indices, Mask
 from ...kernels.lanes import LANES
 from ...kernels.shape import lay_peaks
@@ -135,7 +135,7 @@ def place_ions(table: IonTable, model: PeakModel, grid: Grid, prominence: Floats
     link_columns = (
         segment_ion[link_segment],
         link_segment != own_segment[segment_ion[link_segment]],
-        np.maximum(segment_cell[link_segment], group_first[link_group] & -LANES),
+        np.maximum(segment_cell[link_segment], group_first[link_group]),
         np.minimum(segment_stop[link_segment], group_stop[link_group]),
         segment_shift[link_segment],
     )
@@ -148,7 +148,6 @@ def place_ions(table: IonTable, model: PeakModel, grid: Grid, prominence: Floats
         relative_variance=np.full(cell_bins.size, model.shape_error**2, np.float32),
         values=values,
         block_cell=(LANES * _spans(segment_cell // LANES, blocks)).astype(np.uint32),
-        block_ion=np.repeat(segment_ion, blocks).astype(np.uint32),
         ion_value_start=segment_start[own_segment],
         ion_shift=segment_shift[own_segment[:-1]],
         ion_stop_cell=segment_stop[own_segment[:-1]],
@@ -157,7 +156,9 @@ def place_ions(table: IonTable, model: PeakModel, grid: Grid, prominence: Floats
         group_stop_cell=group_stop,
         group_link_start=np.searchsorted(link_group, np.arange(group_first.size + 1)),
         links=np.stack(link_columns, axis=1).astype(np.int32),
+        designs=np.empty(np.diff(group_ion_start) @ (group_stop - group_first), np.float32),
     )
+    lay_designs(basis)
     segment_ratio = np.bincount(segment, ratio, keys.size).astype(np.float64)
     segment_mz = np.bincount(segment, ratio * np.concatenate([table.mz[ion], tied_mz]), keys.size) / segment_ratio
     return PlacedIons(ion, centre, fwhm, group, beside_cut, basis, segment_ion, segment_mz, segment_ratio)
