@@ -1,5 +1,8 @@
 """The installed daemon with all three sinks: its CPU time, memory, latency and start-up, on the main workload.
 
+A shared machine changes its pace from second to second, so the baseline is timed after each of many short stretches,
+and the means are compared.
+
 python benchmarks/load.py
 """
 
@@ -7,6 +10,7 @@ import json
 import math
 import tempfile
 import time
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -14,7 +18,7 @@ import numpy as np
 import paho.mqtt.client as paho
 import psutil
 from rig import Daemon, Mosquitto, Processes, archived, station_lines, wait_for
-from speed import baseline_seconds
+from speed import baseline_for, seconds_for
 from tofstream.sources.publisher import Publisher
 from workloads import holzinger, there_and_back
 
@@ -25,18 +29,29 @@ def publish_at(hertz, count, spectra, publisher, daemon):
     """Returns when each was sent, and the daemon's CPU time for one."""
     process, sent, done = psutil.Process(daemon.process.pid), {}, daemon.health()["processed"]
     cpu_before, began = sum(process.cpu_times()[:2]), time.monotonic()
-    scraped_at = began
     for k, spectrum in enumerate(islice(spectra, count)):
         time.sleep(max(began + k / hertz - time.monotonic(), 0))
         sent[spectrum.seq] = time.monotonic()
         publisher.send(spectrum)
         while hertz == math.inf and k % 40 == 0 and daemon.health()["processed"] < done + k - 20:
             time.sleep(0.02)
-        if time.monotonic() > scraped_at + SCRAPE_SECONDS:
-            scraped_at = time.monotonic()
+        if spectrum.seq % (SCRAPE_SECONDS * min(hertz, 400)) == 0:
             daemon.get("/metrics")
+    time.sleep(0.15)
     wait_for(lambda: (health := daemon.health())["processed"] + sum(health["lost"].values()) >= done + count)
     return sent, (sum(process.cpu_times()[:2]) - cpu_before) / count
+
+
+def measure(hertz, count, stretches, spectra, baseline, publisher, daemon):
+    """Returns when each was sent, the rate that was reached, and the seconds for one: the daemon's and the baseline's."""
+    sent, seconds, ours, theirs = {}, 0.0, [], []
+    for _ in range(stretches):
+        began = time.monotonic()
+        times, cpu = publish_at(hertz, count // stretches, spectra, publisher, daemon)
+        seconds, sent = seconds + time.monotonic() - began, sent | times
+        ours.append(cpu)
+        theirs += [baseline() for _ in range(4)][1:]
+    return sent, min(hertz, round(count / seconds)), np.mean(ours), np.mean(theirs)
 
 
 def main():
@@ -49,19 +64,20 @@ def main():
         with Publisher(daemon.endpoint, backfill=daemon.backfill) as publisher:
             publisher.wait_for_subscriber()
             publish_at(20, 200, spectra, publisher, daemon)
-            references = [baseline_seconds(instrument, made[0])]
-            _, cpu_fast = publish_at(100, 6000, spectra, publisher, daemon)
-            references.append(baseline_seconds(instrument, made[0]))
+            stand = (
+                spectra,
+                partial(seconds_for, baseline_for(instrument, instrument.ions), made[0].samples),
+                publisher,
+                daemon,
+            )
+            fast = measure(100, 9000, 30, *stand)
             peak = Path(f"/proc/{daemon.process.pid}/status").read_text().partition("VmHWM:")[2].split()[0]
-            began = time.monotonic()
-            _, cpu_flat_out = publish_at(math.inf, 6000, spectra, publisher, daemon)
-            most_hertz = round(6000 / (time.monotonic() - began))
+            flat_out = measure(math.inf, 6000, 10, *stand)
 
             client = paho.Client(paho.CallbackAPIVersion.VERSION2)
             client.on_message = lambda _, __, got: arrived.setdefault(got.payload, time.monotonic())
             broker.connect(client).subscribe("tofstream/+/ions")
-            sent, cpu_slow = publish_at(10, 900, spectra, publisher, daemon)
-            references.append(baseline_seconds(instrument, made[0]))
+            slow = measure(10, 900, 15, *stand)
             health = daemon.health()
         broker.close()
         assert daemon.stop() == 0
@@ -69,13 +85,13 @@ def main():
         daemon.start()
         restart_seconds = time.monotonic() - began
 
-    reference, arrived = np.median(references), {json.loads(payload)["seq"]: at for payload, at in arrived.items()}
-    latency = 1e3 * np.array([arrived.get(seq, np.inf) - at for seq, at in sent.items()])
+    arrived = {json.loads(payload)["seq"]: at for payload, at in arrived.items()}
+    latency = 1e3 * np.array([arrived.get(seq, np.inf) - at for seq, at in slow[0].items()])
     lost = sum(health["lost"].values()) + sum(sink["dropped"] for sink in health["sinks"].values())
-    print(f"baseline                      {1e3 * reference:6.1f} ms")
-    for hertz, cpu in ((most_hertz, cpu_flat_out), (100, cpu_fast), (10, cpu_slow)):
-        print(f"CPU for a spectrum at {hertz:3} Hz  {1e3 * cpu:6.2f} ms, 1/{reference / cpu:.1f} of the baseline")
-    print(f"archived                      {rows:6} of 13100, with {lost} lost")
+    for _, hertz, ours, theirs in (flat_out, fast, slow):
+        ratio = f"1/{theirs / ours:.1f} of the baseline's {1e3 * theirs:.1f} ms"
+        print(f"CPU for a spectrum at {hertz:3} Hz  {1e3 * ours:6.2f} ms, {ratio}")
+    print(f"archived                      {rows:6} of 16100, with {lost} lost")
     print(f"most memory at 100 Hz         {int(peak) * 1024 / 1e6:6.0f} MB")
     print(
         f"to the broker at 10 Hz        {np.median(latency):6.1f} ms; 99 % within {np.quantile(latency, 0.99):.1f} ms"

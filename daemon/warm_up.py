@@ -7,9 +7,11 @@ from functools import cache
 from itertools import islice
 
 from ..analysis.pipeline import Analysis
+from ..analysis.records import SpectrumResult
 from ..analysis.settings import DigitizerSettings
 from ..analysis.signal import make_signal
 from ..kernels.cache import clear_cache, is_sealed, seal
+from ..sinks.messages import IonsMessages
 from .station import make_station
 
 log = logging.getLogger(__name__)
@@ -35,6 +37,7 @@ def analyse_a_few_spectra() -> None:
 
     analysis = Analysis(make_station({"peaks": {"refresh": 3}}, "acsm").method)
     for spectrum, _ in islice(replace(acsm(), contents=AerosolInlet(transition_seconds=0.0)).run(), 14):
-        analysis.analyse(spectrum)
+        results = analysis.analyse(spectrum)
     analysis.finish()
+    IonsMessages(analysis.layout).of(next(result for result in results if isinstance(result, SpectrumResult)))
     make_signal(spectrum, DigitizerSettings(counting=True, extractions=100_000))

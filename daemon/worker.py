@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 _FAILURES_BEFORE_STARTING_OVER = 3
 _IDLE_SECONDS = 0.25
+# While spectra wait, results do too: a fit empties the processor's caches, so the sinks cost less if they go together.
+_MOST_UNPUBLISHED = 16
 # The state is saved as often as this allows, which spares a small station's flash memory.
 _STATE_BYTES_PER_SECOND, _LONGEST_SAVE_SECONDS = 50e3, 60.0
 
@@ -48,6 +50,7 @@ class Worker:
         self._saved_position: Position | None = None
         self._restored_position: Position | None = None
         self._failures, self._save_is_wanted = 0, False
+        self._unpublished: list[Result] = []
         self.lose, self.note = health.count_lost, health.count_event
 
     @property
@@ -90,6 +93,9 @@ class Worker:
             self.alive_at = time.monotonic()
             if spectrum is not None:
                 self._analyse(spectrum)
+                if not self.queue or len(self._unpublished) >= _MOST_UNPUBLISHED:
+                    self._publish()
+                self._learn()
             pause = min(self._archive.snapshot_bytes / _STATE_BYTES_PER_SECOND, _LONGEST_SAVE_SECONDS)
             if at_once := self._save_is_wanted and spectrum is None:
                 self._save_is_wanted = False
@@ -99,11 +105,13 @@ class Worker:
             self._archive.offer_raw(summed)
         # The state keeps the interval open, and the archive gets it as a part.
         snapshot = self._snapshot() if self._position is not None else None
-        self._publish(self.analysis.finish(), is_archived=False)
+        self._keep(self.analysis.finish(), is_archived=False)
+        self._publish()
         if snapshot is not None:
             self._archive.offer_snapshot("analysis", snapshot)
 
     def _snapshot(self) -> Snapshot:
+        self._publish()  # a saved state must not be ahead of the archive
         self._saved_at, self._saved_position = time.monotonic(), self._position
         snapshot = Snapshot.of(analysis=self.analysis, raw_sums=self._raw_sums)
         snapshot.tree |= {
@@ -130,19 +138,26 @@ class Worker:
             self.note("reanalysed")
         else:
             self._analysis_seconds.observe(time.perf_counter() - began)
-        self._publish(results, is_archived)
+        self._keep(results, is_archived)
         if self._raw == "sums":
             row = next(result for result in results if isinstance(result, SpectrumResult))
             for summed in self._raw_sums.add(spectrum, row):
                 self._archive.offer_raw(summed)
+
+    def _learn(self) -> None:
         try:
             self.analysis.learn_if_due()
         except Exception:
             log.exception("learning failed, and starts over; please report this")
             self.analysis.start_over()
 
-    def _publish(self, results: Sequence[Result], is_archived: bool) -> None:
+    def _keep(self, results: Sequence[Result], is_archived: bool) -> None:
         for result in results:
             news = self.tail.news_of(result) if isinstance(result, IntervalResult) else result
             if news is not None and (not is_archived or isinstance(news, IntervalResult | ModelReport)):
-                self._fan_out(news)
+                self._unpublished.append(news)
+
+    def _publish(self) -> None:
+        results, self._unpublished = self._unpublished, []
+        for result in results:
+            self._fan_out(result)

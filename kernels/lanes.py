@@ -49,9 +49,9 @@ def _lanes_before(builder: Any, stop: Any, count: int) -> Any:
 
 
 def _keep_loops_plain(builder: Any) -> None:
-    """A loop with a call in it is neither unrolled nor vectorised, and this call is no instruction at all."""
+    """A loop with such a call in it is neither unrolled nor vectorised, and the call is no instruction at all."""
     nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
-    builder.call(nothing, [], attrs=("readnone", "nounwind"))
+    builder.call(nothing, [], attrs=("convergent", "readnone", "nounwind"))
 
 
 def _pointer(context: Any, builder: Any, kind: Any, arguments: Any, count: int) -> tuple[Any, Any]:

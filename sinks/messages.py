@@ -4,8 +4,13 @@ from typing import Any
 
 import numpy as np
 import orjson
+from numpy.typing import NDArray
 
-from ..analysis.records import Bytes, IntervalResult, IonFlag, Layout, NewPeak, Singles, SpectrumResult, flag_names
+from ..analysis.records import IntervalResult, IonFlag, Layout, NewPeak, SpectrumResult, flag_names
+from ..kernels.jit import Indices
+from ..kernels.text import put_keys_in
+
+_LONGEST_NUMBER = 32  # letters, with its comma
 
 
 def to_json(content: dict[str, Any]) -> bytes:
@@ -25,32 +30,32 @@ def _origin(result: SpectrumResult | IntervalResult) -> dict[str, Any]:
     }
 
 
-def _flagged(names: tuple[str, ...], flags: Bytes) -> dict[str, int]:
-    places = flags.nonzero()[0]
-    return dict(zip(map(names.__getitem__, places.tolist()), flags[places].tolist(), strict=True))
-
-
 class IonsMessages:
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-        # Several times quicker to fill than a dictionary is to build and write.
-        self._template = b"{%b}" % b",".join(orjson.dumps(ion).replace(b"%", b"%%") + b":%b" for ion in layout.ions)
+    """For one thread at a time."""
 
-    def _labelled(self, values: Singles) -> orjson.Fragment:
-        numbers = orjson.dumps(values.astype(np.float64), option=orjson.OPT_SERIALIZE_NUMPY)
-        return orjson.Fragment(self._template % tuple(numbers[1:-1].split(b",")))
+    def __init__(self, layout: Layout) -> None:
+        self._layout, keys = layout, [orjson.dumps(ion) + b":" for ion in layout.ions]
+        self._keys, self._key_starts = np.frombuffer(b"".join(keys), np.uint8), np.cumsum([0, *map(len, keys)])
+        self._all, self._text = np.arange(len(keys)), np.empty(self._keys.size + _LONGEST_NUMBER * len(keys), np.uint8)
+
+    def _by_label(self, values: NDArray[Any], ions: Indices) -> orjson.Fragment:
+        """Several times quicker than building and writing a dictionary."""
+        numbers = np.frombuffer(orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1] + b",", np.uint8)
+        length = put_keys_in(numbers, self._keys, self._key_starts, ions, self._text)
+        return orjson.Fragment(b"".join((b"{", self._text.data[: max(length - 1, 0)], b"}")))
 
     def of(self, row: SpectrumResult) -> bytes:
         residuals = dict(zip(self._layout.calibrants, row.calibrant_residual_ppm.tolist(), strict=True))
+        flagged = row.ions.flags.nonzero()[0]
         return to_json(
             _origin(row)
             | {
                 "state": row.state.name.lower(),
                 "calibration": row.calibration,
                 "calibrant_residual_ppm": residuals,
-                "ion_rate": self._labelled(row.ions.rate),
-                "ion_rate_sigma": self._labelled(row.ions.sigma),
-                "ion_flags": _flagged(self._layout.ions, row.ions.flags),
+                "ion_rate": self._by_label(row.ions.rate.astype(np.float64), self._all),
+                "ion_rate_sigma": self._by_label(row.ions.sigma.astype(np.float64), self._all),
+                "ion_flags": self._by_label(row.ions.flags[flagged], flagged),
             }
         )
 

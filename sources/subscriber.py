@@ -7,6 +7,8 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -23,6 +25,9 @@ log = logging.getLogger(__name__)
 # The socket is emptied at once into a queue that counts what it drops, so this is only for bursts.
 _QUEUED_MESSAGES = 256
 _IDLE_POLL_MILLISECONDS, _BUSY_POLL_MILLISECONDS = 200, 5
+# After each sleep the processor's caches are cold, which doubles the cost of a spectrum. So spectra that come
+# faster than this are left to gather for a moment, and are then handled together.
+_GATHER_ABOVE_HERTZ, _GATHER_SECONDS, _MOST_AT_ONCE = 30.0, 0.1, 64
 _SILENCE_SECONDS = 60.0
 _STRAGGLER_SECONDS = 0.25
 _ASK_SECONDS, _UNREACHABLE_SECONDS, _REPLY_SECONDS = 0.5, 2.0, 15.0
@@ -55,9 +60,17 @@ class Address:
 
 def _frames(socket: zmq.Socket[bytes]) -> Sequence[Frame] | None:
     try:
-        return [frame.buffer for frame in socket.recv_multipart(zmq.NOBLOCK, copy=False)]
+        frames = [socket.recv(zmq.NOBLOCK, copy=False)]
     except zmq.Again:
         return None
+    while frames[-1].more:
+        frames.append(socket.recv(copy=False))
+    return [frame.buffer for frame in frames]
+
+
+def _keep_freed_memory() -> None:
+    """glibc keeps twice the largest block that was ever freed. With less, each message's pages are fetched anew."""
+    bytes(16_000_000)
 
 
 class _Fetcher:
@@ -163,6 +176,7 @@ class Subscriber:
     ) -> None:
         self._address, self._sequencer, self._consumer, self._archived = address, sequencer, consumer, archived
         self._silence_seconds = silence_seconds
+        _keep_freed_memory()
         self._context = zmq.Context()
         self._fetcher: _Fetcher | None = None
         self._heard_at = -math.inf
@@ -203,8 +217,9 @@ class Subscriber:
                 self.alive_at = now = time.monotonic()
                 if self._events in ready:
                     self._follow_connection(now)
+                since_last_seconds, received = now - self._heard_at, 0
                 if self._socket in ready:
-                    self._receive(now)
+                    received = self._receive(now, _MOST_AT_ONCE)
                 else:
                     self._look_after_socket(now)
                 self._sequencer.advance()
@@ -212,8 +227,9 @@ class Subscriber:
                     self._fetcher.step(now, self._heard_at, self._archived())
                 elif now - (self._sequencer.waiting_since or now) > _STRAGGLER_SECONDS:
                     self._sequencer.release(now - _STRAGGLER_SECONDS)
-            for _ in range(_QUEUED_MESSAGES):
-                self._receive(time.monotonic())
+                if _GATHER_ABOVE_HERTZ * since_last_seconds < received < _MOST_AT_ONCE and not self.behind:
+                    stop.wait(_GATHER_SECONDS)
+            self._receive(time.monotonic(), _QUEUED_MESSAGES)
             # What the publisher still has, the next start fetches.
             if self._fetcher is None or not self._fetcher.socket.poll(0, zmq.POLLOUT):
                 self._sequencer.release(math.inf)
@@ -221,14 +237,16 @@ class Subscriber:
             self._socket.disable_monitor()
             self._context.destroy(linger=0)
 
-    def _receive(self, now: float) -> None:
-        if (frames := _frames(self._socket)) is None:
-            return
-        self._heard_at = now
-        try:
-            self._sequencer.add_live(decode(frames), now)
-        except MalformedMessage as error:
-            self._refuse(str(error))
+    def _receive(self, now: float, most: int) -> int:
+        # All are fetched first, since each call of ZeroMQ would lend the interpreter to the analysis.
+        messages = list(islice(iter(partial(_frames, self._socket), None), most))
+        for frames in messages:
+            self._heard_at = now
+            try:
+                self._sequencer.add_live(decode(frames), now)
+            except MalformedMessage as error:
+                self._refuse(str(error))
+        return len(messages)
 
     def _refuse(self, why: str) -> None:
         self._sequencer.note_unreadable()

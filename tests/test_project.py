@@ -18,9 +18,9 @@ MAY_IMPORT = {
     "kernels": [],
     "analysis": ["kernels"],
     "sources": ["analysis"],
-    "sinks": ["analysis", "__version__"],
+    "sinks": ["analysis", "kernels", "__version__"],
     "monitor": ["analysis.records", "analysis.errors", "sinks.feed_wire", "sinks.history", "sinks.spreadsheet"],
-    "simulator": ["analysis.records", "analysis.ions", "analysis.isotopes", "sources.wire"],
+    "simulator": ["analysis.records", "analysis.ions", "analysis.isotopes"],
 }
 INPUT_AND_CLOCKS = {"zmq", "paho", "h5py", "asyncio", "prometheus_client", "time", "datetime", "socket", "logging"}
 

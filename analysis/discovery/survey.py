@@ -16,7 +16,7 @@ from ..signal import Signal
 from ..tuning import Tuning
 
 # A larger grid takes only every so many spectra, to keep the cost of each at that of this many cells.
-_CELLS_PER_SPECTRUM = 8000
+_CELLS_PER_SPECTRUM = 6400
 
 
 class Survey:

@@ -17,6 +17,7 @@ from .width import WidthLaw
 # Cells this fine cost under 2 % of precision against single bins.
 _CELLS_PER_FWHM = 4.0
 FINE_REACH_FWHM = 3.5
+_LOWEST_MZ = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +54,12 @@ def _support(ranges: Floats, law: Calibration, width: WidthLaw) -> Floats:
 
 
 def even_grid(ranges: Floats, law: Calibration, width: WidthLaw) -> Grid:
-    """Fine everywhere."""
+    """Fine wherever an ion can be."""
     x = _support(ranges, law, width)
-    return _grid_with(ranges, x, np.maximum(width.fwhm_bins(law.mz(x)) / _CELLS_PER_FWHM, 1.0))
+    fwhm, before_any_ion = width.fwhm_bins(law.mz(x)), np.maximum(law.bin(_LOWEST_MZ) - x, 0.0)
+    return _grid_with(
+        ranges, x, np.clip(0.1 * before_any_ion - 4 * fwhm, np.maximum(fwhm / _CELLS_PER_FWHM, 1.0), 8 * fwhm)
+    )
 
 
 def make_grid(ranges: Floats, law: Calibration, width: WidthLaw, peak_bins: Floats, margin_bins: Floats) -> Grid:
