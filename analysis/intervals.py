@@ -56,7 +56,7 @@ class OpenInterval:
 
 
 class Intervals:
-    """A spectrum belongs to the interval that holds its middle. An interval also ends when the category changes."""
+    """An interval ends by the clock, or when the category changes."""
 
     SAVED = ("_open", "_tuning", "_cut_at", "_sample", "_own_background", "_background")
 
@@ -68,14 +68,12 @@ class Intervals:
         self._sample = self._own_background = CellSum.empty(0)
         self._background = Background(0, settings.background_lifetime)
 
-    def _number(self, row: SpectrumResult) -> int:
-        return math.floor((row.time + row.duration / 2) / self._settings.interval)
-
     def close_before(self, row: SpectrumResult) -> list[Interval]:
         """The open interval, if this spectrum lies outside it. Call this before `add`."""
-        if self._open is None or (self._open.number, self._open.category) == (self._number(row), row.category):
+        number = row.interval_number(self._settings.interval)
+        if self._open is None or (self._open.number, self._open.category) == (number, row.category):
             return []
-        if self._open.number == self._number(row) and row.time > self._open.start:
+        if self._open.number == number and row.time > self._open.start:
             self._cut_at = row.time
         return self.close()
 
@@ -83,7 +81,7 @@ class Intervals:
         self, signal: Signal, row: SpectrumResult, tuning: Tuning | None, cells: Floats | None, saturated: Indices
     ) -> list[Interval]:
         """`cells` is None for a spectrum that could not be used. Returns the interval that it completes, if any."""
-        spectrum, number = signal.spectrum, self._number(row)
+        spectrum, number = signal.spectrum, row.interval_number(self._settings.interval)
         length, middle = self._settings.interval, spectrum.time + spectrum.duration / 2
         start, self._cut_at = self._cut_at or number * length, None
         current = self._open = self._open or OpenInterval(number, spectrum, spectrum, row.category, start)

@@ -1,8 +1,10 @@
 """Ions from the formulas that people write."""
 
+import contextlib
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from molmass import ELECTRON, ELEMENTS, Formula, FormulaError
@@ -14,8 +16,14 @@ Atoms = tuple[tuple[Nuclide, int], ...]
 
 _LABEL_WITH_MZ = re.compile(r"(?:.*[\s@=:_]|m/?z)?(\d+\.\d+)", re.IGNORECASE)
 _CHARGE = re.compile(r"(?:(\++|-+)|([+-])([1-9])|(plus|minus)([1-9]))$")
+# In "H3 18O+", "CO2 2+" and "NO 30" the last number is no count of atoms.
+_LOOSE_NUMBER = re.compile(r"\d\s+\d|[A-Za-z]\s+\d\d+[\s+-]*$")
 _PLAIN_TYPE = str.maketrans("₀₁₂₃₄₅₆₇₈₉⁺⁻−\u2013", "0123456789+---")
 _MOST_ATOMS = 2000
+# Rounding, a forgotten electron, and the error of a measured m/z.
+_ALIKE_TH, _ALIKE_SHARE = 0.0011, 2e-5
+# Organic ions lie this far above whole masses, on average.
+MZ_PER_NOMINAL_MASS = 1.0004
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,21 @@ class Ion:
     def identity(self) -> object:
         """Equal for two spellings of the same ion."""
         return (self.atoms, self.charge) if self.atoms else (self.mz, self.charge)
+
+
+def name_alike(ions: Sequence[Ion], known: Iterable[Ion]) -> tuple[Ion, ...]:
+    """A label such as `acetone 59.049` becomes the known ion at its m/z. Fitted as two, they would share its signal."""
+    named = list(ions)
+    for other in known:
+        alike = [k for k, ion in enumerate(named) if not ion.atoms and _is_written_for(ion.mz, other.mz)]
+        if alike and all(ion.identity != other.identity for ion in named):
+            k = min(alike, key=lambda k: abs(named[k].mz - other.mz))
+            named[k] = replace(named[k], mz=other.mz, atoms=other.atoms, charge=other.charge)
+    return tuple(named)
+
+
+def _is_written_for(written_mz: float, exact_mz: float) -> bool:
+    return written_mz == round(exact_mz, 2) or abs(written_mz - exact_mz) < max(_ALIKE_TH, _ALIKE_SHARE * exact_mz)
 
 
 def commonest_isotope(element: str) -> int:
@@ -53,6 +76,9 @@ def parse_ion(label: str, default_charge: int = 1, mz: float | None = None) -> I
     label = label.strip()
     if mz is None and (match := _LABEL_WITH_MZ.fullmatch(label)):
         mz = float(match[1])
+        with contextlib.suppress(UserError):
+            if abs((ion := parse_ion(label[: match.start(1)].rstrip(" @=:_"), default_charge)).mz - mz) < 0.01:
+                return replace(ion, label=label)
     if mz is not None and not 0.5 <= mz <= 1e5:
         raise UserError(f"the m/z of {label!r} is {mz:g}; give one between 0.5 and 100000")
     try:
@@ -71,7 +97,9 @@ def parse_ion(label: str, default_charge: int = 1, mz: float | None = None) -> I
 
 
 def _parse_formula(label: str, charge: int) -> tuple[Atoms, int]:
-    text = re.sub(r"\s", "", label.translate(_PLAIN_TYPE))
+    if _LOOSE_NUMBER.search(text := label.translate(_PLAIN_TYPE)):
+        raise ValueError(label)
+    text = re.sub(r"\s", "", text)
     if match := _CHARGE.search(text):
         signs, sign, size, word, word_size = match.groups()
         positive = (signs or sign or word)[0] in "+p"

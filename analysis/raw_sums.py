@@ -73,7 +73,7 @@ class RawSums:
         """Returns the sums that this spectrum comes after."""
         if row.flags & (Flag.NO_CALIBRATION | Flag.BAD_SAMPLES | Flag.OUT_OF_ORDER) or row.state == State.TRANSITION:
             return []
-        period = math.floor((row.time + row.duration / 2) / self._interval_seconds), row.category
+        period = row.interval_number(self._interval_seconds), row.category
         closed = self.close() if period != self._period or len(self._sums) >= _MOST_SUMS else []
         self._period = period
         kind = row.state, spectrum.samples.shape, spectrum.recorded, spectrum.polarity, spectrum.particle_timing

@@ -1,5 +1,6 @@
 """What goes into the analysis and what comes out."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum, IntFlag
@@ -124,6 +125,11 @@ class Spectrum:
     summed: int = 0  # for a sum that we made, how many spectra it holds; its state is then final
 
 
+def ions_per_millivolt(bin_width: float | None, single_ion_signal: float | None) -> float | None:
+    """A spectrum's scale, from seconds and mV ns."""
+    return bin_width * 1e9 / single_ion_signal if bin_width and single_ion_signal and single_ion_signal > 0 else None
+
+
 @dataclass(frozen=True, eq=False)
 class IonRates:
     """One value for each listed ion, NaN where it is withheld."""
@@ -156,6 +162,10 @@ class SpectrumResult:
     unit_mass_rate: Singles  # ions/s at m/z 1, 2, ...
     aux: Mapping[str, float]
     category: str = ""
+
+    def interval_number(self, interval_seconds: float) -> int:
+        """A spectrum belongs to the interval that holds its middle."""
+        return math.floor((self.time + self.duration / 2) / interval_seconds)
 
 
 @dataclass(frozen=True, eq=False)

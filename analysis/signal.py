@@ -6,11 +6,13 @@ import numpy as np
 
 from ..kernels.dead_time import correct_dead_time
 from ..kernels.jit import Samples
-from .records import GOOD, Flag, Floats, Spectrum
+from .records import GOOD, Flag, Floats, Spectrum, ions_per_millivolt
 from .settings import DigitizerSettings
 
 # Holzinger corrects bins above one count in 1000 extractions for each 0.1 ns.
 _THRESHOLD_PER_EXTRACTION_SECOND = 1e-3 / 1e-10
+# Above this, a sample or a sum of them is garbage.
+ABSURD_SIGNAL = 1e25
 
 
 class Signal(NamedTuple):
@@ -48,8 +50,8 @@ def make_signal(spectrum: Spectrum, digitizer: DigitizerSettings) -> Signal:
     scale, bin_width = spectrum.scale, spectrum.bin_width or digitizer.bin_width
     if scale is None and digitizer.counting:
         scale = 1.0
-    elif scale is None and bin_width and digitizer.single_ion_signal:
-        scale = bin_width * 1e9 / digitizer.single_ion_signal
+    elif scale is None:
+        scale = ions_per_millivolt(bin_width, digitizer.single_ion_signal)
     flags = Flag.UNITS_UNKNOWN if scale is None else GOOD
     if spectrum.saturated:
         flags |= Flag.SATURATED

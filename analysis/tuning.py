@@ -20,13 +20,12 @@ from .peaks.shape import PeakShape
 from .peaks.unit_mass import UnitMasses
 from .peaks.width import WidthLaw, fit_width_law
 from .records import Floats, State
-from .signal import read_only_singles
+from .signal import ABSURD_SIGNAL, read_only_singles
 
 # With this many ions behind it, the shape is good to about 1 %.
 _IONS_TO_SETTLE = 2e4
 _SPECTRA_TO_SETTLE = 8
 _FIRST_SHAPE_ERROR = 0.05
-_ABSURD_IONS = 1e25
 
 
 def rough_width(discovery: Discovery) -> WidthLaw:
@@ -112,7 +111,7 @@ class Tuning:
         """None if the samples hold NaN or absurd numbers."""
         cells = np.empty(self.grid.bins.size)
         magnitude = resample(samples, self.grid.edges, self.drift.stretch, self.drift.offset_bins, scale, cells)
-        return cells if magnitude < _ABSURD_IONS else None
+        return cells if magnitude < ABSURD_SIGNAL else None
 
     def remember(self, cells: Floats, state: State, seconds: float, ions: float, clipped: Indices) -> None:
         """Add a spectrum to the rolling sum. `ions` is its fitted signal, and `clipped` its saturated ions."""

@@ -15,6 +15,7 @@ import h5py
 import numpy as np
 import xarray
 from rig import TOFSTREAM, Daemon, Mosquitto, Processes, archived, wait_for
+from tofstream.analysis.records import Flag
 
 START, INTERVAL = 1_700_006_400 - 400, 40  # across a midnight
 
@@ -83,8 +84,8 @@ def run_with_faults(processes, kills, seed=0):
         "intervals archived once, in order": starts.tolist() == expected,
         "intervals at the broker, in order": list(dict.fromkeys(delivered)) == expected,
         "repeated deliveries": len(delivered) - len(set(delivered)),
-        "part intervals": np.count_nonzero(archived(daemon.archive, "species/flags") & 256),
-        "spectra without calibration": np.count_nonzero(archived(daemon.archive, "flags") & 1),
+        "part intervals": np.count_nonzero(archived(daemon.archive, "species/flags") & int(Flag.PARTIAL_INTERVAL)),
+        "spectra without calibration": np.count_nonzero(archived(daemon.archive, "flags") & int(Flag.NO_CALIBRATION)),
         "counted as lost": sum(sum(health["lost"].values()) for health in balances),
         # One may be under analysis when the counters are read.
         "counters add up": all(

@@ -43,7 +43,7 @@ def publish_at(hertz, count, spectra, publisher, daemon):
 
 
 def measure(hertz, count, stretches, spectra, baseline, publisher, daemon):
-    """Returns when each was sent, the rate that was reached, and the seconds for one: the daemon's and the baseline's."""
+    """Returns when each was sent, the rate reached, and the seconds for one: the daemon's and the baseline's."""
     sent, seconds, ours, theirs = {}, 0.0, [], []
     for _ in range(stretches):
         began = time.monotonic()

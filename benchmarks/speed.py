@@ -65,6 +65,11 @@ def seconds_for(function, *arguments):
     return time.perf_counter() - start
 
 
+def baseline_seconds(instrument, spectrum):
+    baseline = baseline_for(instrument, instrument.ions)
+    return np.median([seconds_for(baseline, spectrum.samples) for _ in range(21)])
+
+
 def with_new_noise(instrument):
     """The expected counts take far longer to compute than their noise, so a few drifts serve over and over."""
     made, random = list(islice(instrument.run(), 2, 2 + DRIFTS)), np.random.default_rng(0)

@@ -17,7 +17,8 @@ from ..sinks.growing_file import unused_path
 from ..sinks.staged_file import sync_directory
 from ..sinks.state_folder import lock_or_refuse
 from ..sources.recordings import survey
-from .campaign import Part, method_digest, plan_parts, read_coverage
+from .campaign import Part, plan_parts
+from .coverage import method_digest, read_coverage
 from .process import Job, process_part
 from .station import Station
 from .summary import Summary
@@ -77,12 +78,13 @@ def process_files(files: Sequence[Path], station: Station, options: Options, con
     try:
         for complete in scratch.glob("*.complete"):
             _move_in(complete, out)
-        coverages = read_coverage(out)
-        covered = coverages.pop(method, {})
-        if any(one.digest in covered for one in recordings):
+        coverages = read_coverage(out, station.settings.instrument.name, recordings)
+        if covered := coverages.pop(method, {}):
             summary.notes.append("what the archive holds already, from these files and settings, was left out")
-        if any(one.digest in other for other in coverages.values() for one in recordings):
-            summary.notes.append("the archive holds these files twice, with other settings too; use a new --out")
+        if any(other.keys() - covered.keys() for other in coverages.values()):
+            raise UserError(
+                f"{out}: holds these spectra with other settings, and would hold them twice; use a new --out"
+            )
         if options.scheduler:
             recordings = [replace(one, path=one.path.absolute()) for one in recordings]
         parts = plan_parts(recordings, station, options.as_live, covered, options.part_seconds)

@@ -1,6 +1,7 @@
 """The operator's calibrations: from a table of steps and an archive to lines for the station file."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from ..analysis.records import Flag, Floats, State
 from ..analysis.species.corrections import NITRATE_MOLECULES_PER_PICOGRAM, air_is_chopped
 from ..analysis.species.efficiency_calibration import (
     EFFECTIVE_DENSITY,
+    SALT_DENSITY,
+    SALT_SHAPE_FACTOR,
     Step,
     calibrate_efficiency,
     doubly_charged_diameter_nm,
@@ -47,6 +50,19 @@ def _mean_spectrum(archive: Archive, start: float, end: float, states: tuple[Sta
     if not usable.any():
         return None
     return np.asarray(np.average(rows["unit_mass_rate"][usable], axis=0, weights=rows["duration"][usable]), np.float64)
+
+
+def _during_steps(archive: Archive, rows: Sequence[Row], trace: str | None, otherwise: float) -> float:
+    """The mean of a trace that the station names. Its results are later corrected against this very reading."""
+    if not trace:
+        return otherwise
+    means = [archive.trace_mean(trace, *_period(row)) for row in rows]
+    for row, mean in zip(rows, means, strict=True):
+        if not mean > 0:
+            raise UserError(
+                f"{row.place}: the archive has no reading of {trace!r} in this step; check the trace's name"
+            )
+    return float(np.mean(means))
 
 
 def _nitrate_sum(archive: Archive, name: str, start: float, end: float) -> Floats | None:
@@ -99,10 +115,12 @@ def calibrate_ie(archive: Archive, table: Path, station: Station) -> tuple[str, 
     steps = [_efficiency_step(archive, row, notes) for row in rows]
     if steps[0].difference.size != station.settings.ions.unit_masses:
         raise UserError("ions.unit_masses differs from the archive's; give the station file that wrote it, or none")
-    flow = station.settings.aerosol.flow
+    aerosol = station.settings.aerosol
+    flow = _during_steps(archive, rows, aerosol.flow_trace, aerosol.flow)
+    pressure = _during_steps(archive, rows, aerosol.pressure_trace, aerosol.reference_pressure)
     result = calibrate_efficiency(steps, Routes(station.method).weights(frozenset()), flow)
     efficiency, per_molecule = result.ions_per_picogram, result.ions_per_picogram / NITRATE_MOLECULES_PER_PICOGRAM
-    rie = station.settings.aerosol.rie | {"NO3": result.nitrate_rie, "NH4": result.ammonium_rie}
+    rie = aerosol.rie | {"NO3": result.nitrate_rie, "NH4": result.ammonium_rie}
     lines = [
         f"Ionisation efficiency: {efficiency:.5g} ± {efficiency * result.total_error:.2g} ions/pg",
         f"  which is {per_molecule:.4g} ions per molecule",
@@ -111,7 +129,8 @@ def calibrate_ie(archive: Archive, table: Path, station: Station) -> tuple[str, 
         f"Doubly charged share of the signal: {', '.join(f'{step.doubly_charged_share:.2f}' for step in steps)}",
         *dict.fromkeys(notes),
         "\nFor the station file:\n\n[aerosol]",
-        f"ionisation_efficiency = {efficiency:.5g}\nflow = {flow:g}\nairbeam_reference = {result.airbeam:.0f}",
+        f"ionisation_efficiency = {efficiency:.5g}\nflow = {flow:.4g}\nairbeam_reference = {result.airbeam:.0f}",
+        *[f"reference_pressure = {pressure:.5g}"] * bool(aerosol.pressure_trace),
         f"rie = {{ {', '.join(f'{name} = {value:.3f}' for name, value in rie.items())} }}",
     ]
     return "\n".join(lines), efficiency_figure(result)
@@ -134,10 +153,14 @@ def _flight_seconds(archive: Archive | None, row: Row) -> float:
 def calibrate_size(table: Path, archive: Archive | None, station: Station) -> tuple[str, Figure]:
     optional = ["flight_time", "start", "end", "density", "shape_factor", "pressure"]
     length, points = station.settings.size.flight_length, defaultdict(list)
-    for row in read_table(table, ["diameter"], optional, _STEP_ALIASES):
-        density = _within(row, "density", 0.3, 20, "g/cm3", 1.72)
-        shape_factor = _within(row, "shape_factor", 0.1, 2, "", 1.0 if row["density"] else 0.8)
-        pressure = _within(row, "pressure", 100, 1100, "hPa", station.settings.aerosol.reference_pressure)
+    rows, aerosol = read_table(table, ["diameter"], optional, _STEP_ALIASES), station.settings.aerosol
+    usual_pressure, timed = aerosol.reference_pressure, [row for row in rows if row["start"] and not row["pressure"]]
+    if archive is not None and timed:
+        usual_pressure = _during_steps(archive, timed, aerosol.pressure_trace, usual_pressure)
+    for row in rows:
+        density = _within(row, "density", 0.3, 20, "g/cm3", SALT_DENSITY)
+        shape_factor = _within(row, "shape_factor", 0.1, 2, "", 1.0 if row["density"] else SALT_SHAPE_FACTOR)
+        pressure = _within(row, "pressure", 100, 1100, "hPa", usual_pressure)
         points[pressure].append(
             (_within(row, "diameter", 10, 5000, "nm") * density * shape_factor, length / _flight_seconds(archive, row))
         )

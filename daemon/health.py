@@ -162,6 +162,7 @@ class Health:
                 model=model,
                 resolving_power=self._resolving_power if model else None,
                 silence_seconds=silence,
+                is_silent=silence > patience,
                 spacing_seconds=self._spacing_seconds,
                 **vars(around),
             )

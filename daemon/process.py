@@ -12,7 +12,8 @@ from ..analysis.analyser import Analyser, make_analyser
 from ..analysis.errors import UserError
 from ..analysis.records import IntervalResult, ModelReport, Result, Spectrum, SpectrumResult
 from ..sources.recordings import open_recording
-from .campaign import Coverage, Part, mark_coverage, uncovered
+from .campaign import Part
+from .coverage import Coverage, mark_coverage, uncovered
 from .station import Station
 from .summary import Summary
 from .warm_up import warm_up

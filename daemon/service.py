@@ -113,7 +113,7 @@ class Service:
                 sinks=self._sink_states(),
                 alerts=self._alerting.board.alerts,
                 disk=self._archive.disk,
-                backlog=len(self._worker.queue),
+                backlog=self._worker.backlog,
                 behind=subscriber.behind if subscriber else 0,
                 connection=subscriber.connection if subscriber else "starting",
             )

@@ -19,7 +19,7 @@ class ServiceRules:
     def judge(self, status: Status, queue_share: float, seconds: float) -> None:
         """`seconds` have passed since the last call."""
         settings, judge = self._settings, self._board.judge
-        silent = status.silence_seconds > max(settings.no_data, 3 * status.spacing_seconds)
+        silent = status.is_silent
         words = f"no spectrum for {status.silence_seconds:.0f} s ({status.connection})" if silent else "spectra arrive"
         judge(("no_data", ""), seconds, silent, not silent and status.row is not None, lambda: words, at_once=True)
 

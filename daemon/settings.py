@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from ..analysis.settings import AnalysisSettings, Finite, Limits, NotNegative, Positive, Section
 from ..sinks.alerts import ALERTS
+from ..sources.defaults import METRICS_ADDRESS, MONITOR_ENDPOINT, SPECTRA_ENDPOINT
 
 
 def _topic_level(name: str) -> str:
@@ -16,7 +17,7 @@ def _topic_level(name: str) -> str:
     return name
 
 
-def check_endpoint(endpoint: str) -> str:
+def _endpoint(endpoint: str) -> str:
     match = re.fullmatch(r"tcp://[\w.*:\[\]-]+:(\d{1,5})|ipc://.+", endpoint)
     if not match or not 0 < int(match[1] or 1) < 65536:
         raise ValueError("write a ZeroMQ endpoint such as tcp://127.0.0.1:5555")
@@ -46,7 +47,7 @@ def _alert_name(name: str) -> str:
     return name
 
 
-Endpoint = Annotated[str, AfterValidator(check_endpoint)]
+Endpoint = Annotated[str, AfterValidator(_endpoint)]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Name = Annotated[str, Field(pattern=r"^[^\x00]+$")]
 
@@ -57,7 +58,7 @@ class InstrumentSettings(Section):
 
 
 class SourceSettings(Section):
-    endpoint: Endpoint = "tcp://127.0.0.1:5555"
+    endpoint: Endpoint = SPECTRA_ENDPOINT
     backfill: Endpoint | None = None
     queue_megabytes: Annotated[float, Field(ge=0.001, le=1e5)] = 200.0
     server_key_file: str | None = None
@@ -110,11 +111,11 @@ class AlertSettings(Section):
 
 
 class PrometheusSettings(Section):
-    listen: Annotated[str, AfterValidator(_host_and_port)] = "127.0.0.1:9464"
+    listen: Annotated[str, AfterValidator(_host_and_port)] = METRICS_ADDRESS
 
 
 class MonitorSettings(Section):
-    listen: str = "tcp://127.0.0.1:5557"
+    listen: str = MONITOR_ENDPOINT
     secret_key_file: str | None = None
     allowed_keys: str | None = None
 

@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from ..analysis.errors import UserError
-from ..analysis.ions import Ion, parse_ion
+from ..analysis.ions import Ion, name_alike, parse_ion
 from ..analysis.method import Method
 from ..analysis.particles.calibration import POOLS
 from ..analysis.peaks.shape import PeakShape
 from ..analysis.profiles import DEFAULT_FRAGMENTATION_TABLE
 from ..analysis.settings import AnalysisSettings, IonSettings
 from ..analysis.species.fragmentation import FragmentationTable
+from ..analysis.species.reagents import ALWAYS_FITTED
 from ..sources.tables import Row, read_table
 
 
@@ -35,7 +36,10 @@ def load_method(settings: AnalysisSettings, origin: str, folder: Path) -> Method
             raise UserError(f"{origin}: ions.unit_masses is too low for the aerosol species; give 100 or more")
         named = settings.aerosol.fragmentation_table
         fragmentation = _load_fragmentation(station_path(folder, named) if named else DEFAULT_FRAGMENTATION_TABLE)
+    primaries = [parse_ion(formula) for formula in ALWAYS_FITTED if quantifier == "ptr"]
     ions = _load_ions(settings.ions, origin, folder)
+    calibrants = name_alike(calibrants, [*primaries, *(ion for ion in ions if ion.atoms)])
+    ions = name_alike(ions, [*calibrants, *primaries])
     method = Method(settings, ions, calibrants, _load_shape(settings.peaks.shape, folder), fragmentation)
     try:
         for condition in (one for category in settings.species.categories for one in category.when if one.ion):

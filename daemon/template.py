@@ -59,7 +59,9 @@ flow = 1.4                           # cm3/s
 collection_efficiency = 0.5          # or "composition"
 # airbeam_reference = 1e5            # ions/s at m/z 28 during that calibration; corrects for an ageing detector
 # rie = { Org = 1.4, NO3 = 1.1, SO4 = 1.2, NH4 = 4.0, Chl = 1.3 }
+"""
 
+_STATE = """
 [state]
 # Only if the spectra do not say whether they are sample or background: a trace, or a pattern.
 # trace = "valve"                    # reads 1 for sample and 0 for background
@@ -97,11 +99,11 @@ ions = [
 def station_template(profile: str) -> str:
     defaults = profile_defaults(profile)
     calibrants = " ".join(f"{json.dumps(ion)}," for ion in defaults["calibration"].get("ions", ()))
-    sections = {"aerosol": _AEROSOL, "ams": _AEROSOL, "ptr": _PTR, "particles": _PARTICLES}
+    sections = {"aerosol": _AEROSOL + _STATE, "ams": _AEROSOL + _STATE, "ptr": _PTR + _STATE, "particles": _PARTICLES}
     return _COMMON.format(
         profile=profile,
         calibration=_CALIBRATION.format(textwrap.indent(textwrap.fill(calibrants, 100), "    ")) if calibrants else "",
         example={"ptr": '"C3H7O+"', "generic": '"O2+"', "spams": "unclassified"}.get(profile, "Org"),
         interval=defaults["species"]["interval"],
-        instrument=sections.get(defaults["species"]["quantifier"], ""),
+        instrument=sections.get(defaults["species"]["quantifier"], _STATE),
     )

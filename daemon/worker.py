@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 
 from prometheus_client import Histogram
@@ -50,12 +51,16 @@ class Worker:
         self._saved_position: Position | None = None
         self._restored_position: Position | None = None
         self._failures, self._save_is_wanted = 0, False
-        self._unpublished: list[Result] = []
+        self._unpublished: deque[Result] = deque()
         self.lose, self.note = health.count_lost, health.count_event
 
     @property
     def load(self) -> float:
         return self.queue.share_used
+
+    @property
+    def backlog(self) -> int:
+        return len(self.queue) + sum(isinstance(result, SpectrumResult) for result in self._unpublished.copy())
 
     def accept(self, spectrum: Spectrum) -> None:
         if Position.of(spectrum) not in self.tail.ahead:
@@ -158,6 +163,5 @@ class Worker:
                 self._unpublished.append(news)
 
     def _publish(self) -> None:
-        results, self._unpublished = self._unpublished, []
-        for result in results:
-            self._fan_out(result)
+        while self._unpublished:
+            self._fan_out(self._unpublished.popleft())

@@ -1,4 +1,4 @@
-"""Where the parts of a campaign run: here, on every core, or on a Dask cluster."""
+"""Where the parts of a campaign run, if not in this process: on every core, or on a Dask cluster."""
 
 import multiprocessing
 import os

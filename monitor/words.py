@@ -4,6 +4,8 @@ import math
 from datetime import UTC, datetime, timedelta
 from enum import IntFlag
 
+from ..analysis.records import flag_names
+
 
 def number(value: float, digits: int = 3) -> str:
     if not math.isfinite(value):
@@ -34,4 +36,4 @@ def moment(time: float, form: str = "%Y-%m-%d %H:%M:%S") -> str:
 
 
 def flag_words(flags: IntFlag) -> str:
-    return ", ".join(str(flag.name).lower().replace("_", " ") for flag in flags)
+    return ", ".join(flag_names(flags)).replace("_", " ")

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..analysis.errors import UserError
+from ..analysis.formats import holds_results
 from ..analysis.records import Flag
 from .archive_layout import FORMAT_VERSION
 
@@ -22,7 +23,7 @@ _ROWS_AT_ONCE = 1000
 def is_archive_file(path: Path) -> bool:
     try:
         with h5py.File(path, "r", locking=False) as file:
-            return "format_version" in file.attrs and "ion_rate" in file
+            return holds_results(file)
     except OSError:
         return False
 
@@ -38,15 +39,27 @@ def archive_files(path: Path) -> list[Path]:
     """In order of their first rows. Other HDF5 files are passed over; an unreadable one is an error."""
     if not path.exists():
         raise UserError(f"{path}: no such file or folder; name an archive")
-    starts = {}
+    starts, spans = {}, []
     for candidate in _visible_files(path) if path.is_dir() else [path]:
         with open_archive(candidate) as file:
-            if "format_version" in file.attrs and "ion_rate" in file:
+            if holds_results(file):
                 times = [file[name][0] for name in ("time", "species/time") if len(file[name])]
                 starts[candidate] = (times[0] if times else -np.inf, candidate.stat().st_mtime_ns)
+                if len(file["time"]):
+                    spans.append((file["time"][0], file["time"][-1], file.attrs["instrument"]))
     if not starts:
         raise UserError(f"{path}: holds no tofstream archive; name the folder that `run` or `process` wrote")
+    _refuse_two_instruments(path, spans)
     return sorted(starts, key=starts.__getitem__)
+
+
+def _refuse_two_instruments(path: Path, spans: list[tuple[float, float, str]]) -> None:
+    """One that was renamed is still one series."""
+    ends: dict[str, float] = {}
+    for first, last, name in sorted(spans):
+        for other in (other for other, end in ends.items() if other != name and end >= first):
+            raise UserError(f"{path}: holds both {other} and {name} at one time; give each instrument its own folder")
+        ends[name] = max(ends.get(name, last), last)
 
 
 @contextmanager
@@ -127,6 +140,14 @@ class Archive:
                             if table + name in file
                         },
                     )
+
+    def trace_mean(self, name: str, start: float, end: float) -> float:
+        """Of an auxiliary trace, over the spectra that start within a period. NaN if none has it."""
+        readings = [np.empty(0)]
+        for file, block in self.blocks("", ["aux_value"], start, end):
+            readings += [block["aux_value"][:, k] for k, label in enumerate(labels(file["aux"])) if label == name]
+        values = np.concatenate(readings)
+        return float(values[np.isfinite(values)].mean()) if np.isfinite(values).any() else np.nan
 
     def rows(self, table: str, names: Sequence[str], start: float, end: float) -> dict[str, NDArray[Any]]:
         """The rows that lie wholly within a short period; empty if there are none."""

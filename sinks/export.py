@@ -12,8 +12,8 @@ from typing import Any, Literal, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from ..analysis.discovery.campaign import UnifiedPeak
 from ..analysis.errors import UserError
+from ..analysis.formats import SECONDS_FROM_1904_TO_1970
 from ..analysis.intervals import COMPLETE_SHARE
 from ..analysis.records import Flag, Floats, State
 from ..analysis.species import quality
@@ -21,9 +21,6 @@ from .archive_reader import Archive, labels, open_archive
 from .spreadsheet import as_text
 
 Content = Literal["species", "ions", "organic_spectrum", "size_distribution"]
-
-_IGOR_SECONDS_AT_UNIX_ZERO = 2_082_844_800
-_ACTRIS_GRAVITY = (quality.VALID, quality.VALID_ANOMALY, quality.FAR_BELOW_ZERO, quality.INVALID_ANOMALY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +51,9 @@ def _source(content: Content, averaged: bool) -> _Source:
             )
         case "ions":
             return _Source("", {"value": "ion_rate", "sigma": "ion_rate_sigma", "flags": "ion_flags"})
+        case "organic_spectrum":
+            datasets = {"value": content, "sigma": f"{content}_sigma", "systematic": f"{content}_systematic_sigma"}
+            return _Source("species/", datasets)
         case _:
             return _Source("species/", {"value": content, "sigma": f"{content}_sigma"})
 
@@ -112,6 +112,7 @@ class Export:
                 f"{archive.path}: holds no {content.replace('_', ' ')} in this period; check --start and --end"
             )
         self._places = {key: k for k, key in enumerate(series)}
+        self._is_count = np.array([unit == "particles" for _, unit in series])
         self.needs_unicode_mark = not all(as_text(name + unit).isascii() for name, unit in series)
 
     @staticmethod
@@ -151,7 +152,7 @@ class Export:
             stamp = f"{moment:%Y-%m-%d %H:%M:%S}" + (
                 number(moment.microsecond / 1e6, ".3f")[1:] if moment.microsecond else ""
             )
-            times = [number(time, ".16g") for time in (row.time, row.time + _IGOR_SECONDS_AT_UNIX_ZERO)]
+            times = [number(time, ".16g") for time in (row.time, row.time + SECONDS_FROM_1904_TO_1970)]
             values = np.concatenate([row.columns[kind] for kind in kinds])[order].tolist()
             label = [as_text(row.category)] + ([] if row.state is None else [State(row.state).name.lower()])
             writer.writerow([stamp, *times, number(row.duration), row.flags, *label, *map(number, values)])
@@ -162,9 +163,8 @@ class Export:
         source, seen_file, places = self._source, None, []
         datasets = source.datasets | ({"actris": "actris_flag"} if self._has_actris else {})
         about = ["flags", "category", "sample_duration" if source.table else "state"]
-        for file, block in self._archive.blocks(
-            source.table, [*about, *source.datasets.values()], *self._period, ["actris_flag"]
-        ):
+        needed = [*about, datasets["value"], datasets["sigma"]]
+        for file, block in self._archive.blocks(source.table, needed, *self._period, list(datasets.values())):
             if file is not seen_file:
                 seen_file, places = file, [self._places[key] for key in _series_of(file, self._content)]
             count, columns = len(block["time"]), {}
@@ -191,15 +191,16 @@ class Export:
             by_category: dict[str, list[_Row]] = {}
             for row in members:
                 by_category.setdefault(row.category, []).append(row)
-            yield from (_mean(alike, period * seconds, seconds) for alike in by_category.values())
+            yield from (_mean(alike, period * seconds, seconds, self._is_count) for alike in by_category.values())
 
 
-def _mean(rows: list[_Row], start: float, seconds: float) -> _Row:
-    """Weighted by the time spent on the sample. Flags are inherited from the rows that count."""
+def _mean(rows: list[_Row], start: float, seconds: float, is_count: NDArray[np.bool_]) -> _Row:
+    """Weighted by the time spent on the sample, but counts add up. Flags are inherited from the rows that count."""
     stacked = {kind: np.array([row.columns[kind] for row in rows]) for kind in rows[0].columns}
     present = np.isfinite(stacked["value"])
     weight = present * np.array([[row.weight] for row in rows])
     weight /= np.where(weight.any(axis=0), weight.sum(axis=0), np.nan)
+    weight[is_count & (weight > 0)] = 1.0
 
     def total(column: Floats, power: int = 1) -> Floats:
         return np.asarray(((weight * np.where(present, column, 0.0)) ** power).sum(axis=0))
@@ -214,19 +215,10 @@ def _mean(rows: list[_Row], start: float, seconds: float) -> _Row:
         columns["flags"] = np.bitwise_or.reduce(np.nan_to_num(stacked["flags"] * counted).astype(np.int64), axis=0)
     if "actris" in stacked:
         columns["actris"] = np.full(present.shape[1], quality.MISSING)
-        for code in _ACTRIS_GRAVITY:
+        for code in quality.BY_GRAVITY:
             columns["actris"][((stacked["actris"] == code) & present).any(axis=0)] = code
     counting = [row for row, has_values in zip(rows, present.any(axis=1), strict=True) if has_values]
     flags = int(np.bitwise_or.reduce([row.flags for row in counting or rows]))
     if sum(row.duration for row in counting) < COMPLETE_SHARE * seconds:
         flags |= Flag.PARTIAL_INTERVAL
     return replace(rows[0], time=start, duration=seconds, flags=int(flags), columns=columns)
-
-
-def write_ion_list(peaks: Iterable[UnifiedPeak], file: TextIO) -> None:
-    """In the form that `ions.file` takes. A formula is fitted at its exact m/z, whatever the column says."""
-    writer = csv.writer(file, lineterminator="\r\n")
-    writer.writerow(["ion", "mz", "precision_ppm", "rate", "detections", "candidates"])
-    for peak in peaks:
-        numbers = f"{peak.mz:.5f}", f"{peak.precision_ppm:.1f}", f"{peak.rate:.4g}", peak.detections
-        writer.writerow([as_text(peak.label), *numbers, " ".join(peak.formulas)])

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from ..analysis.records import CalibrantState, Floats
+from ..analysis.records import CalibrantState, Floats, resolving_power_at
 from .figures import label_axes, new_figure, plain
 from .inspection import Inspection
 
@@ -77,9 +77,7 @@ def resolving_power(inspection: Inspection) -> Figure:
         inspection.ion_mz[model["ion_group"] >= 0], inspection.calibrant_mz[np.isfinite(model["calibrant_residual"])]
     )
     mz = np.linspace(measured.min(initial=model["mz"][-1]), measured.max(initial=1), 200)
-    axes.plot(
-        mz, np.interp(np.log(mz), np.log(model["mz"]), model["resolving_power"]), color="black", lw=1, label="model"
-    )
+    axes.plot(mz, resolving_power_at(mz, model["resolving_power"]), color="black", lw=1, label="model")
     _by_use(axes, inspection, model["calibrant_resolving_power"])
     axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
     return figure

@@ -96,7 +96,9 @@ def _sections(inspection: Inspection) -> list[str]:
             name,
             f"{inspection.calibrant_mz[k]:.4f}",
             _number(model["calibrant_residual"][k], "+.1f"),
-            _number(model["calibrant_resolving_power"][k] + 0 * model["calibrant_residual"][k], ".0f"),
+            _number(
+                model["calibrant_resolving_power"][k] if np.isfinite(model["calibrant_residual"][k]) else np.nan, ".0f"
+            ),
             CalibrantState(model["calibrant_state"][k]).name.lower().replace("_", " "),
         ]
         for k, name in enumerate(inspection.calibrants)

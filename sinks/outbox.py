@@ -23,6 +23,11 @@ class Message(NamedTuple):
     retain: bool
 
 
+def _is_locked(error: Exception) -> bool:
+    """As by a backup or a virus scanner. That passes."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED)
+
+
 class Outbox:
     """Thread-safe. When it is full the oldest go. Only `first` and `persist` wait for the disk."""
 
@@ -45,7 +50,9 @@ class Outbox:
         if self._database is None:
             database = sqlite3.connect(self._path, check_same_thread=False)
             try:
-                if not database.execute("PRAGMA user_version").fetchone()[0]:
+                if (version := database.execute("PRAGMA user_version").fetchone()[0]) > _FORMAT_VERSION:
+                    raise sqlite3.DatabaseError("a newer tofstream wrote it")
+                if not version:
                     database.executescript(
                         "PRAGMA auto_vacuum = FULL; BEGIN;"
                         "CREATE TABLE messages (number INTEGER PRIMARY KEY, topic TEXT, payload BLOB, retain INTEGER);"
@@ -83,6 +90,7 @@ class Outbox:
                 self.dropped += 1
 
     def first(self) -> Message | None:
+        """None too while another program locks the file."""
         with self._lock:
             if not self._on_disk:
                 return self._in_memory[0] if self._in_memory else None
@@ -92,6 +100,8 @@ class Outbox:
                 number, topic, payload, retain = self._connect().execute(query, (self._done,)).fetchone()
                 return Message(number, topic, payload, bool(retain))
             except (sqlite3.Error, TypeError) as error:
+                if _is_locked(error):
+                    return None
                 self._give_up_file(error)
                 return self.first()
 

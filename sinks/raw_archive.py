@@ -14,12 +14,12 @@ import h5py
 import numpy as np
 
 from .. import __version__
+from ..analysis.formats import RAW_FORMAT_VERSION
 from ..analysis.records import Position, Spectrum
 from .growing_file import GrowingFile, append_rows, files_of
 
 log = logging.getLogger(__name__)
 
-RAW_FORMAT_VERSION = 1
 RAW_ROTATE_SECONDS = 3600.0
 _SAMPLES_IN_A_CHUNK = 1 << 20
 _REMEMBERED = 10_000

@@ -30,6 +30,7 @@ class Status:
     model: ModelReport | None
     resolving_power: float | None  # the median over the calibrants
     silence_seconds: float
+    is_silent: bool  # for longer than this instrument may be
     spacing_seconds: float  # between spectra
     events: Mapping[str, int]
     alerts: Mapping[tuple[str, str], Alert | None]  # every rule by name and subject, with the alert that it has raised

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from ..analysis.errors import UserError
-from ..analysis.records import Floats, Spectrum, Transmission
+from ..analysis.records import Floats, Spectrum
 
 # Holds a row of chunks, where a rewritten file has several spectra in each.
 _CHUNK_CACHE_BYTES = 64 << 20
@@ -29,14 +29,6 @@ def number(node: Any, name: str) -> float:
 def text(value: Any) -> str:
     value = np.ravel(value)[0]
     return html.unescape(value.decode("latin-1") if isinstance(value, bytes) else str(value)).replace("\0", "").strip()
-
-
-def transmission_curve(pairs: Any) -> Transmission | None:
-    """From rows of m/z and factor, padded with zeros."""
-    return (
-        tuple((mz, factor) for mz, factor in np.asarray(pairs, np.float64)[:, :2].tolist() if mz > 0 and factor > 0)
-        or None
-    )
 
 
 def open_hdf5(path: Path) -> Any:

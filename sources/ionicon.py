@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..analysis.errors import UserError
+from ..analysis.formats import SECONDS_FROM_1904_TO_1970
 from ..analysis.records import CalibrationHint, Floats, Spectrum, Transmission
-from .hdf5_file import Hdf5File, number, text, transmission_curve
-from .times import LABVIEW_SECONDS_AT_UNIX_ZERO
+from .hdf5_file import Hdf5File, number, text
+from .vendor_values import positive_pairs
 
 _YEAR_2100 = 4_102_444_800
 
@@ -19,7 +20,7 @@ class IoniconFile(Hdf5File):
         if self._data is None or not self._data.size:
             raise UserError(f"{self.path}: holds no raw spectra (SPECdata/Intensities); record with spectra saved")
         cycles, self.bins = map(int, self._data.shape)
-        ends = root["SPECdata/Times"][:cycles, 2].astype(np.float64) - LABVIEW_SECONDS_AT_UNIX_ZERO
+        ends = root["SPECdata/Times"][:cycles, 2].astype(np.float64) - SECONDS_FROM_1904_TO_1970
         # Cycles that were never written have no time.
         self._cycles = np.flatnonzero((ends > 0) & (ends < _YEAR_2100))
         if not self._cycles.size:
@@ -51,7 +52,7 @@ class IoniconFile(Hdf5File):
         used = [k for k, name in enumerate(names) if name]
         if len(used) > 1:
             self.notes.append(f"of its transmission tables, {names[used[0]]!r} is used; ptr.transmission sets another")
-        return transmission_curve(group["Masses_Factors"][used[0]].T) if used else None
+        return positive_pairs(group["Masses_Factors"][used[0]].T) if used else None
 
     def _hint(self, cycle: int) -> CalibrationHint | None:
         each, mapping = self._file.get("CALdata/Spectrum"), self._file.get("CALdata/Mapping")
@@ -59,7 +60,7 @@ class IoniconFile(Hdf5File):
             return CalibrationHint(0, tuple(each[cycle, :2].astype(np.float64).tolist()))
         if (
             mapping is not None
-            and (points := transmission_curve(mapping[...]) if mapping.ndim == 2 else None)
+            and (points := positive_pairs(mapping[...]) if mapping.ndim == 2 else None)
             and len(points) > 1
         ):
             mz, bins = np.transpose(points)

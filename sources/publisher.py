@@ -10,9 +10,9 @@ from ..analysis.errors import UserError
 from ..analysis.records import Spectrum
 from .backfill import Buffer
 from .curve import ServerKeys
+from .defaults import BUFFER_MEGABYTES
 from .wire import MOST_HEADER_BYTES, encode
 
-BUFFER_MEGABYTES = 500.0
 _POLL_SECONDS = 0.05
 _QUEUED_MESSAGES = 200
 _LINGER_MILLISECONDS = 5000

@@ -5,17 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from ..analysis.errors import UserError
+from ..analysis.formats import RAW_FORMAT_VERSION
 from ..analysis.records import Floats, Spectrum
 from .hdf5_file import Hdf5File
 from .wire import TOPIC, decode
-
-_NEWEST_FORMAT = 1
 
 
 class RawFile(Hdf5File):
     def _describe(self) -> None:
         root = self._file
-        if root.attrs["raw_format_version"] > _NEWEST_FORMAT:
+        if root.attrs["raw_format_version"] > RAW_FORMAT_VERSION:
             raise UserError(f"{self.path}: written by a newer tofstream; upgrade to read it")
         self._samples, self._headers, self._stop_rows = root["samples"], root["header"], root["stop_row"][...]
         if not len(self):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..analysis.errors import UserError
+from ..analysis.formats import holds_results
 from ..analysis.records import Spectrum
 from .hdf5_file import DAMAGE, open_hdf5
 from .ionicon import IoniconFile
@@ -25,7 +26,7 @@ def _reader_of(path: Path) -> type[TofwerkFile | IoniconFile | RawFile] | None:
     """None for a file of results."""
     with open_hdf5(path) as file:
         try:
-            if "format_version" in file.attrs and "ion_rate" in file:
+            if holds_results(file):
                 return None
             is_ionicon = "SPECdata" in file or "InstrumentType" in file.attrs
             return RawFile if "raw_format_version" in file.attrs else IoniconFile if is_ionicon else TofwerkFile
@@ -49,7 +50,8 @@ class Recording:
     bins: int  # 0 for a particle
     spectra: int
     middles: tuple[float, float]  # of the earliest and the latest spectrum
-    digest: str
+    digest: str  # the same for a file that has been copied or has grown; also if renamed, where its content tells
+    digest_with_name: str  # an archive may know it by this one
     has_states: bool  # whether its spectra may say that they are background
 
     def follows(self, earlier: "Recording") -> bool:
@@ -65,7 +67,7 @@ def _with_folders_opened(paths: Sequence[Path], errors: list[str]) -> Iterator[P
         inside = [
             one for one in path.rglob("*") if not any(part.startswith(".") for part in one.relative_to(path).parts)
         ]
-        vendors = [one for one in inside if one.suffix.lower() in (".h5", ".hdf5") and not _holds_results(one)]
+        vendors = [one for one in inside if one.suffix.lower() in (".h5", ".hdf5") and not _is_archive_file(one)]
         # Tables beside vendor files are no particles.
         if found := vendors or [one for one in inside if one.suffix.lower() == ".csv"]:
             yield from found
@@ -73,7 +75,7 @@ def _with_folders_opened(paths: Sequence[Path], errors: list[str]) -> Iterator[P
             errors.append(f"{path}: this folder holds no raw .h5 file and no .csv file")
 
 
-def _holds_results(path: Path) -> bool:
+def _is_archive_file(path: Path) -> bool:
     try:
         return _reader_of(path) is None
     except UserError:
@@ -83,13 +85,23 @@ def _holds_results(path: Path) -> bool:
 def _describe(path: Path, notes: list[str]) -> Recording:
     with open_recording(path) as file:
         notes += [f"{path}: {note}" for note in file.notes]
-        # The same for a file that has been copied, or has grown.
-        digest, middles = hashlib.sha256(os.fsencode(f"{path.name} {file.start_time} {file.bins}")), file.middle_times
+        first, middles = b"", file.middle_times
         with contextlib.suppress(UserError, OSError):
-            digest.update(path.read_bytes() if isinstance(file, ParticleFile) else next(iter(file)).samples.tobytes())
-        span, has_states = (float(middles.min()), float(middles.max())), isinstance(file, RawFile)
+            first = path.read_bytes() if isinstance(file, ParticleFile) else next(iter(file)).samples.tobytes()
+        with_name, without = (
+            hashlib.sha256(os.fsencode(f"{name} {file.start_time} {file.bins}") + first).hexdigest()[:16]
+            for name in (path.name, "")
+        )
         return Recording(
-            path, file.start_time, file.end_time, file.bins, len(file), span, digest.hexdigest()[:16], has_states
+            path,
+            file.start_time,
+            file.end_time,
+            file.bins,
+            len(file),
+            middles=(float(middles.min()), float(middles.max())),
+            digest=without if file.bins and file.start_time and any(first) else with_name,
+            digest_with_name=with_name,
+            has_states=isinstance(file, RawFile),
         )
 
 

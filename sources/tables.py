@@ -8,7 +8,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -113,7 +113,9 @@ def read_table(
     line, _, start, columns, lines, delimiter = min(readings, key=lambda reading: reading[:2])
     if repeated := [name for name in filter(None, columns) if columns.count(name) > 1]:
         raise UserError(f"{path}, line {line}: two columns are named {repeated[0]}; keep one")
-    rows, marks = [], _decimal_marks([cell for _, cells in lines[start + 1 :] for cell in cells], delimiter)
+    # What "1,250" means shows in the table's other numbers, or else in a comma being its separator.
+    rows, shown = [], _decimal_marks([cell for _, cells in lines[start + 1 :] for cell in cells])
+    marks = shown or ".,".replace(delimiter, "")
     for line, cells in lines[start + 1 :]:
         if any(cells[len(columns) :]):
             raise UserError(
@@ -124,15 +126,24 @@ def read_table(
             rows.append(Row(f"{path}, line {line}", named, marks))
     if not rows:
         raise UserError(f"{path}: the table has no rows below its header")
+    if any(_groups_thousands([row[name] for row in rows]) for name in filter(None, columns)):
+        rows = [replace(row, decimal_marks=shown) for row in rows]
     return rows
 
 
-def _decimal_marks(cells: Sequence[str], delimiter: str) -> str:
-    """What "1,250" means shows in the table's other numbers, or else in a comma being its separator."""
+def _decimal_marks(cells: Sequence[str]) -> str:
+    """Those of the numbers that can be read in one way only."""
     clear = [
         cell for cell in cells if _NUMBER.fullmatch(cell.replace(",", ".")) and not _MAYBE_THOUSANDS.fullmatch(cell)
     ]
-    return "".join(mark for mark in ".," if any(mark in cell for cell in clear)) or ".,".replace(delimiter, "")
+    return "".join(mark for mark in ".," if any(mark in cell for cell in clear))
+
+
+def _groups_thousands(column: Sequence[str]) -> bool:
+    """As in 400, 800, 1.250: beside the whole numbers, the others would all be tiny."""
+    whole = [float(cell) for cell in column if cell.isdecimal()]
+    doubtful = [float(cell.replace(",", ".")) for cell in column if _MAYBE_THOUSANDS.fullmatch(cell)]
+    return bool(whole and doubtful) and 30 * min(doubtful) < max(whole) < 1000 and max(doubtful) < 20
 
 
 def _clean(cell: str) -> str:

@@ -5,8 +5,9 @@ from datetime import UTC, datetime
 
 _DAY_FIRST = re.compile(r"(\d{1,2})\.(\d{1,2})\.(\d{4})")
 _YEAR_FIRST = re.compile(r"(\d{4})[/.-](\d{1,2})[/.-](\d{1,2})")
-
-LABVIEW_SECONDS_AT_UNIX_ZERO = 2_082_844_800
+_DOTTED_CLOCK = re.compile(r"(?<=[\sT])\d{1,2}(\.\d\d){1,2}(?!\d)")
+# Python takes a fraction of an hour or a minute for one of a second, and a date's zone for its time.
+_MISREAD = re.compile(r"[\sT]\d+(:\d\d)?(?<!\d{6})[.,]|^\d{4}-\d\d-\d\d[+-]")
 
 
 def unix_from_filetime(filetime: int) -> float:
@@ -22,7 +23,10 @@ def parse_time(text: str) -> float:
     # Dots put the day first everywhere; slashes may not, so those dates are refused.
     text = _DAY_FIRST.sub(r"\3-\2-\1", text)
     text = _YEAR_FIRST.sub(lambda match: f"{match[1]}-{match[2]:0>2}-{match[3]:0>2}", text)
+    text = _DOTTED_CLOCK.sub(lambda match: match[0].replace(".", ":"), text)
     try:
+        if _MISREAD.search(text):
+            raise ValueError(text)
         moment = datetime.fromisoformat(re.sub(r"\s+(\d):", r" 0\1:", text))
     except ValueError:
         raise ValueError("write it as 2026-03-14 09:30:00, in UTC, or as Unix seconds") from None

@@ -6,11 +6,12 @@ import h5py
 import numpy as np
 
 from ..analysis.errors import UserError
-from ..analysis.records import Floats, Spectrum
+from ..analysis.records import Floats, Spectrum, ions_per_millivolt
 from .event_list import EventList
-from .hdf5_file import Hdf5File, number, text, transmission_curve
+from .hdf5_file import Hdf5File, number, text
 from .times import unix_from_filetime
 from .tofwerk_axis import Axis
+from .vendor_values import positive_pairs
 
 _LONGEST_RUN_SECONDS = 1e9
 
@@ -82,9 +83,9 @@ class TofwerkFile(Hdf5File):
 
         self._bin_width = number(spectra, "SampleInterval") or None
         single_ion = number(spectra, "Single Ion Signal")
-        self._scale = self._bin_width * 1e9 / single_ion if self._bin_width and single_ion > 0 else None
+        self._scale = ions_per_millivolt(self._bin_width, single_ion)
         self._transmission = (
-            transmission_curve(root["PTR-Transmission/Data"][...]) if "PTR-Transmission/Data" in root else None
+            positive_pairs(root["PTR-Transmission/Data"][...]) if "PTR-Transmission/Data" in root else None
         )
         self._polarity = {"positive": "+", "negative": "-"}.get(text(root.attrs.get("IonMode", b"")).lower())
         self._memories = number(root, "NbrMemories") or 1

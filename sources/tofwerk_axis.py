@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from ..analysis.calibration.law import PARAMETERS_OF_MODE, bins_from_hint
 from ..analysis.records import CalibrationHint, Floats
 from .hdf5_file import number
-
-_MOST_BINS = 20_000_000
+from .vendor_values import plausible_hint
+from .wire import MOST_BINS
 
 
 class Axis:
@@ -64,9 +64,9 @@ class Axis:
             jumps = np.zeros(mz.size, np.int64)
             jumps[gaps + 1] = np.round(widths).astype(np.int64) - 1
             index = index + np.cumsum(jumps)
-            if matches_axis and 0 < hinted[0] < _MOST_BINS:
+            if matches_axis and 0 < hinted[0] < MOST_BINS:
                 index += round(float(hinted[0]))
-            if index[-1] >= _MOST_BINS:
+            if index[-1] >= MOST_BINS:
                 raise ValueError("its mass axis spans too many bins")
             self._index, self.bins = index, int(index[-1]) + 1
             starts, stops = index[np.append(0, gaps + 1)], index[np.append(gaps, -1)] + 1
@@ -75,10 +75,3 @@ class Axis:
             self._stored = (
                 plausible_hint(0, np.polyfit(root[root > 1], index[root > 1], 1).tolist()) if root[-2] > 1 else None
             )
-
-
-def plausible_hint(mode: int, parameters: list[float]) -> CalibrationHint | None:
-    """Unused parameters hold zeros or garbage such as 4e-308."""
-    if len(parameters) < PARAMETERS_OF_MODE.get(mode, np.inf) or not np.isfinite(parameters).all():
-        return None
-    return CalibrationHint(mode, tuple(parameters)) if abs(parameters[0]) > 1e-30 else None

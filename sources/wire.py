@@ -14,7 +14,7 @@ TOPIC = b"spectrum"
 MOST_BINS = 20_000_000
 MOST_HEADER_BYTES = 1 << 20
 _DTYPES = ("<u2", "<u4", "<f4", "<f8")
-_YEAR_2200 = 7_258_118_400
+YEAR_2200 = 7_258_118_400
 
 Frame = bytes | memoryview
 
@@ -43,7 +43,7 @@ class _Header(BaseModel):
     v: Literal[1]
     run: Annotated[str, Field(max_length=1000, pattern=r"^[^\x00]*$")]
     seq: Annotated[int, Field(ge=0, lt=1 << 63)]
-    time: Annotated[float, Field(ge=0, le=_YEAR_2200)]
+    time: Annotated[float, Field(ge=0, le=YEAR_2200)]
     duration: Annotated[float, Field(ge=1e-6, le=86400)]
     dtype: Literal["<u2", "<u4", "<f4", "<f8"]
     scale: Annotated[float, Field(ge=1e-12, le=1e12)] | None = None

@@ -106,6 +106,11 @@ def test_pure_ammonium_nitrate_is_all_collected_and_piebers_co2_is_taken_off():
     assert species(corrected, ["CE", "NO3", "ion_balance"])[0] == pytest.approx([1, 20, 1], rel=0.03)
 
 
+def test_a_humidity_trace_that_never_comes_is_flagged():
+    aerosol = {"collection_efficiency": "composition", "humidity_trace": "rh"}
+    assert Flag.MISSING_INPUT in run_acsm(TRUTH, 1, interval=80, aerosol=aerosol, **QUICK).intervals[0].flags
+
+
 def test_further_species_are_found_and_marked_as_nitrate_equivalent():
     inlet = AerosolInlet(organics={"Cu+": 0.3 * 0.6915, "K+": 0.3 * 0.9326, "C5H3+": 0.1}, transition_seconds=0.0)
     run = run_acsm(TRUTH | {"Org": 1.0}, 1, inlet=inlet, duration=10.0)

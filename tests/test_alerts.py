@@ -91,7 +91,7 @@ def test_hold_time_and_hysteresis():
 @pytest.mark.parametrize(
     ("name", "fault"),
     [
-        ("no_data", {"silence_seconds": 31, "row": None}),
+        ("no_data", {"is_silent": True, "row": None}),
         ("backlog", {"behind": 100}),
         ("disk_low", {"disk": DiskSpace(5e8, 2e8, False)}),
         ("disk_full", {"disk": DiskSpace(5e9, 6e9, True)}),

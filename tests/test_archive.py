@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 import xarray
 from rig import archived, tofstream, write_tofwerk
+from tofstream.analysis.errors import UserError
 from tofstream.simulator.aerosol import acsm
+from tofstream.sinks.archive_reader import Archive
 
 MIDNIGHT = 1_700_006_400
 
@@ -57,6 +59,8 @@ def test_processing_again_adds_only_what_is_new_and_a_bad_file_stops_no_other(fo
     assert archived(tmp_path, "species/replaces_part").tolist() == [0, 0, 1]
     assert tofstream("process", folder / "a.h5", "--profile", "generic", "--out", tmp_path).returncode == 0
     assert len(list(tmp_path.glob("generic_*.h5"))) == 1
+    with pytest.raises(UserError, match="its own folder"):
+        Archive(tmp_path)
 
 
 @pytest.mark.parametrize("source", ["out", "a.h5"])

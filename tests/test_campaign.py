@@ -8,6 +8,7 @@ import pytest
 from campaign import START, differences_in_sigmas, start_process, write_campaign
 from rich.console import Console
 from rig import Cluster, Processes, archived, wait_for, write_tofwerk
+from tofstream.analysis.errors import UserError
 from tofstream.daemon.batch import Options, process_files
 from tofstream.daemon.station import make_station
 from tofstream.simulator.aerosol import acsm
@@ -89,6 +90,11 @@ def test_growth_copies_damage_and_a_lost_archive_file_cost_and_repeat_nothing(tm
     write_tofwerk(raw / "a.h5", spectra)
     min((tmp_path / "out").iterdir()).unlink()
     assert not process(*range(-20, 20)).errors
+    shutil.copy((raw / "a.h5").rename(raw / "b.h5"), raw / "b - Copy.h5")
+    assert not process(*range(-20, 20)).spectra
+    station = make_station({"archive": {"directory": str(tmp_path / "out")}, "aerosol": {"flow": 1.3}}, "acsm")
+    with pytest.raises(UserError, match="other settings"):
+        process()
 
 
 def test_damage_anywhere_in_a_file_s_description_is_reported(tmp_path):

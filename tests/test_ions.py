@@ -3,6 +3,7 @@ import pytest
 from tofstream.analysis.errors import UserError
 from tofstream.analysis.ions import parse_ion
 from tofstream.analysis.isotopes import tie_isotopes
+from tofstream.daemon.station import make_station
 
 
 @pytest.mark.parametrize(
@@ -32,6 +33,8 @@ def test_mass_includes_the_electron(label, mz):
         ("CO2plus2", "CO2++"),
         ("Ar+2", "Ar++"),
         ("184W+", "W+"),
+        ("C3 H7 O +", "C3H7O+"),
+        ("C3H7O+ 59.049", "C3H7O+"),
     ],
 )
 def test_other_spellings_mean_the_same_and_keep_their_label(label, plain):
@@ -40,7 +43,22 @@ def test_other_spellings_mean_the_same_and_keep_their_label(label, plain):
 
 
 @pytest.mark.parametrize(
-    "label", ["", "acetone", "Xx+", "C3(H7+", "[999C]+", "C+-", "C0+", "C99999999999+", "=1+1", "x 0.0"]
+    "label",
+    [
+        "",
+        "acetone",
+        "Xx+",
+        "C3(H7+",
+        "[999C]+",
+        "C+-",
+        "C0+",
+        "C99999999999+",
+        "=1+1",
+        "x 0.0",
+        "H3 18O+",
+        "CO2 2+",
+        "NO 30",
+    ],
 )
 def test_nonsense_is_refused(label):
     with pytest.raises(UserError):
@@ -50,6 +68,13 @@ def test_nonsense_is_refused(label):
 def test_a_molecule_given_with_its_ions_mass_is_refused():
     with pytest.raises(UserError, match="formula of the ion"):
         parse_ion("C3H6O", mz=59.049)
+
+
+def test_a_label_at_the_mass_of_a_calibrant_or_a_primary_ion_is_that_ion():
+    labels = ["acetone 59.049", "primary 21.02", "beside 59.055", "C7H9+"]
+    method = make_station({"ions": {"list": labels}, "calibration": {"ions": ["C3H7O+", "x 93.070"]}}, "ptr").method
+    assert [ion.label for ion in method.ions] == labels and method.ions[2].mz == 59.055
+    assert method.calibrant_index.tolist() == [0, 3] and method.index_of("H3[18O]+") == 1
 
 
 def ties(*labels):

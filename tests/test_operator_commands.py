@@ -11,21 +11,23 @@ import pytest
 import xarray
 from aerosol import FILTERED, TRUTH
 from rig import archived, tofstream
-from tofstream.analysis.pipeline import Analysis
+from tofstream.analysis.analyser import make_analyser
 from tofstream.daemon.station import make_station
 from tofstream.simulator.aerosol import RIE, AerosolInlet, acsm
 from tofstream.simulator.ams import ams, chopped_inlet, table_3_3_velocity
+from tofstream.simulator.particles import ParticleInstrument
 from tofstream.sources import wire
+from tofstream.sources.times import parse_time
 
 START = 1_700_006_400  # 2023-11-15 00:00 UTC
 
 
-def record(folder, profile, instrument, spectra, start=START, **sections):
+def record(folder, profile, instrument, spectra, start=START, aux=None, **sections):
     station = make_station(sections | {"archive": {"directory": str(folder)}}, profile)
-    analysis = Analysis(station.method)
+    analysis = make_analyser(station.method)
     writer = station.archive_writer(analysis.layout)
     for spectrum, _ in islice(instrument.run(0, start), spectra):
-        writer.write(analysis.analyse(wire.decode(wire.encode(spectrum))))
+        writer.write(analysis.analyse(wire.decode(wire.encode(replace(spectrum, aux=aux or spectrum.aux)))))
     writer.write(analysis.finish())
     writer.close()
     return folder
@@ -54,12 +56,35 @@ def test_a_time_range_of_species(archive, tmp_path):
 
 def test_averages_shrink_only_the_random_error(archive, tmp_path):
     [row] = exported(archive, tmp_path, "--average", 240, "--decimal-comma", delimiter=";")
-    value, sigma, systematic = (
-        archived(archive, f"species/{name}")[:, 1] for name in ("value", "sigma", "systematic_sigma")
-    )
-    assert float(row["NO3 (ug/m3)"].replace(",", ".")) == pytest.approx(value.mean(), rel=1e-6)
-    expected = np.sqrt((sigma**2 - systematic**2).sum() / 36 + systematic.mean() ** 2)
-    assert float(row["NO3_sigma"].replace(",", ".")) == pytest.approx(expected, rel=1e-5)
+    for species in ("NO3", "NH4_predicted", "OOA"):
+        column = archived(archive, "species/name").tolist().index(species)
+        value, sigma, systematic = (
+            archived(archive, f"species/{name}")[:, column] for name in ("value", "sigma", "systematic_sigma")
+        )
+        assert float(row[f"{species} (ug/m3)"].replace(",", ".")) == pytest.approx(value.mean(), rel=1e-6)
+        expected = np.sqrt((sigma**2 - systematic**2).sum() / 36 + systematic.mean() ** 2)
+        assert float(row[f"{species}_sigma"].replace(",", ".")) == pytest.approx(expected, rel=1e-5)
+
+
+def test_counts_of_particles_add_up(tmp_path):
+    record(tmp_path / "a", "spams", ParticleInstrument(), 40, species={"interval": 1})
+    [row] = exported(tmp_path / "a", tmp_path, "--average", 3600)
+    assert len(archived(tmp_path / "a", "species/time")) > 1
+    assert sum(float(value) for name, value in row.items() if name.endswith("(particles)")) == 40
+
+
+def test_a_time_is_read_as_it_was_meant_or_refused():
+    for text in ("15.11.2023 09.30", "15.11.2023 9.30.00", "2023-11-15T10:30:00,0+01:00", "20231115T093000.0Z"):
+        assert parse_time(text) == START + 9.5 * 3600
+    for text in ("2023-11-15 09.5", "2023-11-15 09:30.5", "2023-11-15+01:00"):
+        with pytest.raises(ValueError, match="write it as"):
+            parse_time(text)
+
+
+def test_discover_leaves_an_edited_list_alone(tmp_path):
+    (tmp_path / "ions.csv").write_text("ion,sensitivity\nC3H7O+,500\n")
+    done = tofstream("discover", "a.h5", "--out", "ions.csv", cwd=tmp_path)
+    assert done.returncode == 2 and "overwrite" in done.stderr and "500" in (tmp_path / "ions.csv").read_text()
 
 
 def test_ions_are_averaged_from_the_unclipped_interval_values(archive, tmp_path):
@@ -120,8 +145,18 @@ def test_the_ionisation_efficiency_is_recovered_in_spite_of_doubly_charged_parti
     instrument = replace(
         ams(inlet, False), modes=lambda seconds: [(1 - doubly, 250 * 1.376, 1.03), (doubly, 413 * 1.376, 1.03)]
     )
+    traces = {"pressure_trace": "p", "flow_trace": "q", "flow": 2.0}
     size = {"curves": [{"v_large": 22.01, "v_gas": 686, "d_star": 5.41}]}
-    record(tmp_path / "a", "ams", instrument, 60, species={"interval": 20}, size=size)
+    record(
+        tmp_path / "a",
+        "ams",
+        instrument,
+        60,
+        aux={"p": 1010.0, "q": 1.4},
+        species={"interval": 20},
+        size=size,
+        aerosol=traces,
+    )
     for column, value in (("", ""), (";Doubly charged", ";0,17")):
         steps = [
             f"15.11.2023 0:00:{20 * k:02};{START + 20 * k + 20};{count};250{value}" for k, count in enumerate(counts)
@@ -131,6 +166,7 @@ def test_the_ionisation_efficiency_is_recovered_in_spite_of_doubly_charged_parti
         aerosol = station_lines(done, "aerosol")
         assert float(re.search(r"(\S+) ions per molecule", done.stdout)[1]) == pytest.approx(1.05e-6, rel=0.02)
         assert aerosol.rie == pytest.approx({"NO3": 1.05, "NH4": 3.5}, rel=0.02)
+        assert (aerosol.flow, aerosol.reference_pressure) == (1.4, 1010)
         assert aerosol.airbeam_reference == pytest.approx(2e6, rel=0.01)
     assert (tmp_path / "ie-calibration.png").read_bytes().startswith(b"\x89PNG")
     with xarray.open_datatree(next((tmp_path / "a").glob("*.h5"))) as tree:
@@ -166,7 +202,9 @@ def test_the_size_calibration_recovers_hings_table_3_3(tmp_path, measured):
     assert "±" in done.stdout and (tmp_path / "size-calibration.png").exists()
 
 
-def test_a_step_outside_the_archive_is_named(archive, tmp_path):
-    (tmp_path / "cpc.csv").write_text("start,end,concentration,diameter\n2020-01-01 10:00,2020-01-01 10:05,100,300")
+@pytest.mark.parametrize(("count", "cause"), [("1.250", "separators"), ("1250", "UTC")])
+def test_a_step_outside_the_archive_or_with_grouped_thousands_is_named(archive, tmp_path, count, cause):
+    period = "2020-01-01 10:00;2020-01-01 10:05" if cause == "UTC" else f"{START};{START + 80}"
+    (tmp_path / "cpc.csv").write_text(f"start;end;concentration;diameter\n{period};{count};300\n{period};400;300")
     done = tofstream("calibrate", "ie", archive, "--cpc", "cpc.csv", cwd=tmp_path)
-    assert done.returncode == 2 and "cpc.csv, line 2" in done.stderr and "UTC" in done.stderr
+    assert done.returncode == 2 and "cpc.csv, line 2" in done.stderr and cause in done.stderr

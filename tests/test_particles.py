@@ -47,6 +47,12 @@ def test_weak_particles_are_counted_and_flagged_and_the_average_shows_both_ions_
     assert valley < 0.5 * min(potassium, organic)
 
 
+def test_the_preview_does_not_count_a_particle_twice():
+    analysis = analysis_for("spams")
+    analysis.preview(PARTICLES[:1] * 3)
+    assert [row.category for row in analyse(analysis, PARTICLES[:1] * 4).rows] == ["unclassified"] * 3 + ["class_1"]
+
+
 def test_an_impostor_beside_a_reference_is_left_out():
     spectrum = PARTICLES[0]
     samples = spectrum.samples.copy()

@@ -80,6 +80,17 @@ def test_the_other_reagents_are_recognised(primary, reagent):
         assert of(run, "C6H6+") == pytest.approx(5, rel=0.06)
 
 
+@pytest.mark.parametrize(("lost_mz", "named"), [(21, "rare isotope"), (39, "ptr.clusters")])
+def test_a_primary_ion_that_cannot_be_measured_is_named_and_not_replaced_by_an_impurity(lost_mz, named):
+    p1, p2, _ = instrument().calibration
+    low, high = (round(p1 * np.sqrt(lost_mz + side) + p2) for side in (-0.5, 0.5))
+    run = simulate(
+        analysis_for("ptr"), instrument(), 12, change=lambda s: replace(s, recorded=((0, low), (high, s.samples.size)))
+    )
+    assert Flag.MISSING_INPUT in run.intervals[0].flags and named in run.intervals[0].note
+    assert np.isnan(of(run, "C3H7O+")) == (lost_mz == 21)
+
+
 def test_an_interval_ends_when_the_category_changes():
     categories = [
         {"name": "zero air", "state": "background", "when": [{"trace": "zero_valve", "above": 0.5}]},

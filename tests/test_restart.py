@@ -2,8 +2,10 @@
 
 import json
 import shutil
+import sqlite3
 import subprocess
 from collections import Counter, deque
+from contextlib import closing
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -224,6 +226,17 @@ def test_the_outbox_keeps_its_order_and_its_bound_over_a_restart(tmp_path):
     successor = Outbox(tmp_path / "outbox", 50_000)
     successor.add("topic", payloads[8], False)
     assert drain(successor) == payloads[4:]
+
+
+def test_an_outbox_that_another_program_locks_is_kept(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, timeout=0))
+    outbox = Outbox(tmp_path / "outbox.sqlite", 1e6)
+    outbox.add("topic", b"payload", retain=False)
+    outbox.persist()
+    with closing(sqlite3.connect(tmp_path / "outbox.sqlite")) as backup:
+        backup.execute("BEGIN EXCLUSIVE")
+        assert outbox.first() is None
+    assert outbox.first().payload == b"payload" and not outbox.dropped
 
 
 def test_an_outbox_of_format_1_opens(tmp_path):

@@ -5,7 +5,7 @@ from tofstream.analysis.profiles import PROFILES
 from tofstream.daemon.station import load_station
 
 ACSM = '[instrument]\nprofile = "acsm"\n'
-EVERY_PUBLIC_KEY = """
+KEYS_OF_THE_DESIGN = """
 [instrument]
 name = "acsm-1"
 profile = "acsm"
@@ -45,8 +45,8 @@ def load(tmp_path, text, ions=b"ion\nNO+\n", encoding="utf-8"):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_every_public_key_is_taken_and_paths_are_relative_to_the_file(tmp_path, encoding):
-    station = load(tmp_path, EVERY_PUBLIC_KEY, encoding=encoding)
+def test_the_usual_keys_are_taken_and_paths_are_relative_to_the_file(tmp_path, encoding):
+    station = load(tmp_path, KEYS_OF_THE_DESIGN, encoding=encoding)
     assert [ion.label for ion in station.method.ions] == ["NO+"] and station.archive_directory == tmp_path / "data"
     assert station.settings.source.backfill == "tcp://127.0.0.1:5556"
 

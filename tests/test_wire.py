@@ -118,7 +118,7 @@ def test_any_bytes_give_a_spectrum_or_a_clean_refusal(frames, place, noise):
 
 def test_the_limits_lie_where_the_manual_says():
     assert decode([*message()[:2], bytes(2 * 20_000_000)]).samples.size == 20_000_000
-    assert decode(message(unknown=json.loads("[" * 100 + "]" * 100))).seq == 3
+    assert decode(message(unknown=json.loads("[" * 198 + "]" * 198))).seq == 3
     for too_much in ([*message()[:2], bytes(2 * 20_000_001)], message(unknown=json.loads("[" * 202 + "]" * 202))):
         with pytest.raises(MalformedMessage):
             decode(too_much)

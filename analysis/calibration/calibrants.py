@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...kernels.jit import Mask
+from ..ions import MZ_PER_NOMINAL_MASS
 from ..peaks.references import SIGNIFICANCE_NEEDED, Reference, SummedFit
 from ..peaks.width import WidthLaw
 from ..records import CalibrantState, Floats
@@ -34,7 +35,7 @@ def _compensate(summed: SummedFit, reference: Reference) -> Reference:
     """Assume that the calibrant hides one of the unlisted peaks that the nominal masses around it show."""
     law = summed.fitter.model.calibration.law
     mz = law.mz(summed.fitter.grid.centres)
-    nominal = np.round(mz * 0.9995).astype(np.int64)
+    nominal = np.round(mz / MZ_PER_NOMINAL_MASS).astype(np.int64)
     unlisted = summed.cells - summed.fit.baseline - summed.fit.peaks
     area, modelled = np.bincount(nominal, unlisted), np.bincount(nominal, summed.fit.peaks)
     moment = np.bincount(nominal, unlisted * (mz - nominal))

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..calibration.library import Library
+from ..ions import MZ_PER_NOMINAL_MASS
 from ..peaks.references import SummedFit
 from ..records import Floats
 from .formulas import FoundIon, expected_isotopes, is_isotope
 from .window import SIGNIFICANCE, Peaks, Window
 
-_USUAL_EXCESS = 1.0004
 _RINGING_REACH_FWHM, _RINGING_SHARE, _DOMINANT_SHARE = 12.0, 0.05, 0.03
 
 
@@ -23,7 +23,7 @@ class Findings:
 
 
 def nominal_mass(mz: float) -> int:
-    return round(mz / _USUAL_EXCESS)
+    return round(mz / MZ_PER_NOMINAL_MASS)
 
 
 def promising_masses(summed: SummedFit) -> list[int]:
@@ -37,7 +37,7 @@ def promising_masses(summed: SummedFit) -> list[int]:
     high = np.flatnonzero((residual > 0) & (residual**2 > (0.7 * SIGNIFICANCE) ** 2 * variance))
     surprise = 2 / factor * (np.sqrt(variance[high] + factor * residual[high]) - np.sqrt(variance[high]))
     np.maximum.at(
-        promise, np.round(model.calibration.law.mz(grid.centres[high]) / _USUAL_EXCESS).astype(np.int64), surprise
+        promise, np.round(model.calibration.law.mz(grid.centres[high]) / MZ_PER_NOMINAL_MASS).astype(np.int64), surprise
     )
     return [mass for mass in np.argsort(-promise).tolist() if mass and promise[mass] > 0.7 * SIGNIFICANCE]
 
@@ -46,7 +46,7 @@ def _search_mass(
     summed: SummedFit, mass: int, expected: Floats, width_ratio: float
 ) -> tuple[list[FoundIon], list[FoundIon]]:
     """`expected` has rows of m/z, area and its error."""
-    model, mz = summed.fitter.model, np.array([mass * _USUAL_EXCESS])
+    model, mz = summed.fitter.model, np.array([mass * MZ_PER_NOMINAL_MASS])
     law = model.calibration.law
     fwhm, per_th = width_ratio * float(model.width.fwhm_bins(mz)[0]), float(law.bins_per_th(mz)[0])
     # No ion lies further from its whole mass than this.

@@ -57,6 +57,10 @@ class Art2a:
             winner, self._numbered = self._numbered, self._numbered + 1
         return winner if winner < first_unnumbered else None
 
+    def forget_the_unnumbered(self) -> None:
+        for table in (self._weights, self._members, self._last_used):
+            table[self._settings.classes :] = 0
+
     def refine(self, features: Floats) -> None:
         """Learn again from a particle that has been seen, within the classes that have a number."""
         unit = features / max(float(np.linalg.norm(features)), 1e-30)

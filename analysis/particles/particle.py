@@ -9,6 +9,7 @@ from ..calibration.law import mz_from_hint
 from ..method import Method
 from ..records import Flag, Floats, IonFlag, IonRates, Spectrum, SpectrumResult
 from ..rows import withheld_row
+from ..signal import ABSURD_SIGNAL
 from .calibration import calibrate_particle
 
 AVERAGE_STEP_TH = 0.02
@@ -48,7 +49,11 @@ class ParticleReader:
 
     def read(self, spectrum: Spectrum) -> Particle:
         row = withheld_row(self._method, spectrum, Flag.SATURATED if spectrum.saturated else Flag(0))
-        if spectrum.negative_hint is None or spectrum.hint is None or not np.abs(spectrum.samples).max() < 1e25:
+        if (
+            spectrum.negative_hint is None
+            or spectrum.hint is None
+            or not np.abs(spectrum.samples).max() < ABSURD_SIGNAL
+        ):
             return Particle(replace(row, flags=row.flags | Flag.BAD_SAMPLES), None)
         rate, sigma, missing = np.full((3, self._ion_mz.size), np.nan, np.float32)
         row = replace(row, ions=IonRates(rate, sigma, row.ions.flags, missing, missing))

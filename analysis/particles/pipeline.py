@@ -117,6 +117,7 @@ class ParticleAnalysis:
         for _ in range(_PREVIEW_PASSES - 1):
             for k in random.permutation(len(features)):
                 self._classes.refine(features[k])
+        self._classes.forget_the_unnumbered()  # their members are about to come again
 
     def finish(self) -> list[Result]:
         return self._close(Flag.PARTIAL_INTERVAL)

@@ -6,11 +6,9 @@ from ...kernels.baseline import Noise
 from ...kernels.jit import Samples
 from ...kernels.judgement import unit_mass_sums
 from ...kernels.resample import resample, sum_between
+from ..ions import MZ_PER_NOMINAL_MASS
 from ..records import Floats
 from .fitter import Fit, Fitter
-
-# Organic ions lie this far above whole masses, on average.
-_USUAL_EXCESS = 4e-4
 
 
 class UnitMasses:
@@ -19,9 +17,9 @@ class UnitMasses:
     def __init__(self, fitter: Fitter, count: int) -> None:
         grid, law, placed = fitter.grid, fitter.model.calibration.law, fitter.placed
         self._nominal = np.arange(1.0, count + 1)
-        centre = self._nominal * (1 + _USUAL_EXCESS)
+        centre = self._nominal * MZ_PER_NOMINAL_MASS
         fwhm_th = fitter.model.width.fwhm_bins(centre) / law.bins_per_th(centre)
-        reach = np.minimum(0.1 + 0.001 * centre + 3 * fwhm_th, 0.5 * (1 + _USUAL_EXCESS))
+        reach = np.minimum(0.1 + 0.001 * centre + 3 * fwhm_th, 0.5 * MZ_PER_NOMINAL_MASS)
         self._first, self._stop = (np.searchsorted(grid.centres, law.bin(centre + side * reach)) for side in (-1, 1))
         holes = sum_between((~grid.recorded).astype(np.float64), self._first, self._stop, 1.0)
         self._validity: Floats = np.where((holes == 0) & (self._first > 0) & (self._stop < grid.bins.size), 0.0, np.nan)
@@ -30,7 +28,7 @@ class UnitMasses:
         middle = np.minimum((self._first + self._stop) // 2, grid.bins.size - 1)
         self._baseline_share: Floats = self._bins / fitter.plan.node_bins[fitter.plan.left_node[middle]] / 1.5
 
-        index = np.clip(np.round(placed.segment_mz / (1 + _USUAL_EXCESS)).astype(np.int64) - 1, 0, count - 1)
+        index = np.clip(np.round(placed.segment_mz / MZ_PER_NOMINAL_MASS).astype(np.int64) - 1, 0, count - 1)
         inside = np.abs(placed.segment_mz - centre[index]) < reach[index]
         self._index, self._ion = index[inside], placed.segment_ion[inside]
         self._ratio, self._mz = placed.segment_ratio[inside], placed.segment_mz[inside]

@@ -63,6 +63,7 @@ class AerosolQuantifier:
         Extra("detection_limit_observed", "f8", "three standard deviations of recent backgrounds"),
         Extra("organic_spectrum", "f4", "organic mass at each m/z", MASS, ("unit_mass",)),
         Extra("organic_spectrum_sigma", "f4", "one standard deviation of it", MASS, ("unit_mass",)),
+        Extra("organic_spectrum_systematic_sigma", "f4", "the part that averaging keeps", MASS, ("unit_mass",)),
     )
     axes: tuple[Axis, ...] = ()
 
@@ -103,11 +104,12 @@ class AerosolQuantifier:
 
     def put(self, result: Quantities, name: str, reading: Reading) -> None:
         k = self.names.index(name)
-        result.value[k], result.sigma[k] = reading
+        result.value[k], (result.sigma[k], result.systematic_sigma[k]) = reading
         result.value_flags[k] = IonFlag.NOT_MEASURED if np.isnan(reading[0]) else 0
 
     def get(self, result: Quantities, name: str) -> Reading:
-        return float(result.value[self.names.index(name)]), float(result.sigma[self.names.index(name)])
+        k = self.names.index(name)
+        return float(result.value[k]), np.array([result.sigma[k], result.systematic_sigma[k]])
 
     def _with_equal_gain(self, result: Quantities, sample: Rates, background: Rates, difference: Rates) -> Rates:
         """Behind a filter the background has its own air beam, which shows whether the gain changed in between."""
@@ -148,10 +150,12 @@ class AerosolQuantifier:
             collection = composition_dependent_efficiency(
                 uncollected, interval.aux.get(settings.humidity_trace or "", 0.0)
             )
+            if settings.humidity_trace and settings.humidity_trace not in interval.aux:
+                flags |= Flag.MISSING_INPUT
         factor = per_rate / (self._rie * collection) + lacking
         result.flags |= flags
-        self.put(result, "airbeam", (airbeam, float(np.sqrt(sample.unit_mass_variance[27]))))
-        self.put(result, "CE", (collection, np.nan))
+        self.put(result, "airbeam", organics.counted(airbeam, float(np.sqrt(sample.unit_mass_variance[27]))))
+        self.put(result, "CE", (collection, organics.UNKNOWN_ERROR))
 
         masses, count = rates.scaled(factor), self._rie.size
         result.value[:count], result.sigma[:count] = masses.value, masses.sigma
@@ -219,13 +223,13 @@ class AerosolQuantifier:
 
     def _fill_derived(self, result: Quantities, interval: Interval, measured: Measured) -> None:
         (org, no3, so4, nh4, chl), difference = (self.get(result, name) for name in PARTS), measured.difference
-        terms = np.diag([so4[1], no3[1], chl[1]])
+        slopes = np.array([predicted_ammonium(*row) for row in np.eye(3)])
         predicted = (
             predicted_ammonium(so4[0], no3[0], chl[0]),
-            float(np.linalg.norm([predicted_ammonium(*row) for row in terms])),
+            np.sqrt(slopes**2 @ np.array([so4[1], no3[1], chl[1]]) ** 2),
         )
         self.put(result, "NH4_predicted", predicted)
-        if predicted[0] > 3 * predicted[1]:
+        if predicted[0] > 3 * predicted[1][0]:
             self.put(result, "ion_balance", organics.ratio(nh4, predicted))
 
         weights = measured.weights.spectra["Org"]
@@ -236,19 +240,20 @@ class AerosolQuantifier:
             spectrum.value,
             spectrum.sigma,
         )
+        result.extras["organic_spectrum_systematic_sigma"][:] = np.sqrt(spectrum.model_variance)
         constant = self._refit_hoa_constant(interval, measured)
         self.put(result, "HOA_constant", constant)
         for name, reading in zip(("HOA", "OOA"), organics.hoa_and_ooa(spectrum, constant[0]), strict=True):
             self.put(result, name, reading)
         # Ratios of a signal that is not there would be noise that looks like chemistry.
-        if not org[0] > max(result.detection_limit[0], 3 * org[1]):
+        if not org[0] > max(result.detection_limit[0], 3 * org[1][0]):
             return
         for mz in organics.FRACTIONS:
             self.put(result, f"f{mz}", organics.ratio(organics.at(spectrum, mz), org))
         oxygen, hydrogen = self._elemental_ratios(result, measured)
         self.put(result, "O:C", oxygen)
         self.put(result, "H:C", hydrogen)
-        self.put(result, "OSc", (2 * oxygen[0] - hydrogen[0], float(np.hypot(2 * oxygen[1], hydrogen[1]))))
+        self.put(result, "OSc", (2 * oxygen[0] - hydrogen[0], np.hypot(2 * oxygen[1], hydrogen[1])))
         power = float(np.nanmedian(difference.ion_resolving_power)) if np.isfinite(difference.ion).any() else np.nan
         excess = organics.mean_mass_excess(
             difference.unit_mass, difference.unit_mass_variance, difference.unit_mass_excess_moment, power
@@ -264,6 +269,9 @@ class AerosolQuantifier:
         index, rates = self._method.index_of("C3H5O+"), measured.difference
         if index is None or rates.ion_flags[index] & IonFlag.POOR_FIT:
             return self._hoa_constant.update(np.nan, np.nan, np.nan, np.nan, interval.duration)
-        co2, duty = float(measured.weights.spectra["Org"][43] @ measured.signals.values), 28 / 57
+        co2, duty = (
+            float(measured.weights.spectra["Org"][43] @ measured.signals.values),
+            float(duty_cycle_correction(np.array(57.0))) ** 2,
+        )
         variances = duty * rates.ion_counting_variance[index], duty * rates.ion_model_variance[index]
         return self._hoa_constant.update(co2, np.sqrt(duty) * rates.ion[index], *variances, interval.duration)

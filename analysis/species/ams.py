@@ -10,7 +10,7 @@ from . import size
 from .aerosol import MASS, AerosolQuantifier, Measured
 from .elemental import FAMILIES, SHARES_OF_CO2, ElementalAnalysis, family_of
 from .fragmentation import PARTS
-from .organics import Reading
+from .organics import Reading, reading_of
 from .quantifier import Quantities
 from .routes import duty_cycle_correction
 
@@ -73,11 +73,8 @@ class AmsQuantifier(AerosolQuantifier):
         if (weights := self._organic_ion_weights(measured)) is not None:
             by_family = (self._analysis.family_matrix * self._with_carbon_13) @ weights
             families = measured.signals.estimate(by_family).scaled(measured.organic_micrograms_per_rate)
-            for family, listed, value, sigma in zip(
-                FAMILIES, by_family.any(axis=1), families.value, families.sigma, strict=True
-            ):
-                if listed:
-                    self.put(result, f"Org_{family}", (value, sigma))
+            for k in np.flatnonzero(by_family.any(axis=1)).tolist():
+                self.put(result, f"Org_{list(FAMILIES)[k]}", reading_of(families, k))
         self._fill_sizes(result, interval)
 
     def _elemental_ratios(self, result: Quantities, measured: Measured) -> tuple[Reading, Reading]:
@@ -94,9 +91,9 @@ class AmsQuantifier(AerosolQuantifier):
             return super()._elemental_ratios(result, measured)
         centre, step = ratios(values), 1e-6 * values.sum()
         slopes = np.array([(ratios(values + step * unit) - centre) / step for unit in np.eye(values.size)]).T
-        sigma = signals.estimate(slopes @ weights).sigma
+        errors = signals.estimate(slopes @ weights)
         result.extras["route"][[self.names.index(name) for name in ("O:C", "H:C", "OSc")]] = Route.FITTED
-        return (centre[0], sigma[0]), (centre[1], sigma[1])
+        return (centre[0], reading_of(errors, 0)[1]), (centre[1], reading_of(errors, 1)[1])
 
     def _fill_sizes(self, result: Quantities, interval: Interval) -> None:
         """By the table, since single steps hold too few ions for fits, and scaled to the published masses."""
@@ -104,6 +101,8 @@ class AmsQuantifier(AerosolQuantifier):
             return
         settings, aerosol = self._method.settings.size, self._settings
         pressure = interval.aux.get(aerosol.pressure_trace or "", aerosol.reference_pressure)
+        if aerosol.pressure_trace and aerosol.pressure_trace not in interval.aux:
+            result.flags |= Flag.MISSING_INPUT
         result.flags |= Flag(0) if settings.curves else Flag.SIZE_UNCALIBRATED
         edge_seconds = size.flight_seconds(
             settings, np.clip(size.DIAMETER_EDGES_NM, settings.smallest, settings.largest), pressure

@@ -10,7 +10,8 @@ from ..errors import UserError
 from ..records import Floats
 from .routes import Weights, duty_cycle_correction
 
-EFFECTIVE_DENSITY = 1.72 * 0.8  # g/cm3: the salt's density times its Jayne shape factor
+SALT_DENSITY, SALT_SHAPE_FACTOR = 1.72, 0.8  # g/cm3, and Jayne's
+EFFECTIVE_DENSITY = SALT_DENSITY * SALT_SHAPE_FACTOR
 _MEAN_FREE_PATH_NM = 66.0
 # Hings's budget: the signal, the counter, the diameter cubed, and the correction for doubly charged particles.
 _SYSTEMATIC, _DOUBLY_CHARGED_SYSTEMATIC = (0.02, 0.05, 0.09), 0.05

@@ -1,4 +1,4 @@
-"""The linear expressions of a fragmentation table, such as `S[30] - air[30] - 0.022*(org[29] + I[CHO+])`."""
+"""The linear expressions of a fragmentation table, such as `S[30] - air[30] - 0.022*org[29]`."""
 
 import math
 import re

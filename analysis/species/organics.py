@@ -13,26 +13,33 @@ _USUAL_HOA_CONSTANT = 0.1
 # Timonen's range, less the masses that nitrate, sulphate and potassium share.
 _EXCESS_MZ = np.setdiff1d(np.arange(41, 101), [46, 48, 50, 64, 65, 66, 80, 81, 82, 98])
 
-Reading = tuple[float, float]  # a value and its standard deviation
+Reading = tuple[float, Floats]  # a value, and two standard deviations: the whole, and its systematic part
+UNKNOWN_ERROR: Floats = np.full(2, np.nan)
 
 
 def ratio(part: Reading, whole: Reading) -> Reading:
     """Of two independent readings."""
     value = part[0] / whole[0]
-    return value, float(np.hypot(part[1], value * whole[1]) / abs(whole[0]))
+    return value, np.hypot(part[1], value * whole[1]) / abs(whole[0])
+
+
+def reading_of(estimate: Estimate, index: int) -> Reading:
+    return float(estimate.value[index]), np.array([estimate.sigma[index], np.sqrt(estimate.model_variance[index])])
+
+
+def counted(value: float, sigma: float) -> Reading:
+    """With a random error alone."""
+    return value, np.array([sigma, 0.0])
 
 
 def at(spectrum: Estimate, mz: int) -> Reading:
-    return float(spectrum.value[mz - 1]), float(spectrum.sigma[mz - 1])
+    return reading_of(spectrum, mz - 1)
 
 
 def hoa_and_ooa(spectrum: Estimate, constant: float) -> tuple[Reading, Reading]:
     """Ng et al. 2011, from the organic spectrum in µg/m³."""
     (c57, sigma57), (c44, sigma44) = at(spectrum, 57), at(spectrum, 44)
-    return (13.4 * (c57 - constant * c44), 13.4 * float(np.hypot(sigma57, constant * sigma44))), (
-        6.6 * c44,
-        6.6 * sigma44,
-    )
+    return (13.4 * (c57 - constant * c44), 13.4 * np.hypot(sigma57, constant * sigma44)), (6.6 * c44, 6.6 * sigma44)
 
 
 def ratios_from_fractions(f43: Reading, f44: Reading) -> tuple[Reading, Reading]:
@@ -45,10 +52,10 @@ def mean_mass_excess(unit_mass: Floats, variance: Floats, moment: Floats, resolv
     """The signal-weighted mean of m/z minus nominal mass, in Th."""
     index = _EXCESS_MZ[np.isfinite(unit_mass[_EXCESS_MZ - 1])] - 1
     if not (total := unit_mass[index].sum()) > 3 * np.sqrt(variance[index].sum()):
-        return np.nan, np.nan
+        return np.nan, UNKNOWN_ERROR
     # An ion lands within a peak's width of its mass, and the ions of one nominal mass spread over about 0.03 Th.
     spread = np.hypot((index + 1) / (2.355 * resolving_power), 0.03)
-    return float(moment[index].sum() / total), float(np.sqrt(variance[index] @ spread**2) / total)
+    return counted(float(moment[index].sum() / total), float(np.sqrt(variance[index] @ spread**2) / total))
 
 
 @cache
@@ -90,5 +97,6 @@ class HoaConstant:
             self._sums += [co2**2, co2 * c3h5o, co2**2 * counting_variance, co2 * np.sqrt(model_variance)]
         squares, products, variance, systematic = self._sums
         if squares and (sigma := float(np.sqrt(variance + systematic**2) / squares)) < 0.02:
-            return max(float(products / squares), 0.0), sigma
-        return _USUAL_HOA_CONSTANT, np.nan
+            # Every interval of the week shares this error.
+            return max(float(products / squares), 0.0), np.full(2, sigma)
+        return _USUAL_HOA_CONSTANT, UNKNOWN_ERROR

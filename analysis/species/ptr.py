@@ -121,17 +121,20 @@ class PtrQuantifier:
         return result
 
     def _reagent_rate(self, sample: Rates, formula: str, multiple: float) -> tuple[float, float, float]:
-        """Rate, its error and m/z, from a rare isotope. The rate is zero unless it is clearly there."""
+        """Rate, its error and m/z, from a rare isotope. Zero unless it is clearly there; NaN if that cannot be told."""
         index = self._method.index_of(formula)
         assert index is not None
-        rate, sigma = float(sample.ion[index]), float(sample.ion_sigma[index])
+        rate, sigma, mz = float(sample.ion[index]), float(sample.ion_sigma[index]), float(self._method.table.mz[index])
+        if np.isnan(rate) or sample.ion_flags[index] & IonFlag.SATURATED:
+            return np.nan, np.nan, mz
         significant = rate > _PRIMARY_SIGNIFICANCE * np.sqrt(sample.ion_counting_variance[index]) and rate > 2 * sigma
-        usable = significant and not sample.ion_flags[index] & IonFlag.SATURATED
-        return (
-            multiple * rate if usable else 0.0,
-            multiple * sigma if usable else 0.0,
-            float(self._method.table.mz[index]),
-        )
+        return multiple * rate * significant, multiple * sigma * significant, mz
+
+    def _reagent(self, sample: Rates) -> str | None:
+        """The strongest primary ion. If the expected one cannot be measured, an impurity must not pass for it."""
+        rates = {name: self._reagent_rate(sample, *isotope)[0] for name, isotope in PRIMARY_IONS.items()}
+        present = [name for name, rate in rates.items() if rate > 0]
+        return None if np.isnan(rates[self._settings.reagent]) else max(present, key=rates.__getitem__, default=None)
 
     def _transmission(self, interval: Interval, mz: Floats) -> Floats:
         curve = self._settings.transmission or interval.transmission
@@ -144,16 +147,11 @@ class PtrQuantifier:
 
     def _factors(self, result: Quantities, interval: Interval, sample: Rates) -> tuple[Floats, Floats]:
         """The ppb of 1 ion/s for each species, and its relative error. What is missing goes into `result`."""
-        settings = self._settings
-        primaries = {name: self._reagent_rate(sample, *isotope) for name, isotope in PRIMARY_IONS.items()}
-        reagent = (
-            max(primaries, key=lambda name: primaries[name][0])
-            if any(rate for rate, _, _ in primaries.values())
-            else None
-        )
-        with_cluster = reagent == "H3O+" and settings.clusters
-        reagents = [primaries[reagent or "H3O+"], *[self._reagent_rate(sample, *CLUSTER)] * with_cluster]
-        rates, sigmas, masses = np.array(reagents).T
+        settings, reagent = self._settings, self._reagent(sample)
+        isotopes = [PRIMARY_IONS[reagent or settings.reagent], *[CLUSTER] * (reagent == "H3O+" and settings.clusters)]
+        rates, sigmas, masses = np.array([self._reagent_rate(sample, *isotope) for isotope in isotopes]).T
+        if lacks_cluster := bool(np.isnan(rates[1:]).any()):
+            rates, sigmas, masses = rates[:1], sigmas[:1], masses[:1]
         transmission = self._transmission(interval, masses)
         primary = float(np.sum(rates / transmission)) or np.nan
 
@@ -180,5 +178,10 @@ class PtrQuantifier:
         if missing and not measured.all():
             result.flags |= Flag.MISSING_INPUT
             result.note = f"no ppb without {', '.join(missing)}; or give each ion's sensitivity"
+        elif lacks_cluster and not measured.all():
+            result.flags |= Flag.MISSING_INPUT
+            result.note = (
+                f"{CLUSTER[0]} is saturated or out of range, so ppb may read high; or set ptr.clusters = false"
+            )
         relative_sigma = float(np.linalg.norm(sigmas / transmission)) / primary
         return np.where(measured, 1 / self._sensitivity, kinetic), np.where(measured, 0.0, relative_sigma)

@@ -9,6 +9,7 @@ from ..records import Floats
 from ..settings import AnalysisSettings
 
 VALID, FAR_BELOW_ZERO, INVALID_ANOMALY, VALID_ANOMALY, MISSING = 0, 459, 659, 660, 999
+BY_GRAVITY = (VALID, VALID_ANOMALY, FAR_BELOW_ZERO, INVALID_ANOMALY)
 
 
 def _outside(value: float, limits: tuple[float, float] | None) -> bool:

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from ...analysis.errors import UserError
+from ...sources.defaults import BUFFER_MEGABYTES, SPECTRA_ENDPOINT
 from .common import AllowedKeys, Backfill, Bind, BufferSize, SecretKey, log_to_terminal, publishing
 
 bridge = typer.Typer(help="Publish an instrument's spectra.", no_args_is_help=True, rich_markup_mode=None)
@@ -16,9 +17,9 @@ bridge = typer.Typer(help="Publish an instrument's spectra.", no_args_is_help=Tr
 @bridge.command()
 def tofdaq(
     dll: Annotated[str, typer.Option(help="The vendor's library.")] = "TofDaqDll.dll",
-    bind: Bind = "tcp://127.0.0.1:5555",
+    bind: Bind = SPECTRA_ENDPOINT,
     backfill: Backfill = None,
-    buffer_megabytes: BufferSize = 500.0,
+    buffer_megabytes: BufferSize = BUFFER_MEGABYTES,
     secret_key: SecretKey = None,
     allowed_keys: AllowedKeys = None,
 ) -> None:
@@ -42,9 +43,9 @@ def ionicon(
     username: Annotated[str | None, typer.Option(help="Its password is in TOFSTREAM_IONICON_PASSWORD.")] = None,
     password_file: Annotated[str | None, typer.Option(help="Or in this file.")] = None,
     ca_file: Annotated[str | None, typer.Option(help="The authority behind an mqtts broker.")] = None,
-    bind: Bind = "tcp://127.0.0.1:5555",
+    bind: Bind = SPECTRA_ENDPOINT,
     backfill: Backfill = None,
-    buffer_megabytes: BufferSize = 500.0,
+    buffer_megabytes: BufferSize = BUFFER_MEGABYTES,
     secret_key: SecretKey = None,
     allowed_keys: AllowedKeys = None,
 ) -> None:
@@ -77,9 +78,9 @@ def folder(
     place_file: Annotated[
         Path | None, typer.Option(help="Where it remembers its place; in the user's state folder if not given.")
     ] = None,
-    bind: Bind = "tcp://127.0.0.1:5555",
+    bind: Bind = SPECTRA_ENDPOINT,
     backfill: Backfill = None,
-    buffer_megabytes: BufferSize = 500.0,
+    buffer_megabytes: BufferSize = BUFFER_MEGABYTES,
     secret_key: SecretKey = None,
     allowed_keys: AllowedKeys = None,
 ) -> None:

@@ -85,18 +85,24 @@ def discover(
     profile: OptionalProfile = None,
     config: Config = None,
 ) -> None:
-    """Find every peak of a campaign, and write them as an ion list."""
+    """Find every peak of a campaign, and write them as an ion list. Without a profile or a station file: ptr."""
     from ...analysis.discovery.campaign import peak_lists, unify
-    from ...sinks.export import write_ion_list
+    from ...sinks.ion_list import is_as_discovered, write_ion_list
     from ...sources.recordings import read_all, survey
     from ..station import load_station
     from ..warm_up import warm_up
 
-    method = load_station(config, profile or (None if config else "ptr")).method
+    station = load_station(config, profile or (None if config else "ptr"))
+    method, own_list = station.method, station.path(station.settings.ions.file)
+    if out.is_file() and ((own_list and out.samefile(own_list)) or not is_as_discovered(out)):
+        raise UserError(f"{out}: this would overwrite an ion list of your own; choose another --out")
     if method.settings.species.quantifier == "particles":
         raise UserError("discover needs summed spectra; for particles, see species/average_spectrum in the archive")
+    notes: list[str] = []
     problems: list[str] = []
-    recordings, lists = survey(files, [], problems), []
+    recordings, lists = survey(files, notes, problems), []
+    for note in notes:
+        errors.print(f"Note: {note}")
     exit_with([] if recordings else problems)
     warm_up()
     for recording in recordings:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperCommand
 
+from ...sources.defaults import METRICS_ADDRESS
 from .common import Duration, Profile, Speed, console, log_to_terminal
 from .window import require_window
 
@@ -74,7 +75,7 @@ class PluginCommand(TyperCommand):
 
 
 def check(
-    url: Annotated[str, typer.Argument(help="The daemon's prometheus.listen.")] = "http://127.0.0.1:9464",
+    url: Annotated[str, typer.Argument(help="The daemon's prometheus.listen.")] = f"http://{METRICS_ADDRESS}",
     timeout: Annotated[float, typer.Option("--timeout", "-t", min=0.001, max=3600, help="Seconds to wait.")] = 10.0,
 ) -> None:
     """Report a daemon's health as a Nagios or Icinga plugin."""

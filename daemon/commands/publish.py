@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ...sources.defaults import BUFFER_MEGABYTES, SPECTRA_ENDPOINT
 from .common import (
     AllowedKeys,
     Backfill,
@@ -44,7 +45,7 @@ def _publish(publisher: "Publisher", wait: bool, speed: float, spectra: "Iterato
 
 def simulate(
     profile: Profile,
-    bind: Bind = "tcp://127.0.0.1:5555",
+    bind: Bind = SPECTRA_ENDPOINT,
     speed: Speed = 1.0,
     duration: Duration = None,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same spectra.")] = 0,
@@ -54,7 +55,7 @@ def simulate(
     truth: Annotated[Path | None, typer.Option(help="Write the true values of each spectrum to this CSV file.")] = None,
     wait: Wait = True,
     backfill: Backfill = None,
-    buffer_megabytes: BufferSize = 500.0,
+    buffer_megabytes: BufferSize = BUFFER_MEGABYTES,
     secret_key: SecretKey = None,
     allowed_keys: AllowedKeys = None,
 ) -> None:
@@ -80,11 +81,11 @@ def simulate(
 
 def replay(
     files: Files,
-    bind: Bind = "tcp://127.0.0.1:5555",
+    bind: Bind = SPECTRA_ENDPOINT,
     speed: Speed = 1.0,
     wait: Wait = True,
     backfill: Backfill = None,
-    buffer_megabytes: BufferSize = 500.0,
+    buffer_megabytes: BufferSize = BUFFER_MEGABYTES,
     secret_key: SecretKey = None,
     allowed_keys: AllowedKeys = None,
 ) -> None:

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from ...analysis.errors import UserError
+from ...sources.defaults import MONITOR_ENDPOINT
 from .common import console
 
 _SCREEN_VARIABLES = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
@@ -26,9 +27,7 @@ def require_window(needs_screen: bool) -> None:
 
 
 def monitor(
-    source: Annotated[
-        str, typer.Argument(help="A daemon's monitor.listen, or an archive folder.")
-    ] = "tcp://127.0.0.1:5557",
+    source: Annotated[str, typer.Argument(help="A daemon's monitor.listen, or an archive folder.")] = MONITOR_ENDPOINT,
     screenshot: Annotated[Path | None, typer.Option(help="Wait for data, save the window as PNG, and exit.")] = None,
     timeout: Annotated[float, typer.Option(min=0, help="The longest wait for a screenshot, in seconds.")] = 120.0,
     size: Annotated[str | None, typer.Option(help="Such as 1920x1080.")] = None,

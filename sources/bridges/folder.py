@@ -32,9 +32,11 @@ class Place(NamedTuple):
 def read_places(content: bytes) -> dict[str, Place]:
     """Raises ValueError for anything but what `FolderBridge` saves."""
     try:
+        if (saved := json.loads(content))["format_version"] > _FORMAT_VERSION:
+            raise ValueError("a newer tofstream wrote it")
         return {
             name: Place(float(start), int(spectra), stamp and (int(stamp[0]), int(stamp[1])))
-            for name, (start, spectra, stamp) in json.loads(content)["files"].items()
+            for name, (start, spectra, stamp) in saved["files"].items()
         }
     except (TypeError, LookupError, AttributeError, OverflowError, RecursionError) as error:
         raise ValueError(repr(error)) from None
@@ -68,7 +70,7 @@ class FolderBridge:
                 complete = dict(self._complete_files())
                 scan_seconds = time.monotonic() - began
                 problems: list[str] = []
-                recordings = survey(list(complete), [], problems)
+                recordings = survey(list(complete), notes=problems, errors=problems)
                 for path in complete.keys() - {recording.path for recording in recordings}:
                     self._put_off(path, complete[path])
                 for problem in problems:

@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...analysis.formats import SECONDS_FROM_1904_TO_1970
 from ...analysis.records import CalibrationHint, Singles, Transmission
-from ..hdf5_file import transmission_curve
-from ..times import LABVIEW_SECONDS_AT_UNIX_ZERO
-from ..tofwerk_axis import plausible_hint
-from ..wire import MOST_BINS, MalformedMessage
+from ..vendor_values import plausible_hint, positive_pairs
+from ..wire import MOST_BINS, YEAR_2200, MalformedMessage
 
 _MOST_NAMES, _MOST_GROUPS, _MOST_TRACES = 20_000, 200, 2000
-_YEAR_2200 = 7_258_118_400
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +65,8 @@ def parse_cycle(payload: bytes) -> Cycle:
         raise MalformedMessage("its cycle number is absurd")
     if in_file == 0:
         return Cycle(0, math.nan, np.empty(0, np.float32), {}, None)
-    end_time, samples = labview_time - LABVIEW_SECONDS_AT_UNIX_ZERO, reader.vector(">f4")
-    if not 86400 < end_time < _YEAR_2200 or not samples.size:
+    end_time, samples = labview_time - SECONDS_FROM_1904_TO_1970, reader.vector(">f4")
+    if not 86400 < end_time < YEAR_2200 or not samples.size:
         raise MalformedMessage("it has no time or no samples")
     reader.vector(">f4"), reader.matrix(">f4")  # the summed spectrum, and the monitor peaks
     reader.items(">f8", 6), reader.matrix(">f4")  # the vendor's own traces
@@ -93,6 +91,6 @@ def parse_transmission(payload: bytes) -> Transmission | None:
         tables = json.loads(payload.decode("latin-1"))["DataElement"]["Value"]["TransSets"]["Transsets"]
         table = next(table for table in tables if table["Name"])
         pairs = np.array(list(zip(table["Mass"], table["Value"], strict=False))[:1000], np.float64)
-        return transmission_curve(pairs[((pairs > 1e-9) & (pairs < 1e9)).all(axis=1)])
+        return positive_pairs(pairs[((pairs > 1e-9) & (pairs < 1e9)).all(axis=1)])
     except (ValueError, LookupError, TypeError, StopIteration, RecursionError, OverflowError):
         return None

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ...analysis.errors import UserError
-from ...analysis.records import Spectrum
+from ...analysis.records import Spectrum, ions_per_millivolt
 from ..times import unix_from_filetime
-from ..tofwerk_axis import plausible_hint
+from ..vendor_values import plausible_hint
 from ..wire import MOST_BINS
 
 log = logging.getLogger(__name__)
@@ -152,7 +152,7 @@ class TofDaq:
                     time=unix_from_filetime(now.time_zero) + seconds.value + segment * duration,
                     duration=duration,
                     samples=samples[segment],
-                    scale=1e9 * bin_width / single_ion if bin_width and single_ion > 0 else None,
+                    scale=ions_per_millivolt(bin_width, single_ion),
                     hint=plausible_hint(now.calibration_mode, now.parameters[: max(now.parameter_count, 0)]),
                     bin_width=bin_width,
                     extractions=extractions,

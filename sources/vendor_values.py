@@ -1,0 +1,20 @@
+"""Numbers as vendors give them, in files and in streams alike."""
+
+from typing import Any
+
+import numpy as np
+
+from ..analysis.calibration.law import PARAMETERS_OF_MODE
+from ..analysis.records import CalibrationHint
+
+
+def positive_pairs(rows: Any) -> tuple[tuple[float, float], ...] | None:
+    """From a table that is padded with zeros, such as a transmission curve."""
+    return tuple((x, y) for x, y in np.asarray(rows, np.float64)[:, :2].tolist() if x > 0 and y > 0) or None
+
+
+def plausible_hint(mode: int, parameters: list[float]) -> CalibrationHint | None:
+    """Unused parameters hold zeros or garbage such as 4e-308."""
+    if len(parameters) < PARAMETERS_OF_MODE.get(mode, np.inf) or not np.isfinite(parameters).all():
+        return None
+    return CalibrationHint(mode, tuple(parameters)) if abs(parameters[0]) > 1e-30 else None
