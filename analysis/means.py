@@ -74,15 +74,15 @@ class _Measured:
 
 
 def _measure(tuning: Tuning, summed: CellSum) -> _Measured:
-    noise, seconds, unit_masses = tuning.noise.over(summed.seconds), summed.seconds, tuning.unit_masses
-    fit = tuning.fitter.fit(summed.cells, noise, _PASSES)
+    seconds, unit_masses = summed.seconds, tuning.unit_masses
+    fit = tuning.fitter.fit(summed.cells, tuning.noise.over(seconds), _PASSES)
     return _Measured(
         seconds,
         np.array([fit.unclipped, fit.per_shift, fit.per_blur]) / seconds,
-        np.array([fit.counting_variance, fit.shape_variance, tuning.fitter.variance_if_alone(fit, noise)]) / seconds**2,
+        np.array([fit.counting_variance, fit.shape_variance, tuning.fitter.variance_if_alone(fit)]) / seconds**2,
         fit.flags,
         np.array([unit_masses.sums(summed.cells, fit), unit_masses.excess_moments(summed.cells, fit)]) / seconds,
-        unit_masses.variances(summed.cells, fit, noise) / seconds**2,
+        unit_masses.variances(summed.cells, fit) / seconds**2,
     )
 
 

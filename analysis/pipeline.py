@@ -12,6 +12,7 @@ from .glimpse import FittedCells, Glimpse
 from .intervals import Interval, Intervals
 from .method import Method
 from .order import Order
+from .peaks.fitter import Fit
 from .records import Flag, Floats, IntervalResult, Result, Spectrum, SpectrumResult, State
 from .report import report_model
 from .rows import fitted_row, saturated_ions, withheld_row
@@ -21,7 +22,7 @@ from .species.ams import AmsQuantifier
 from .species.ptr import PtrQuantifier
 from .species.quantifier import IonQuantifier, Quantifier
 from .states import StateLabeller
-from .tuning import Tuning
+from .tuning import NO_IONS, Tuning
 
 _QUANTIFIERS: dict[str, Callable[[Method], Quantifier]] = {
     "ions": IonQuantifier,
@@ -29,7 +30,6 @@ _QUANTIFIERS: dict[str, Callable[[Method], Quantifier]] = {
     "ams": AmsQuantifier,
     "ptr": PtrQuantifier,
 }
-_NO_IONS: Indices = np.empty(0, np.int64)
 _GLIMPSED = {State.SAMPLE: "sample", State.CALIBRATION: "sample", State.BACKGROUND: "background"}
 _EMPTY_SHARE = 0.05
 PREVIEW_SECONDS = 300.0
@@ -77,23 +77,16 @@ class Analysis:
         self.learn_if_due()
         signal = make_signal(self._states.label(spectrum), self._method.settings.digitizer)
         flags, sighting = (Flag.BAD_SAMPLES, None) if spectrum.negative_hint else self._follower.follow(signal)
-        flags |= self._order.flags_of(spectrum)
+        flags |= self._order.flags_of(spectrum) | signal.flags
         tuning = None if spectrum.negative_hint else self._follower.tuning
         news, self._news = self._news + self._new_model(tuning, spectrum.time), []
-        cells, saturated, fitted = _usable_cells(tuning, signal), _NO_IONS, None
+        cells, saturated, fitted = _usable_cells(tuning, signal), NO_IONS, None
         if tuning is None or cells is None:
-            row = withheld_row(
-                self._method, signal.spectrum, flags | signal.flags | (Flag.BAD_SAMPLES if tuning else Flag(0))
-            )
+            row = withheld_row(self._method, signal.spectrum, flags | (Flag.BAD_SAMPLES if tuning else Flag(0)))
         else:
-            fit = tuning.fitter.fit(cells, tuning.noise.over(spectrum.duration))
-            saturated = saturated_ions(self._method, signal, tuning, fit)
+            fit, saturated = self._fit(tuning, signal, cells, remember=sighting is not None and not self._previewed)
             fitted = FittedCells(tuning.fitter, cells, fit, spectrum.duration)
-            row = fitted_row(
-                self._method, signal, flags | signal.flags, tuning, sighting, cells, fit, saturated, self._model_version
-            )
-            if sighting is not None and not self._previewed:
-                tuning.remember(cells, row.state, spectrum.duration, fit.total_area, saturated)
+            row = fitted_row(self._method, signal, flags, tuning, sighting, cells, fit, saturated, self._model_version)
             if self._is_empty(row, fit.total_area, sighting is not None):
                 cells = None
             if sighting is not None and row.state == State.SAMPLE:
@@ -110,6 +103,15 @@ class Analysis:
         before = self._intervals.close_before(row)
         after = self._intervals.add(signal, row, tuning, cells, saturated)
         return [*map(self._quantify, before), *news, row, *map(self._quantify, after)]
+
+    def _fit(self, tuning: Tuning, signal: Signal, cells: Floats, remember: bool) -> tuple[Fit, Indices]:
+        """With the ions that are saturated."""
+        state, seconds = signal.spectrum.state, signal.spectrum.duration
+        fit = tuning.fitter.fit(cells, tuning.noise.over(seconds))
+        saturated = saturated_ions(self._method, signal, tuning, fit)
+        if remember:
+            tuning.remember(cells, state, seconds, fit.total_area, saturated)
+        return fit, saturated
 
     def _is_empty(self, row: SpectrumResult, ions: float, calibrants_seen: bool) -> bool:
         """With the high voltage off, a spectrum measures nothing, and would dilute its interval."""
@@ -129,15 +131,7 @@ class Analysis:
     def _learn_from(self, tuning: Tuning, signal: Signal) -> bool:
         """Add a spectrum whose calibrants were seen to the rolling sum. False if its samples are unusable."""
         if (cells := _usable_cells(tuning, signal)) is not None:
-            spectrum = signal.spectrum
-            fit = tuning.fitter.fit(cells, tuning.noise.over(spectrum.duration))
-            tuning.remember(
-                cells,
-                spectrum.state,
-                spectrum.duration,
-                fit.total_area,
-                saturated_ions(self._method, signal, tuning, fit),
-            )
+            self._fit(tuning, signal, cells, remember=True)
         return cells is not None
 
     def _signals(self, spectra: Iterable[Spectrum]) -> Iterator[Signal]:

@@ -39,7 +39,7 @@ def report_model(
         calibrant_resolving_power=np.array(resolving_power),
         ion_separation=separation[:listed],
         ion_group=group[:listed],
-        ions=fitter.ion_rates(summed.fit, summed.noise, seconds, listed),
+        ions=fitter.ion_rates(summed.fit, seconds, listed),
         worst_fits=tuple(picture_of(fitter, summed.cells, summed.fit, int(g), seconds, listed) for g in worst),
     )
 

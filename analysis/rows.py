@@ -46,7 +46,7 @@ def saturated_ions(method: Method, signal: Signal, tuning: Tuning, fit: Fit) -> 
         centres = placed.centre * tuning.drift.stretch + tuning.drift.offset_bins
         first, stop = (np.searchsorted(signal.saturated_bins, centres + side * 1.5 * placed.fwhm) for side in (-1, 1))
         clipped = np.union1d(clipped, np.flatnonzero(stop > first))
-    return placed.ion[clipped]
+    return placed.ion[clipped] if clipped.size else clipped
 
 
 def fitted_row(
@@ -63,7 +63,7 @@ def fitted_row(
     spectrum, fitter, drift = signal.spectrum, tuning.fitter, tuning.drift
     listed, calibration = len(method.ions), tuning.calibration
     unsteadiness = drift.unsteadiness
-    ions = fitter.ion_rates(fit, tuning.noise.over(spectrum.duration), spectrum.duration, listed, unsteadiness)
+    ions = fitter.ion_rates(fit, spectrum.duration, listed, unsteadiness)
     if saturated.size or signal.saturated_bins.size:
         flags |= Flag.SATURATED
         ions.flags[saturated[saturated < listed]] |= np.uint8(IonFlag.SATURATED)

@@ -26,6 +26,7 @@ from .signal import ABSURD_SIGNAL, read_only_singles
 _IONS_TO_SETTLE = 2e4
 _SPECTRA_TO_SETTLE = 8
 _FIRST_SHAPE_ERROR = 0.05
+NO_IONS: Indices = np.empty(0, np.int64)
 
 
 def rough_width(discovery: Discovery) -> WidthLaw:
@@ -91,10 +92,6 @@ class Tuning:
         self.settled, self._seconds_learned = self.settled or settled, seconds_learned
 
     @property
-    def fitter(self) -> Fitter:
-        return self.lesson.summed.fitter
-
-    @property
     def calibration(self) -> Calibration:
         """Of the latest spectrum in which the calibrants were seen."""
         return self.fitter.model.calibration.law.drifted(self.drift.stretch, self.drift.offset_bins)
@@ -146,7 +143,7 @@ class Tuning:
         """The ions whose peaks the drift has carried off the recorded bins."""
         placed, stretch, offset_bins = self.fitter.placed, self.drift.stretch, self.drift.offset_bins
         if abs(stretch - 1) * self._ranges[-1, 1] + abs(offset_bins) < self._margin_bins:
-            return placed.ion[:0]
+            return NO_IONS
         centre, ends = placed.centre * stretch + offset_bins, self._ranges.ravel()
         before = np.searchsorted(ends, centre - 1.4 * placed.fwhm)
         outside: Mask = (before % 2 == 0) | (before != np.searchsorted(ends, centre + 1.4 * placed.fwhm))
@@ -175,6 +172,7 @@ class Tuning:
         saturated = self._clipped_seconds > 0.05 * self._seconds
         rolling = RollingSum(self.grid, self._cells, self._spectra, self.noise.over(self._seconds), saturated)
         self.lesson: Lesson = learn(self._method, rolling, start, self._support, rounds)
+        self.fitter: Fitter = self.lesson.summed.fitter
         placed, self._model = self.fitter.placed, self.fitter.model
         self._margin_bins = float(
             (np.abs(placed.centre - self._ranges.reshape(-1, 1)) - 1.4 * placed.fwhm).min(initial=np.inf)

@@ -1,7 +1,10 @@
 """Compiles the kernels before the first real spectrum, unless they are in the cache."""
 
+import contextlib
 import logging
 import pickle
+import subprocess
+import sys
 from dataclasses import replace
 from functools import cache
 from itertools import islice
@@ -10,7 +13,7 @@ from ..analysis.pipeline import Analysis
 from ..analysis.records import SpectrumResult
 from ..analysis.settings import DigitizerSettings
 from ..analysis.signal import make_signal
-from ..kernels.cache import clear_cache, is_sealed, seal
+from ..kernels.cache import CACHE_DIRECTORY, clear_cache, is_sealed, seal
 from ..sinks.messages import IonsMessages
 from .station import make_station
 
@@ -22,6 +25,8 @@ def warm_up() -> None:
     if is_sealed():
         return
     log.info("compiling the kernels, which takes up to a minute")
+    if _compile_in_another_process():
+        return
     try:
         analyse_a_few_spectra()
     except (EOFError, pickle.UnpicklingError):
@@ -29,6 +34,14 @@ def warm_up() -> None:
         clear_cache()
         analyse_a_few_spectra()
     seal()
+
+
+def _compile_in_another_process() -> bool:
+    """The compiler never gives its 120 MB back. Whatever goes wrong there is tried again, and reported, here."""
+    if CACHE_DIRECTORY is not None:
+        with contextlib.suppress(OSError):
+            subprocess.run([sys.executable, "-P", "-m", __name__], capture_output=True, check=False)
+    return is_sealed()
 
 
 def analyse_a_few_spectra() -> None:
@@ -41,3 +54,8 @@ def analyse_a_few_spectra() -> None:
     analysis.finish()
     IonsMessages(analysis.layout).of(next(result for result in results if isinstance(result, SpectrumResult)))
     make_signal(spectrum, DigitizerSettings(counting=True, extractions=100_000))
+
+
+if __name__ == "__main__":
+    analyse_a_few_spectra()
+    seal()

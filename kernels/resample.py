@@ -8,7 +8,7 @@ from .lanes import LANES, SINGLE_LANES, Lanes, choose, load_some, prefetch, tota
 # Cells this wide belong to peaks so broad that a bin can be split in proportion.
 _WIDE_CELL_BINS = 6
 _EDGES_AT_ONCE = 512
-_BINS_AHEAD = 1024
+_BINS_AHEAD = 2048
 
 
 @inlined

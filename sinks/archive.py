@@ -99,7 +99,7 @@ class _Tables:
                 continue
             for column, dataset in zip(columns, self._datasets[kind], strict=True):
                 with np.errstate(over="ignore"):
-                    append_rows(dataset, np.array([column.value_of(row) for row in rows], dataset.dtype))
+                    append_rows(dataset, np.array(list(map(column.value_of, rows)), dataset.dtype))
         self._append_aux([result.aux for result in results if isinstance(result, SpectrumResult)])
 
     def _append_aux(self, rows: Sequence[Mapping[str, float]]) -> None:

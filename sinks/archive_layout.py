@@ -43,8 +43,9 @@ class Column:
     dimensions: tuple[str, ...] = ()  # after its table's time
     codes: type[IntFlag] | type[IntEnum] | None = None
 
-    def value_of(self, result: Any) -> Any:
-        return attrgetter(self.source)(result) if isinstance(self.source, str) else self.source(result)
+    @property
+    def value_of(self) -> Callable[[Any], Any]:
+        return attrgetter(self.source) if isinstance(self.source, str) else self.source
 
 
 @dataclass(frozen=True)

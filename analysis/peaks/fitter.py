@@ -41,6 +41,7 @@ class Fit:
     baseline: Floats
     flags: Bytes
     total_area: float
+    noise: Noise  # as it was assumed
 
     area, unclipped = _Row(kernels.AREA), _Row(kernels.UNCLIPPED)
     counting_variance, shape_variance = _Row(kernels.COUNTING_VARIANCE), _Row(kernels.SHAPE_VARIANCE)
@@ -127,7 +128,7 @@ class Fitter:
     def fit(self, cells: Floats, noise: Noise, passes: int = 2) -> Fit:
         ions, groups, peaks, baseline = fit_groups(cells, self.placed.basis, self.plan, noise, passes)
         flags, total_area = judgement.judge_fit(cells, peaks, baseline, ions, groups, self._neighbourhoods, noise)
-        return Fit(ions, groups, peaks, baseline, flags, total_area)
+        return Fit(ions, groups, peaks, baseline, flags, total_area, noise)
 
     def imprecision_variance(self, per_shift: Floats, per_blur: Floats, width_change: float = 0.0) -> Floats:
         return judgement.imprecision_variance(
@@ -137,15 +138,15 @@ class Fitter:
     def unresolved(self, area: Floats, variance: Floats, counting: Floats, if_alone: Floats) -> Bytes:
         return judgement.unresolved(area, variance, counting, if_alone, self.separation)
 
-    def variance_if_alone(self, fit: Fit, noise: Noise) -> Floats:
-        return judgement.variance_if_alone(fit.area, fit.baseline, self._precision, noise)
+    def variance_if_alone(self, fit: Fit) -> Floats:
+        return judgement.variance_if_alone(fit.area, fit.baseline, self._precision, fit.noise)
 
-    def ion_rates(self, fit: Fit, noise: Noise, seconds: float, listed: int, more: Unsteadiness = _STEADY) -> IonRates:
+    def ion_rates(self, fit: Fit, seconds: float, listed: int, more: Unsteadiness = _STEADY) -> IonRates:
         """The first `listed` ions of the table, in its order."""
         if self._position_is_set:
             more = Unsteadiness(width_change=more.width_change)
         return IonRates(
             *judgement.ion_rates(
-                fit.ions, fit.flags, fit.baseline, self._precision, noise, more, float(seconds), listed
+                fit.ions, fit.flags, fit.baseline, self._precision, fit.noise, more, float(seconds), listed
             )
         )

@@ -73,7 +73,7 @@ def choose_references(summed: SummedFit) -> Indices:
     placed, fit = summed.fitter.placed, summed.fit
     cell = np.searchsorted(summed.fitter.grid.edges, placed.centre) - 1
     own = fit.area * summed.fitter.model.shape.density.max() * summed.fitter.grid.bins[cell] / placed.fwhm
-    alone = np.sqrt(summed.fitter.variance_if_alone(fit, summed.noise))
+    alone = np.sqrt(summed.fitter.variance_if_alone(fit))
     strength = np.minimum(fit.area / alone, 300.0)
     candidates = np.flatnonzero((strength > SIGNIFICANCE_NEEDED) & (own > 0.6 * fit.peaks[cell]))
     if not candidates.size:

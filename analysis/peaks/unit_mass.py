@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ...kernels.baseline import Noise
 from ...kernels.jit import Samples
 from ...kernels.judgement import unit_mass_sums
 from ...kernels.resample import resample, sum_between
@@ -52,7 +51,9 @@ class UnitMasses:
         moments += np.bincount(self._index, fit.area_in_peaks[self._ion] * self._ratio * self._mz, self._nominal.size)
         return moments - self._nominal * self.sums(cells, fit)
 
-    def variances(self, cells: Floats, fit: Fit, noise: Noise) -> Floats:
+    def variances(self, cells: Floats, fit: Fit) -> Floats:
+        noise = fit.noise
+
         def variance_of(signal: Floats) -> Floats:
             ions: Floats = np.maximum(signal - noise.quiet_level_per_bin * self._bins, 0.0)
             return noise.factor * ions + noise.quiet_variance_per_bin * self._bins

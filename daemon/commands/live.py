@@ -1,5 +1,7 @@
 """`demo`, `init`, `run` and `check`."""
 
+import contextlib
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -44,6 +46,13 @@ def init(profile: Profile) -> None:
     sys.stdout.write(station_template(check_profile(profile)))
 
 
+def _wait_our_turn() -> None:
+    """On Linux, a thread that wakes then interrupts no other: neither the acquisition, nor one of our own."""
+    with contextlib.suppress(AttributeError, OSError):
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 def run(station_file: Annotated[Path, typer.Argument(help="The station file.", show_default=False)]) -> None:
     """Run the daemon until Ctrl-C or SIGTERM."""
     from ..service import Service
@@ -52,6 +61,7 @@ def run(station_file: Annotated[Path, typer.Argument(help="The station file.", s
 
     log_to_terminal()
     station = load_station(station_file)
+    _wait_our_turn()
 
     async def serve(stop: "asyncio.Event") -> None:
         await Service(station).run(stop)
