@@ -51,7 +51,7 @@ def measure(hertz, count, stretches, spectra, baseline, publisher, daemon):
         seconds, sent = seconds + time.monotonic() - began, sent | times
         ours.append(cpu)
         theirs += [baseline() for _ in range(4)][1:]
-    return sent, min(hertz, round(count / seconds)), np.mean(ours), np.mean(theirs)
+    return sent, hertz if hertz < math.inf else round(count / seconds), np.mean(ours), np.mean(theirs)
 
 
 def main():
@@ -70,6 +70,7 @@ def main():
                 publisher,
                 daemon,
             )
+            publish_at(100, 6000, spectra, publisher, daemon)  # an unbroken minute, for losses and memory
             fast = measure(100, 9000, 30, *stand)
             peak = Path(f"/proc/{daemon.process.pid}/status").read_text().partition("VmHWM:")[2].split()[0]
             flat_out = measure(math.inf, 6000, 10, *stand)
@@ -91,7 +92,7 @@ def main():
     for _, hertz, ours, theirs in (flat_out, fast, slow):
         ratio = f"1/{theirs / ours:.1f} of the baseline's {1e3 * theirs:.1f} ms"
         print(f"CPU for a spectrum at {hertz:3} Hz  {1e3 * ours:6.2f} ms, {ratio}")
-    print(f"archived                      {rows:6} of 16100, with {lost} lost")
+    print(f"archived                      {rows:6} of 22100, with {lost} lost")
     print(f"most memory at 100 Hz         {int(peak) * 1024 / 1e6:6.0f} MB")
     print(
         f"to the broker at 10 Hz        {np.median(latency):6.1f} ms; 99 % within {np.quantile(latency, 0.99):.1f} ms"

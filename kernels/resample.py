@@ -3,7 +3,7 @@
 import numpy as np
 
 from .jit import Floats, Indices, Samples, inlined, kernel
-from .lanes import LANES, SINGLE_LANES, Lanes, choose, load_some, prefetch, total
+from .lanes import LANES, SINGLE_LANES, Lanes, choose, load, load_between, load_some, prefetch, total
 
 # Cells this wide belong to peaks so broad that a bin can be split in proportion.
 _WIDE_CELL_BINS = 6
@@ -11,20 +11,22 @@ _EDGES_AT_ONCE = 512
 _BINS_AHEAD = 2048
 
 
+def _curve_coefficients() -> Floats:
+    """Six-point Lagrange interpolation of the running sum: for each power of f, the weights of five bins."""
+    running_sums = np.tri(6, LANES, -1) - np.tri(6, LANES, -1)[2]
+    return np.ascontiguousarray(np.linalg.solve(np.vander(np.arange(-2.0, 4.0), increasing=True), running_sums))
+
+
+_CURVE = _curve_coefficients()
+
+
 @inlined
 def _curved_part(samples: Samples, k: int, f: float) -> float:
-    """Six-point Lagrange interpolation of the running sum: a straight line would broaden narrow peaks."""
-    first = np.uint64(k - 2)
-    before, here = np.float64(samples[first + np.uint64(1)]), np.float64(samples[first + np.uint64(2)])
-    after = np.float64(samples[first + np.uint64(3)])
-    low, high, middle = (f + 2.0) * (f + 1.0), (f - 2.0) * (f - 3.0), f * (f - 1.0)
-    part: float = (
-        (before + samples[first]) * (f + 1.0) * middle * high / 120.0
-        - before * (f + 2.0) * middle * high / 24.0
-        + here * low * f * high / 12.0
-        - (here + after) * low * middle * (f - 3.0) / 24.0
-        + (here + after + samples[first + np.uint64(4)]) * low * middle * (f - 2.0) / 120.0
-    )
+    """What lies in the first share `f` of bin k. A straight line would broaden narrow peaks."""
+    weights = load(_CURVE, 5 * LANES)
+    for power in range(4, 0, -1):
+        weights = weights * f + load(_CURVE, power * LANES)
+    part: float = f * total(weights * load_between(samples, k - 2, 0, 5))
     return part
 
 

@@ -62,7 +62,7 @@ class Sequencer:
         earlier: Sequence[Position] = (),
         archived: Iterable[Position] = (),
     ) -> None:
-        self._consumer, self._can_fetch, self._hold_bytes = consumer, can_fetch, hold_bytes
+        self._consumer, self._can_fetch, self.hold_bytes = consumer, can_fetch, hold_bytes
         self._archived = {position[:2] for position in archived}
         self._held: dict[tuple[str, int], _Held] = {}
         self._recent: OrderedDict[tuple[str, int], float] = OrderedDict()
@@ -108,7 +108,7 @@ class Sequencer:
             self._held[key] = held
             self._held_bytes += size_bytes(spectrum)
         self.advance()
-        while self._held_bytes > self._hold_bytes and len(self._held) > 1:
+        while self._held_bytes > self.hold_bytes and len(self._held) > 1:
             if self._can_fetch:
                 self._take(next(iter(self._held)))  # the publisher still has it
             else:

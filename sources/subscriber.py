@@ -17,7 +17,7 @@ from ..analysis.errors import UserError
 from ..analysis.records import Position
 from .backfill import MOST_IN_A_REPLY, Key, Request, read_reply
 from .curve import ClientKeys
-from .sequence import FULL_LOAD, ROOMY_LOAD, Consumer, Sequencer
+from .sequence import FULL_LOAD, ROOMY_LOAD, Consumer, Sequencer, size_bytes
 from .wire import MOST_BINS, TOPIC, Frame, MalformedMessage, decode
 
 log = logging.getLogger(__name__)
@@ -25,9 +25,7 @@ log = logging.getLogger(__name__)
 # The socket is emptied at once into a queue that counts what it drops, so this is only for bursts.
 _QUEUED_MESSAGES = 256
 _IDLE_POLL_MILLISECONDS, _BUSY_POLL_MILLISECONDS = 200, 5
-# After each sleep the processor's caches are cold, which doubles the cost of a spectrum. So spectra that come
-# faster than this are left to gather for a moment, and are then handled together.
-_GATHER_ABOVE_HERTZ, _GATHER_SECONDS, _MOST_AT_ONCE = 30.0, 0.1, 64
+_GATHER_ABOVE_HERTZ, _LONGEST_GATHER_SECONDS, _MOST_AT_ONCE = 30.0, 0.1, 64
 _SILENCE_SECONDS = 60.0
 _STRAGGLER_SECONDS = 0.25
 _ASK_SECONDS, _UNREACHABLE_SECONDS, _REPLY_SECONDS = 0.5, 2.0, 15.0
@@ -71,6 +69,17 @@ def _frames(socket: zmq.Socket[bytes]) -> Sequence[Frame] | None:
 def _keep_freed_memory() -> None:
     """glibc keeps twice the largest block that was ever freed. With less, each message's pages are fetched anew."""
     bytes(16_000_000)
+
+
+def gather_seconds(sizes_bytes: Sequence[int], since_last_seconds: float, room_bytes: float) -> float:
+    """How long to rest after receiving these spectra, so that the next ones are handled together.
+
+    After each sleep the processor's caches are cold, which doubles the cost of a spectrum. Slow streams never wait.
+    """
+    if not _GATHER_ABOVE_HERTZ * since_last_seconds < len(sizes_bytes) < _MOST_AT_ONCE:
+        return 0.0
+    spectra = min(_MOST_AT_ONCE / 2, room_bytes / max(sizes_bytes))
+    return min(spectra * since_last_seconds / len(sizes_bytes), _LONGEST_GATHER_SECONDS)
 
 
 class _Fetcher:
@@ -217,9 +226,9 @@ class Subscriber:
                 self.alive_at = now = time.monotonic()
                 if self._events in ready:
                     self._follow_connection(now)
-                since_last_seconds, received = now - self._heard_at, 0
+                since_last_seconds, sizes = now - self._heard_at, []
                 if self._socket in ready:
-                    received = self._receive(now, _MOST_AT_ONCE)
+                    sizes = self._receive(now, _MOST_AT_ONCE)
                 else:
                     self._look_after_socket(now)
                 self._sequencer.advance()
@@ -227,8 +236,9 @@ class Subscriber:
                     self._fetcher.step(now, self._heard_at, self._archived())
                 elif now - (self._sequencer.waiting_since or now) > _STRAGGLER_SECONDS:
                     self._sequencer.release(now - _STRAGGLER_SECONDS)
-                if _GATHER_ABOVE_HERTZ * since_last_seconds < received < _MOST_AT_ONCE and not self.behind:
-                    stop.wait(_GATHER_SECONDS)
+                pause = gather_seconds(sizes, since_last_seconds, self._sequencer.hold_bytes)
+                if pause and not self.behind:
+                    stop.wait(pause)
             self._receive(time.monotonic(), _QUEUED_MESSAGES)
             # What the publisher still has, the next start fetches.
             if self._fetcher is None or not self._fetcher.socket.poll(0, zmq.POLLOUT):
@@ -237,16 +247,20 @@ class Subscriber:
             self._socket.disable_monitor()
             self._context.destroy(linger=0)
 
-    def _receive(self, now: float, most: int) -> int:
+    def _receive(self, now: float, most: int) -> list[int]:
+        """Returns the spectra's sizes."""
+        sizes = []
         # All are fetched first, since each call of ZeroMQ would lend the interpreter to the analysis.
-        messages = list(islice(iter(partial(_frames, self._socket), None), most))
-        for frames in messages:
+        for frames in list(islice(iter(partial(_frames, self._socket), None), most)):
             self._heard_at = now
             try:
-                self._sequencer.add_live(decode(frames), now)
+                spectrum = decode(frames)
             except MalformedMessage as error:
                 self._refuse(str(error))
-        return len(messages)
+            else:
+                self._sequencer.add_live(spectrum, now)
+                sizes.append(size_bytes(spectrum))
+        return sizes
 
     def _refuse(self, why: str) -> None:
         self._sequencer.note_unreadable()

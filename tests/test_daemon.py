@@ -16,7 +16,7 @@ from tofstream.analysis.records import Flag
 from tofstream.daemon.health import Health, Surroundings
 from tofstream.simulator.aerosol import acsm
 from tofstream.sources.sequence import Sequencer
-from tofstream.sources.subscriber import Address, Subscriber
+from tofstream.sources.subscriber import Address, Subscriber, gather_seconds
 from tofstream.sources.wire import MOST_BINS, encode
 from workloads import analysis_for, simulate
 
@@ -245,6 +245,13 @@ def test_a_silent_socket_is_built_again(publishing):
         stop.set()
         thread.join()
     assert not consumer.lost
+
+
+def test_only_fast_spectra_gather_and_no_more_than_there_is_room_for():
+    assert gather_seconds([2_400_000], 1 / 10, 50e6) == gather_seconds([], 0.0, 50e6) == 0
+    assert gather_seconds([2_400_000], 1 / 100, 50e6) == 0.1
+    assert gather_seconds([2_400_000], 1 / 100, 4.8e6) == pytest.approx(2 / 100)
+    assert gather_seconds([100] * 10, 10 / 5000, 50e6) == pytest.approx(32 / 5000)
 
 
 def test_outdated_readings_are_left_out():
