@@ -140,10 +140,10 @@ def _decimal_marks(cells: Sequence[str]) -> str:
 
 
 def _groups_thousands(column: Sequence[str]) -> bool:
-    """As in 400, 800, 1.250: beside the whole numbers, the others would all be tiny."""
+    """As in 400, 800, 1.250: beside the whole numbers, the others would be tiny."""
     whole = [float(cell) for cell in column if cell.isdecimal()]
     doubtful = [float(cell.replace(",", ".")) for cell in column if _MAYBE_THOUSANDS.fullmatch(cell)]
-    return bool(whole and doubtful) and 30 * min(doubtful) < max(whole) < 1000 and max(doubtful) < 20
+    return bool(whole and doubtful) and 30 * min(doubtful) < max(whole) < 1000
 
 
 def _clean(cell: str) -> str:
