@@ -16,10 +16,10 @@ Atoms = tuple[tuple[Nuclide, int], ...]
 
 _LABEL_WITH_MZ = re.compile(r"(?:.*[\s@=:_]|m/?z)?(\d+\.\d+)", re.IGNORECASE)
 _CHARGE = re.compile(r"(?:(\++|-+)|([+-])([1-9])|(plus|minus)([1-9]))$")
-# In "H3 18O+", "CO2 2+" and "NO 30" the last number is no count of atoms.
-_LOOSE_NUMBER = re.compile(r"\d\s+\d|[A-Za-z]\s+\d\d+[\s+-]*$")
+_LAST_NUMBER_APART = re.compile(r"(.*[A-Za-z])\s+(\d\d+)[\s+-]*")
 _PLAIN_TYPE = str.maketrans("₀₁₂₃₄₅₆₇₈₉⁺⁻−\u2013", "0123456789+---")
 _MOST_ATOMS = 2000
+WRITTEN_MZ_ERROR = 0.01  # Th
 # Rounding, a forgotten electron, and the error of a measured m/z.
 _ALIKE_TH, _ALIKE_SHARE = 0.0011, 2e-5
 # Organic ions lie this far above whole masses, on average.
@@ -77,7 +77,10 @@ def parse_ion(label: str, default_charge: int = 1, mz: float | None = None) -> I
     if mz is None and (match := _LABEL_WITH_MZ.fullmatch(label)):
         mz = float(match[1])
         with contextlib.suppress(UserError):
-            if abs((ion := parse_ion(label[: match.start(1)].rstrip(" @=:_"), default_charge)).mz - mz) < 0.01:
+            if (
+                abs((ion := parse_ion(label[: match.start(1)].rstrip(" @=:_"), default_charge)).mz - mz)
+                < WRITTEN_MZ_ERROR
+            ):
                 return replace(ion, label=label)
     if mz is not None and not 0.5 <= mz <= 1e5:
         raise UserError(f"the m/z of {label!r} is {mz:g}; give one between 0.5 and 100000")
@@ -96,8 +99,15 @@ def parse_ion(label: str, default_charge: int = 1, mz: float | None = None) -> I
     return Ion(label, exact, atoms, charge)
 
 
+def _has_loose_number(text: str) -> bool:
+    """In "H3 18O+", "CO2 2+" and "NO 30" the last number is no count of atoms. In "C 10 H 17+" it is."""
+    if match := _LAST_NUMBER_APART.fullmatch(text):
+        return abs(int(match[2]) - mz_of(*_parse_formula(match[1], 1))) < 1.5
+    return bool(re.search(r"\d\s+\d", text))
+
+
 def _parse_formula(label: str, charge: int) -> tuple[Atoms, int]:
-    if _LOOSE_NUMBER.search(text := label.translate(_PLAIN_TYPE)):
+    if _has_loose_number(text := label.translate(_PLAIN_TYPE)):
         raise ValueError(label)
     text = re.sub(r"\s", "", text)
     if match := _CHARGE.search(text):

@@ -78,13 +78,11 @@ def process_files(files: Sequence[Path], station: Station, options: Options, con
     try:
         for complete in scratch.glob("*.complete"):
             _move_in(complete, out)
-        coverages = read_coverage(out, station.settings.instrument.name, recordings)
+        coverages = read_coverage(out, recordings)
         if covered := coverages.pop(method, {}):
             summary.notes.append("what the archive holds already, from these files and settings, was left out")
-        if any(other.keys() - covered.keys() for other in coverages.values()):
-            raise UserError(
-                f"{out}: holds these spectra with other settings, and would hold them twice; use a new --out"
-            )
+        if coverages:
+            summary.notes.append("the archive holds these files twice, with other settings too; use a new --out")
         if options.scheduler:
             recordings = [replace(one, path=one.path.absolute()) for one in recordings]
         parts = plan_parts(recordings, station, options.as_live, covered, options.part_seconds)

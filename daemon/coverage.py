@@ -51,7 +51,7 @@ def mark_coverage(paths: Sequence[Path], method: str, coverage: Coverage) -> Non
             file.attrs["processed"] = json.dumps({"method": method, "spans": {k: v for k, v in clipped.items() if v}})
 
 
-def read_coverage(directory: Path, instrument: str, recordings: Sequence[Recording]) -> dict[str, Coverage]:
+def read_coverage(directory: Path, recordings: Sequence[Recording]) -> dict[str, Coverage]:
     """Of these recordings, by the method's digest."""
     digests = {either: one.digest for one in recordings for either in (one.digest, one.digest_with_name)}
     coverages: dict[str, Coverage] = defaultdict(dict)
@@ -59,7 +59,7 @@ def read_coverage(directory: Path, instrument: str, recordings: Sequence[Recordi
         with contextlib.suppress(*DAMAGE), h5py.File(path, "r", locking=False) as file:
             mark = json.loads(file.attrs["processed"])
             for digest, spans in mark["spans"].items():
-                if digest in digests and file.attrs["instrument"] == instrument:
+                if digest in digests:
                     coverages[mark["method"]].setdefault(digests[digest], []).extend(map(tuple, spans))
     return coverages
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from prometheus_client import Histogram
 
 from ..analysis.analyser import Analyser, make_analyser
+from ..analysis.migration import adapt
 from ..analysis.raw_sums import RawSums
 from ..analysis.records import IntervalResult, ModelReport, Position, Result, Spectrum, SpectrumResult
 from ..analysis.snapshot import Snapshot, fingerprint
@@ -83,7 +84,7 @@ class Worker:
 
     def _restore(self, snapshot: Snapshot) -> None:
         method = self._station.method
-        if snapshot.tree["fingerprint"] != fingerprint(method, self.analysis.layout):
+        if not adapt(snapshot, method, self.analysis.layout):
             log.info("the ions or the intervals have changed, so the model is learned again")
             return
         analysis, raw_sums = make_analyser(method), RawSums(method.settings.species.interval)

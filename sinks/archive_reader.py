@@ -39,27 +39,15 @@ def archive_files(path: Path) -> list[Path]:
     """In order of their first rows. Other HDF5 files are passed over; an unreadable one is an error."""
     if not path.exists():
         raise UserError(f"{path}: no such file or folder; name an archive")
-    starts, spans = {}, []
+    starts = {}
     for candidate in _visible_files(path) if path.is_dir() else [path]:
         with open_archive(candidate) as file:
             if holds_results(file):
                 times = [file[name][0] for name in ("time", "species/time") if len(file[name])]
                 starts[candidate] = (times[0] if times else -np.inf, candidate.stat().st_mtime_ns)
-                if len(file["time"]):
-                    spans.append((file["time"][0], file["time"][-1], file.attrs["instrument"]))
     if not starts:
         raise UserError(f"{path}: holds no tofstream archive; name the folder that `run` or `process` wrote")
-    _refuse_two_instruments(path, spans)
     return sorted(starts, key=starts.__getitem__)
-
-
-def _refuse_two_instruments(path: Path, spans: list[tuple[float, float, str]]) -> None:
-    """One that was renamed is still one series."""
-    ends: dict[str, float] = {}
-    for first, last, name in sorted(spans):
-        for other in (other for other, end in ends.items() if other != name and end >= first):
-            raise UserError(f"{path}: holds both {other} and {name} at one time; give each instrument its own folder")
-        ends[name] = max(ends.get(name, last), last)
 
 
 @contextmanager
@@ -80,6 +68,28 @@ def labels(dataset: Any) -> list[str]:
 def finished_rows(times: Any) -> NDArray[np.int64]:
     """A writer that is killed, or still at work, may have rows without a time."""
     return np.flatnonzero(np.isfinite(times[...]))
+
+
+def _origin(file: Any) -> tuple[str, str]:
+    """The instrument, and the digest of the settings if `process` wrote the file."""
+    return file.attrs["instrument"], json.loads(file.attrs.get("processed", "{}")).get("method", "")
+
+
+def _share_a_moment(paths: tuple[Path, Path], start: float, end: float) -> bool:
+    """Whether, within the period, a spectrum of one file has its middle within a spectrum of the other."""
+    spectra = []
+    for path in paths:
+        with open_archive(path) as file:
+            times = file["time"][...]
+            rows = np.flatnonzero((times >= start) & (times < end))
+            rows = rows[np.argsort(times[rows])]
+            spectra.append((times[rows], file["duration"][...][rows]))
+    for (starts, seconds), (other_starts, other_seconds) in (spectra, spectra[::-1]):
+        middles = other_starts + other_seconds / 2
+        before = np.searchsorted(starts, middles, "right") - 1
+        if (middles[before >= 0] <= (starts + seconds)[before[before >= 0]]).any():
+            return True
+    return False
 
 
 class Archive:
@@ -109,6 +119,33 @@ class Archive:
             for _, path, row in sorted(parts[time])[:-1]:
                 replaced[path].append(row)
         return replaced
+
+    @cached_property
+    def _rivals(self) -> list[tuple[Path, Path]]:
+        """Files of different origin whose times overlap."""
+        spans = []
+        for path in self.files:
+            with open_archive(path) as file:
+                if len(file["time"]):
+                    spans.append((file["time"][0], file["time"][-1], _origin(file), path))
+        spans.sort(key=lambda span: span[0])
+        return [
+            (path, later)
+            for k, (_, last, origin, path) in enumerate(spans)
+            for first, _, other, later in spans[k + 1 :]
+            if first <= last and other != origin
+        ]
+
+    def doubling(self, start: float, end: float) -> str | None:
+        """Words for the user if two instruments, or two analyses of one, hold the same moment of this period."""
+        for one, other in (paths for paths in self._rivals if _share_a_moment(paths, start, end)):
+            return f"{one} and {other} hold the same time, from two instruments or with other settings"
+        return None
+
+    def refuse_doubling(self, start: float, end: float) -> None:
+        """A mean would blend the two."""
+        if words := self.doubling(start, end):
+            raise UserError(f"{words}; give each its own folder")
 
     def settings(self) -> dict[str, Any]:
         """Of the latest file."""
@@ -151,6 +188,7 @@ class Archive:
 
     def rows(self, table: str, names: Sequence[str], start: float, end: float) -> dict[str, NDArray[Any]]:
         """The rows that lie wholly within a short period; empty if there are none."""
+        self.refuse_doubling(start, end)
         blocks = [block for _, block in self.blocks(table, names, start - 1e-3, end)]
         if len({block[name].shape[1:] for block in blocks for name in names[-1:]}) > 1:
             raise UserError(f"{self.path}: its settings change within this period; choose another")

@@ -111,6 +111,8 @@ class Export:
             raise UserError(
                 f"{archive.path}: holds no {content.replace('_', ' ')} in this period; check --start and --end"
             )
+        if average_seconds is not None:
+            archive.refuse_doubling(start, end)
         self._places = {key: k for k, key in enumerate(series)}
         self._is_count = np.array([unit == "particles" for _, unit in series])
         self.needs_unicode_mark = not all(as_text(name + unit).isascii() for name, unit in series)

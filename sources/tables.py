@@ -64,8 +64,12 @@ class Row:
     def number(self, column: str) -> float:
         """A comma is a decimal mark. Thousands separators are refused where they can be told."""
         text = self[column].replace("−", "-")
-        doubtful = _MAYBE_THOUSANDS.fullmatch(text) and text[-4] not in self.decimal_marks
-        if doubtful or not _NUMBER.fullmatch(text := text.replace(",", ".")) or not math.isfinite(float(text)):
+        if _MAYBE_THOUSANDS.fullmatch(text) and text[-4] not in self.decimal_marks:
+            raise UserError(
+                f"{self.place}: {column} is {self[column]!r}; write {text[:-4]}{text[-3:]} without separators, "
+                f"or {text}0 if these are decimals"
+            )
+        if not _NUMBER.fullmatch(text := text.replace(",", ".")) or not math.isfinite(float(text)):
             raise UserError(
                 f"{self.place}: {column} is {self[column]!r}; write a plain number, without units or separators"
             )
@@ -126,7 +130,8 @@ def read_table(
             rows.append(Row(f"{path}, line {line}", named, marks))
     if not rows:
         raise UserError(f"{path}: the table has no rows below its header")
-    if any(_groups_thousands([row[name] for row in rows]) for name in filter(None, columns)):
+    # Where commas separate the cells, a point is always the decimal mark.
+    if delimiter != "," and any(_groups_thousands([row[name] for row in rows]) for name in filter(None, columns)):
         rows = [replace(row, decimal_marks=shown) for row in rows]
     return rows
 

@@ -7,7 +7,7 @@ _DAY_FIRST = re.compile(r"(\d{1,2})\.(\d{1,2})\.(\d{4})")
 _YEAR_FIRST = re.compile(r"(\d{4})[/.-](\d{1,2})[/.-](\d{1,2})")
 _DOTTED_CLOCK = re.compile(r"(?<=[\sT])\d{1,2}(\.\d\d){1,2}(?!\d)")
 # Python takes a fraction of an hour or a minute for one of a second, and a date's zone for its time.
-_MISREAD = re.compile(r"[\sT]\d+(:\d\d)?(?<!\d{6})[.,]|^\d{4}-\d\d-\d\d[+-]")
+_MISREAD = re.compile(r"[\sT]\d+(:\d\d)?(?<!\d{6})[.,]|^\d{4}-\d\d-\d\d\+")
 
 
 def unix_from_filetime(filetime: int) -> float:

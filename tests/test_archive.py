@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import xarray
 from rig import archived, tofstream, write_tofwerk
-from tofstream.analysis.errors import UserError
 from tofstream.simulator.aerosol import acsm
 from tofstream.sinks.archive_reader import Archive
 
@@ -59,8 +58,10 @@ def test_processing_again_adds_only_what_is_new_and_a_bad_file_stops_no_other(fo
     assert archived(tmp_path, "species/replaces_part").tolist() == [0, 0, 1]
     assert tofstream("process", folder / "a.h5", "--profile", "generic", "--out", tmp_path).returncode == 0
     assert len(list(tmp_path.glob("generic_*.h5"))) == 1
-    with pytest.raises(UserError, match="its own folder"):
-        Archive(tmp_path)
+    export = "export", tmp_path, "--ions", "--csv", tmp_path / "ions.csv"
+    assert "Wrote 40 rows" in (done := tofstream(*export)).stdout and "same time" in done.stderr
+    assert "its own folder" in tofstream(*export, "--average", 600).stderr
+    assert not Archive(tmp_path).doubling(0, MIDNIGHT + 10)
 
 
 @pytest.mark.parametrize("source", ["out", "a.h5"])

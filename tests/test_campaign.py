@@ -8,10 +8,10 @@ import pytest
 from campaign import START, differences_in_sigmas, start_process, write_campaign
 from rich.console import Console
 from rig import Cluster, Processes, archived, wait_for, write_tofwerk
-from tofstream.analysis.errors import UserError
 from tofstream.daemon.batch import Options, process_files
 from tofstream.daemon.station import make_station
 from tofstream.simulator.aerosol import acsm
+from tofstream.sinks.archive_reader import Archive
 from tofstream.sources.recordings import survey
 
 PARTS = "--part", 100
@@ -93,8 +93,9 @@ def test_growth_copies_damage_and_a_lost_archive_file_cost_and_repeat_nothing(tm
     shutil.copy((raw / "a.h5").rename(raw / "b.h5"), raw / "b - Copy.h5")
     assert not process(*range(-20, 20)).spectra
     station = make_station({"archive": {"directory": str(tmp_path / "out")}, "aerosol": {"flow": 1.3}}, "acsm")
-    with pytest.raises(UserError, match="other settings"):
-        process()
+    assert not Archive(tmp_path / "out").doubling(0, 2e9)
+    assert "other settings" in process(*sorted(2 * [*range(-20, 20)])).notes[-1]
+    assert Archive(tmp_path / "out").doubling(0, 2e9)
 
 
 def test_damage_anywhere_in_a_file_s_description_is_reported(tmp_path):

@@ -34,6 +34,7 @@ def test_mass_includes_the_electron(label, mz):
         ("Ar+2", "Ar++"),
         ("184W+", "W+"),
         ("C3 H7 O +", "C3H7O+"),
+        ("C 10 H 17+", "C10H17+"),
         ("C3H7O+ 59.049", "C3H7O+"),
     ],
 )
@@ -58,6 +59,8 @@ def test_other_spellings_mean_the_same_and_keep_their_label(label, plain):
         "H3 18O+",
         "CO2 2+",
         "NO 30",
+        "C3H6O 59",
+        "C2 2 H 17",
     ],
 )
 def test_nonsense_is_refused(label):

@@ -74,6 +74,7 @@ def test_counts_of_particles_add_up(tmp_path):
 
 
 def test_a_time_is_read_as_it_was_meant_or_refused():
+    assert parse_time("2023-11-15-09:30") == START + 9.5 * 3600
     for text in ("15.11.2023 09.30", "15.11.2023 9.30.00", "2023-11-15T10:30:00,0+01:00", "20231115T093000.0Z"):
         assert parse_time(text) == START + 9.5 * 3600
     for text in ("2023-11-15 09.5", "2023-11-15 09:30.5", "2023-11-15+01:00"):

@@ -6,6 +6,7 @@ import sqlite3
 import subprocess
 from collections import Counter, deque
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -16,6 +17,8 @@ from faults import rows_if_sound, run_with_faults
 from rig import Daemon, archived, tofstream, wait_for
 from support import program
 from tofstream.analysis.analyser import make_analyser
+from tofstream.analysis.ions import Ion
+from tofstream.analysis.migration import adapt
 from tofstream.analysis.raw_sums import RawSums
 from tofstream.analysis.records import Flag, SpectrumResult, State
 from tofstream.analysis.snapshot import Snapshot, fingerprint
@@ -78,6 +81,34 @@ def test_a_restored_analysis_goes_on_as_if_it_had_not_stopped(tmp_path, profile,
     assert (ours.time, ours.sample_seconds, ours.flags) == (theirs.time, theirs.sample_seconds, theirs.flags)
     assert np.nanmedian(np.abs(ours.ion_rate - theirs.ion_rate) / (theirs.ion_rate_sigma + 1e-9)) < 0.1
     assert np.nanmax(np.abs(ours.value - theirs.value)[:5] / (theirs.sigma[:5] + 1e-9)) < 1
+
+
+def test_a_state_that_knows_a_label_by_its_written_mass_is_carried_over(tmp_path):
+    _, first, second = halves("acsm")
+    labels = ["O2+", "C4H7+ 55.054", "nitrogen 28.006", "NO+"]
+    method = make_station({"species": {"interval": 120}, "ions": {"list": labels}}, "acsm").method
+    as_written = [Ion(ion.label, float(ion.label.split()[1])) if " " in ion.label else ion for ion in method.ions]
+    earlier = replace(method, ions=tuple(as_written))
+    assert len(earlier.fitted) == len(method.fitted) + 1
+    analysis = make_analyser(earlier)
+    for k, spectrum in enumerate(first):
+        analysis.analyse(spectrum)
+        if k == 20:
+            analysis.start_over()  # so that the interval holds a finished part
+    snapshot = Snapshot.of(analysis=analysis)
+    snapshot.tree["fingerprint"] = fingerprint(earlier, analysis.layout)
+    (folder := StateFolder(tmp_path)).save("analysis", snapshot)
+    snapshot, restored = folder.load("analysis", lambda found: found), make_analyser(method)
+
+    for changed in (labels[:3], [*labels, "NO2+"], [*labels[:3], "NO2+"], labels[::-1]):
+        other = make_station({"species": {"interval": 120}, "ions": {"list": changed}}, "acsm").method
+        assert not adapt(snapshot, other, make_analyser(other).layout)
+    assert adapt(snapshot, method, restored.layout)
+    snapshot.restore(method, analysis=restored)
+    ours, theirs = analyse(restored, second), analyse(make_analyser(method), first + second)
+    assert ours.intervals[-1].sample_seconds > sum(row.duration for row in ours.rows if row.state == State.SAMPLE)
+    assert ours.intervals[-1].ion_rate[0] == pytest.approx(theirs.intervals[-1].ion_rate[0], rel=0.02)
+    assert ours.rows[0].ions.rate[2] == pytest.approx(theirs.rows[35].ions.rate[2], rel=0.01)
 
 
 def test_a_stop_writes_a_part_that_the_whole_interval_replaces(processes, broker, tmp_path):

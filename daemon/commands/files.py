@@ -148,9 +148,10 @@ def export(
     if ions + pmf + sizes > 1:
         raise UserError("give only one of --ions, --pmf and --sizes")
     content: Content = "ions" if ions else "organic_spectrum" if pmf else "size_distribution" if sizes else "species"
-    table = Export(
-        Archive(directory), content, _moment("--start", start, -math.inf), _moment("--end", end, math.inf), average
-    )
+    archive, period = Archive(directory), (_moment("--start", start, -math.inf), _moment("--end", end, math.inf))
+    table = Export(archive, content, *period, average)
+    if words := archive.doubling(*period):
+        errors.print(f"Note: {words}; the rows of both are written")
     # Excel needs the mark to read anything but ASCII.
     with create_text_file(csv, "utf-8-sig" if table.needs_unicode_mark else "utf-8") as file:
         rows = table.write(file, decimal_comma)
