@@ -25,6 +25,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = ",;\t|"
+_USUAL_DECIMAL_MARK = {",": ".", ";": ","}  # by delimiter
 _MOST_TITLE_LINES = 50
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _COMMENT = re.compile(r"#(?!N/[AV]|[A-Z/0]+[!?])")  # but not a spreadsheet's error
@@ -130,9 +131,8 @@ def read_table(
             rows.append(Row(f"{path}, line {line}", named, marks))
     if not rows:
         raise UserError(f"{path}: the table has no rows below its header")
-    # Where commas separate the cells, a point is always the decimal mark.
-    if delimiter != "," and any(_groups_thousands([row[name] for row in rows]) for name in filter(None, columns)):
-        rows = [replace(row, decimal_marks=shown) for row in rows]
+    if any(_groups_thousands([row[name] for row in rows]) for name in filter(None, columns)):
+        rows = [replace(row, decimal_marks=shown or _USUAL_DECIMAL_MARK.get(delimiter, "")) for row in rows]
     return rows
 
 

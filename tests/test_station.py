@@ -134,3 +134,9 @@ def test_a_bad_ion_list_is_refused_with_its_cause(tmp_path, saved, cause):
     with pytest.raises(UserError, match=r"ions\.csv") as raised:
         load(tmp_path, ACSM + '[ions]\nfile = "ions.csv"', saved)
     assert cause in str(raised.value)
+
+
+@pytest.mark.parametrize("table", ["ion,sensitivity\nNO+,120\nO2+,2.125", "ion;sensitivity\nNO+;120\nO2+;2,125"])
+def test_three_decimals_beside_whole_numbers_are_read_with_the_usual_mark(tmp_path, table):
+    station = load(tmp_path, KEYS_OF_THE_DESIGN, ions=table.encode())
+    assert [ion.sensitivity for ion in station.method.ions] == [120, 2.125]
