@@ -2,8 +2,9 @@
 
 The baseline builds a basis for each nominal mass with numpy.interp, and calls scipy's NNLS; it does no calibration,
 baseline or errors. Every spectrum has new noise and drift, and lasts 1 s, so the mean holds the learning, the
-intervals and the search for unknown peaks at their usual rates. The three are timed in turn, in one run. Memory is
-the most that was allocated from the cold start until the first search.
+intervals and the search for unknown peaks at their usual rates. A shared machine changes its pace, so all that is
+compared takes turns in short batches: the three, and a workload with its larger ones. Memory is the most that was
+allocated from the cold start until the first search.
 
 python benchmarks/speed.py [WORKLOAD...]
 """
@@ -13,7 +14,7 @@ import time
 import tracemalloc
 from collections import defaultdict
 from dataclasses import replace
-from itertools import islice
+from itertools import groupby, islice
 
 import numpy as np
 from scipy.optimize import nnls
@@ -79,35 +80,54 @@ def with_new_noise(instrument):
     return (replace(one, samples=instrument.detect(one.samples, 0.0, random)) for one in there_and_back(expected))
 
 
-def measure(instrument, sections, periods):
-    spectra, most_bytes = with_new_noise(instrument), 0
-    first = next(spectra)
-    tracemalloc.start()
-    analysis = analysis_for(**sections)
-    for k in range(WARM_UP):
-        spectrum = next(spectra) if k else first
-        tracemalloc.reset_peak()
-        analysis.analyse(spectrum)
-        most_bytes = max(most_bytes, tracemalloc.get_traced_memory()[1])
-    tracemalloc.stop()
-    baseline, ours, theirs, copies = baseline_for(instrument, analysis.layout.ions), [], [], []
-    for _ in range(periods * LEARNING_PERIOD // BATCH):
-        batch = list(islice(spectra, BATCH))
-        ours += [seconds_for(analysis.analyse, spectrum) for spectrum in batch]
-        theirs.append(seconds_for(baseline, batch[0].samples))
-        copies.append(min(seconds_for(np.copyto, batch[1].samples, batch[0].samples) for _ in range(5)))
-    assert analysis.glimpses["sample"].own is not None, "it never locked"
-    return 1e3 * np.array([np.mean(theirs), np.mean(copies), np.median(ours), np.mean(ours)]), most_bytes / 1e6
+class Trial:
+    def __init__(self, name):
+        self.name, (self.instrument, sections) = name, WORKLOADS[name]()
+        self.spectra, self.most_bytes = with_new_noise(self.instrument), 0
+        first = next(self.spectra)
+        tracemalloc.start()
+        self.analysis = analysis_for(**sections)
+        for k in range(WARM_UP):
+            spectrum = next(self.spectra) if k else first
+            tracemalloc.reset_peak()
+            self.analysis.analyse(spectrum)
+            self.most_bytes = max(self.most_bytes, tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        self.ions, self.baseline = (
+            len(sections["ions"]["list"]),
+            baseline_for(self.instrument, self.analysis.layout.ions),
+        )
+        self.ours, self.theirs, self.copies = [], [], []
+
+    def time_a_batch(self):
+        batch = list(islice(self.spectra, BATCH))
+        self.ours += [seconds_for(self.analysis.analyse, spectrum) for spectrum in batch]
+        self.theirs.append(seconds_for(self.baseline, batch[0].samples))
+        self.copies.append(min(seconds_for(np.copyto, batch[1].samples, batch[0].samples) for _ in range(5)))
+
+    def row(self, first):
+        assert self.analysis.glimpses["sample"].own is not None, "it never locked"
+        baseline, copy, mean = (1e3 * np.mean(seconds) for seconds in (self.theirs, self.copies, self.ours))
+        size = f"{self.name:15} {self.instrument.bins:8} {self.ions:5}"
+        times = f"{baseline:12.1f} {copy:8.3f} {1e3 * np.median(self.ours):10.2f} {mean:8.2f}"
+        ratios = f"{baseline / mean:13.1f} {mean / copy:7.1f} {np.mean(self.ours) / np.mean(first.ours):11.1f}"
+        return f"{size} {times} {ratios} {self.most_bytes / 1e6:10.0f}"
 
 
 def main(names):
     analyse_a_few_spectra()
-    print("workload            bins  ions  baseline/ms  copy/ms  median/ms  mean/ms  times faster  copies  memory/MB")
-    for name in names or WORKLOADS:
-        instrument, sections = WORKLOADS[name]()
-        (baseline, copy, median, mean), megabytes = measure(instrument, sections, 1 if "-" in name else 3)
-        times = f"{baseline:12.1f} {copy:8.3f} {median:10.2f} {mean:8.2f} {baseline / mean:13.1f} {mean / copy:7.1f}"
-        print(f"{name:15} {instrument.bins:8} {len(sections['ions']['list']):5} {times} {megabytes:10.0f}", flush=True)
+    print(
+        "workload            bins  ions  baseline/ms  copy/ms  median/ms  mean/ms  times faster  copies  over first"
+        "  memory/MB"
+    )
+    for _, family in groupby(names or WORKLOADS, lambda name: name.partition("-")[0]):
+        trials = [Trial(name) for name in family]
+        for _ in range(LEARNING_PERIOD // BATCH):
+            trials[0].time_a_batch()
+            for larger in trials[1:]:
+                larger.time_a_batch()
+                trials[0].time_a_batch()
+        print(*(trial.row(trials[0]) for trial in trials), sep="\n", flush=True)
 
 
 if __name__ == "__main__":
