@@ -80,23 +80,27 @@ def with_new_noise(instrument):
     return (replace(one, samples=instrument.detect(one.samples, 0.0, random)) for one in there_and_back(expected))
 
 
+def warmed_up(sections, spectra):
+    """Returns the analysis, and the most bytes that it took."""
+    first, most_bytes = next(spectra), 0
+    tracemalloc.start()
+    analysis = analysis_for(**sections)
+    for k in range(WARM_UP):
+        spectrum = next(spectra) if k else first
+        tracemalloc.reset_peak()
+        analysis.analyse(spectrum)
+        most_bytes = max(most_bytes, tracemalloc.get_traced_memory()[1])
+    tracemalloc.stop()
+    return analysis, most_bytes
+
+
 class Trial:
     def __init__(self, name):
-        self.name, (self.instrument, sections) = name, WORKLOADS[name]()
-        self.spectra, self.most_bytes = with_new_noise(self.instrument), 0
-        first = next(self.spectra)
-        tracemalloc.start()
-        self.analysis = analysis_for(**sections)
-        for k in range(WARM_UP):
-            spectrum = next(self.spectra) if k else first
-            tracemalloc.reset_peak()
-            self.analysis.analyse(spectrum)
-            self.most_bytes = max(self.most_bytes, tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-        self.ions, self.baseline = (
-            len(sections["ions"]["list"]),
-            baseline_for(self.instrument, self.analysis.layout.ions),
-        )
+        instrument, sections = WORKLOADS[name]()
+        self.title = f"{name:15} {instrument.bins:8} {len(sections['ions']['list']):5}"
+        self.spectra = with_new_noise(instrument)
+        self.analysis, self.most_bytes = warmed_up(sections, self.spectra)
+        self.baseline = baseline_for(instrument, self.analysis.layout.ions)
         self.ours, self.theirs, self.copies = [], [], []
 
     def time_a_batch(self):
@@ -108,10 +112,9 @@ class Trial:
     def row(self, first):
         assert self.analysis.glimpses["sample"].own is not None, "it never locked"
         baseline, copy, mean = (1e3 * np.mean(seconds) for seconds in (self.theirs, self.copies, self.ours))
-        size = f"{self.name:15} {self.instrument.bins:8} {self.ions:5}"
         times = f"{baseline:12.1f} {copy:8.3f} {1e3 * np.median(self.ours):10.2f} {mean:8.2f}"
         ratios = f"{baseline / mean:13.1f} {mean / copy:7.1f} {np.mean(self.ours) / np.mean(first.ours):11.1f}"
-        return f"{size} {times} {ratios} {self.most_bytes / 1e6:10.0f}"
+        return f"{self.title} {times} {ratios} {self.most_bytes / 1e6:10.0f}"
 
 
 def main(names):
