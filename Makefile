@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-FOLDERS := analysis daemon kernels monitor simulator sinks sources
+FOLDERS := analysis campaign cli daemon kernels monitor reports simulator sinks sources station
 
 .PHONY: demo test compiled lint qualify benchmarks programs
 
@@ -15,7 +15,7 @@ test:
 
 compiled: .venv/has-dev
 	$(BIN)/python -m compileall -q $(FOLDERS)
-	$(BIN)/python -c 'from tofstream.daemon.warm_up import warm_up; warm_up()'
+	$(BIN)/python -c 'from tofstream.station.warm_up import warm_up; warm_up()'
 
 # mypy needs the folders under the one name that they are installed as.
 lint: .venv/has-dev

@@ -3,16 +3,17 @@
 from collections.abc import Iterable
 from typing import Protocol
 
-from .glimpse import Glimpse
-from .method import Method
-from .particles.pipeline import ParticleAnalysis
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.model.latest import LatestSpectrum
+from tofstream.analysis.particles.pipeline import ParticleAnalysis
+from tofstream.analysis.vocabulary.records import Layout, Result, Spectrum
+
 from .pipeline import Analysis
-from .records import Layout, Result, Spectrum
 
 
 class Analyser(Protocol):
     layout: Layout
-    glimpses: dict[str, Glimpse]
+    latest_spectra: dict[str, LatestSpectrum]
 
     def analyse(self, spectrum: Spectrum) -> list[Result]: ...
 

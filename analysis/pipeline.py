@@ -4,25 +4,25 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from ..kernels.jit import Indices
-from .categories import Categories
-from .discovery.watch import PeakWatch
-from .follower import Follower
-from .glimpse import FittedCells, Glimpse
-from .intervals import Interval, Intervals
-from .method import Method
-from .order import Order
-from .peaks.fitter import Fit
-from .records import Flag, Floats, IntervalResult, Result, Spectrum, SpectrumResult, State
-from .report import report_model
-from .rows import fitted_row, saturated_ions, withheld_row
-from .signal import Signal, make_signal
-from .species.aerosol import AerosolQuantifier
-from .species.ams import AmsQuantifier
-from .species.ptr import PtrQuantifier
-from .species.quantifier import IonQuantifier, Quantifier
-from .states import StateLabeller
-from .tuning import NO_IONS, Tuning
+from tofstream.analysis.discovery.watch import PeakWatch
+from tofstream.analysis.intake.order import Order
+from tofstream.analysis.intake.signal import Signal, make_signal
+from tofstream.analysis.intake.states import StateLabeller
+from tofstream.analysis.intervals.categories import Categories
+from tofstream.analysis.intervals.intervals import Interval, Intervals
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.model.calibrator import Follower
+from tofstream.analysis.model.latest import FittedCells, LatestSpectrum
+from tofstream.analysis.model.report import report_model
+from tofstream.analysis.model.rows import fitted_row, saturated_ions, withheld_row
+from tofstream.analysis.model.tuning import NO_IONS, Tuning
+from tofstream.analysis.peaks.fitter import Fit
+from tofstream.analysis.species.aerosol.ams import AmsQuantifier
+from tofstream.analysis.species.aerosol.quantifier import AerosolQuantifier
+from tofstream.analysis.species.ptr import PtrQuantifier
+from tofstream.analysis.species.quantifier import IonQuantifier, Quantifier
+from tofstream.analysis.vocabulary.records import Flag, Floats, IntervalResult, Result, Spectrum, SpectrumResult, State
+from tofstream.kernels.jit import Indices
 
 _QUANTIFIERS: dict[str, Callable[[Method], Quantifier]] = {
     "ions": IonQuantifier,
@@ -66,7 +66,7 @@ class Analysis:
         self._model_version = 0
         self._reported: object = None
         self._news: list[Result] = []
-        self.glimpses: dict[str, Glimpse] = {}
+        self.latest_spectra: dict[str, LatestSpectrum] = {}
         self._previewed = 0
         self._order = Order()
         self._usual_rate: dict[State, float] = {}
@@ -97,7 +97,7 @@ class Analysis:
         row = self._categories.label(row)
         if kind := _GLIMPSED.get(row.state):
             rolling = tuning.rolling if tuning else None
-            self.glimpses[kind] = Glimpse(
+            self.latest_spectra[kind] = LatestSpectrum(
                 row.time, signal.samples, signal.scale / row.duration, row.calibration, fitted, rolling
             )
         before = self._intervals.close_before(row)

@@ -6,10 +6,11 @@ python benchmarks/accuracy.py
 from dataclasses import replace
 
 import numpy as np
-from tofstream.analysis.ions import parse_ion
+from workloads import CALIBRANTS, analysis_for, simulate, steady
+
+from tofstream.analysis.vocabulary.ions import parse_ion
 from tofstream.simulator.aerosol import AIR_BEAM, VACUUM, acsm
 from tofstream.simulator.shapes import SHAPES
-from workloads import CALIBRANTS, analysis_for, simulate, steady
 
 # Ion, its interferences with the nearest first, and the largest ratio at which Timonen's Table 4 promises 25 %.
 TIMONEN_TABLE_4 = [

@@ -9,11 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from tofstream.analysis.ions import parse_ion
-from tofstream.analysis.species.elemental import ElementalAnalysis, family_of
+from workloads import analysis_for, simulate
+
+from tofstream.analysis.species.aerosol.elemental import ElementalAnalysis, family_of
+from tofstream.analysis.vocabulary.ions import parse_ion
 from tofstream.simulator.aerosol import AerosolInlet, acsm
 from tofstream.simulator.ams import ams, chopped_inlet
-from workloads import analysis_for, simulate
 
 TRUTH = {"Org": 8.0, "NO3": 3.0, "SO4": 4.0, "NH4": 2.4, "Chl": 0.5}
 FILTERED = dict.fromkeys(TRUTH, 0.0)

@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 from rig import TOFSTREAM, Cluster, Processes, archived, wait_for, write_tofwerk
-from tofstream.simulator.aerosol import acsm
 from workloads import repeated
+
+from tofstream.simulator.aerosol import acsm
 
 START = 1_700_006_400
 STATION = """

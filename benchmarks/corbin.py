@@ -7,10 +7,11 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from tofstream.analysis.follower import Follower
-from tofstream.analysis.signal import Signal, read_only_singles
-from tofstream.daemon.station import make_station
 from workloads import CALIBRANTS, analysis_for, steady
+
+from tofstream.analysis.intake.signal import Signal, read_only_singles
+from tofstream.analysis.model.calibrator import Follower
+from tofstream.station.station import make_station
 
 # Ion, bias and imprecision of its position in ppm, then bias and imprecision of its height in percent.
 TABLE_3 = [

@@ -15,7 +15,8 @@ import h5py
 import numpy as np
 import xarray
 from rig import TOFSTREAM, Daemon, Mosquitto, Processes, archived, wait_for
-from tofstream.analysis.records import Flag
+
+from tofstream.analysis.vocabulary.records import Flag
 
 START, INTERVAL = 1_700_006_400 - 400, 40  # across a midnight
 

@@ -19,8 +19,9 @@ import paho.mqtt.client as paho
 import psutil
 from rig import Daemon, Mosquitto, Processes, archived, station_lines, wait_for
 from speed import baseline_for, seconds_for
-from tofstream.sources.publisher import Publisher
 from workloads import holzinger, there_and_back
+
+from tofstream.sources.stream.publisher import Publisher
 
 SCRAPE_SECONDS = 15
 

@@ -50,8 +50,9 @@ def as_peer(folder):
 
 def main():
     from speed import baseline_seconds
-    from tofstream.simulator.shapes import area_below
     from truth import process_main_workload
+
+    from tofstream.simulator.shapes import area_below
 
     if "OPENTOF_PYTHON" not in os.environ:
         print("not run: OPENTOF_PYTHON is not set")

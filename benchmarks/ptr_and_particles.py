@@ -9,15 +9,17 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from tofstream.analysis.discovery.campaign import peak_lists, unify
-from tofstream.analysis.ions import parse_ion
-from tofstream.analysis.records import Spectrum
-from tofstream.analysis.settings import DigitizerSettings
-from tofstream.analysis.signal import make_signal
-from tofstream.daemon.station import make_station
-from tofstream.simulator.particles import CLASSES, ParticleInstrument
-from tofstream.sources.tofwerk import TofwerkFile
 from workloads import CALIBRANTS, analyse, analysis_for, ptr_formulas, simulate, steady
+
+from tofstream.analysis.discovery.unified_list import unify
+from tofstream.analysis.intake.signal import make_signal
+from tofstream.analysis.peak_lists import peak_lists
+from tofstream.analysis.vocabulary.ions import parse_ion
+from tofstream.analysis.vocabulary.records import Spectrum
+from tofstream.analysis.vocabulary.settings import DigitizerSettings
+from tofstream.simulator.particles import CLASSES, ParticleInstrument
+from tofstream.sources.files.tofwerk import TofwerkFile
+from tofstream.station.station import make_station
 
 
 def acetone_ppb(path):

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from tofstream.analysis.ions import parse_ion
-from tofstream.analysis.records import CalibrationHint, Flag, Spectrum
-from tofstream.sources.tofwerk import TofwerkFile
 from workloads import analyse, analysis_for
+
+from tofstream.analysis.vocabulary.ions import parse_ion
+from tofstream.analysis.vocabulary.records import CalibrationHint, Flag, Spectrum
+from tofstream.sources.files.tofwerk import TofwerkFile
 
 ICP_CALIBRANTS = ["H2O+", "N2+", "[36Ar]+", "ArO+", "Ar2+", "[208Pb]+"]
 # Ions that are no calibrants, and that these files show as single peaks.

@@ -12,9 +12,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 from rig import Daemon, Mosquitto, Processes, archived
-from tofstream.simulator.aerosol import acsm
-from tofstream.sources.publisher import Publisher
 from workloads import repeated
+
+from tofstream.simulator.aerosol import acsm
+from tofstream.sources.stream.publisher import Publisher
 
 
 def main(count=1_000_000):

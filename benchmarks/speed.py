@@ -18,10 +18,11 @@ from itertools import groupby, islice
 
 import numpy as np
 from scipy.optimize import nnls
-from tofstream.analysis.ions import parse_ion
-from tofstream.daemon.warm_up import analyse_a_few_spectra
-from tofstream.simulator.shapes import area_below
 from workloads import acsm_workload, analysis_for, holzinger, there_and_back
+
+from tofstream.analysis.vocabulary.ions import parse_ion
+from tofstream.simulator.shapes import area_below
+from tofstream.station.warm_up import analyse_a_few_spectra
 
 WARM_UP, LEARNING_PERIOD, BATCH, DRIFTS = 100, 600, 20, 12
 WORKLOADS = {
@@ -110,7 +111,7 @@ class Trial:
         self.copies.append(min(seconds_for(np.copyto, batch[1].samples, batch[0].samples) for _ in range(5)))
 
     def row(self, first):
-        assert self.analysis.glimpses["sample"].own is not None, "it never locked"
+        assert self.analysis.latest_spectra["sample"].own is not None, "it never locked"
         baseline, copy, mean = (1e3 * np.mean(seconds) for seconds in (self.theirs, self.copies, self.ours))
         times = f"{baseline:12.1f} {copy:8.3f} {1e3 * np.median(self.ours):10.2f} {mean:8.2f}"
         ratios = f"{baseline / mean:13.1f} {mean / copy:7.1f} {np.mean(self.ours) / np.mean(first.ours):11.1f}"

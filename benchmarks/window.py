@@ -17,12 +17,13 @@ import psutil
 from PySide6.QtWidgets import QApplication
 from rig import Daemon, Processes, station_lines
 from speed import baseline_seconds
-from tofstream.analysis.records import Flag
-from tofstream.daemon.station import make_station
+from workloads import analyse, analysis_for, holzinger, there_and_back
+
+from tofstream.analysis.vocabulary.records import Flag
 from tofstream.monitor.client import FeedClient
 from tofstream.monitor.window import Window
-from tofstream.sources.publisher import Publisher
-from workloads import analyse, analysis_for, holzinger, there_and_back
+from tofstream.sources.stream.publisher import Publisher
+from tofstream.station.station import make_station
 
 MIDNIGHT = 1_700_006_400
 

@@ -4,14 +4,15 @@ from dataclasses import dataclass, field, replace
 from itertools import cycle, islice, product
 
 import numpy as np
+
 from tofstream.analysis.analyser import make_analyser
-from tofstream.analysis.ions import parse_ion
 from tofstream.analysis.profiles import profile_defaults
-from tofstream.analysis.records import IntervalResult, ModelReport, NewPeak, SpectrumResult
-from tofstream.daemon.alerting import Alerting
-from tofstream.daemon.station import make_station
+from tofstream.analysis.vocabulary.ions import parse_ion
+from tofstream.analysis.vocabulary.records import IntervalResult, ModelReport, NewPeak, SpectrumResult
+from tofstream.daemon.alerts.alerting import Alerting
 from tofstream.simulator.aerosol import acsm
 from tofstream.simulator.instrument import Instrument, Moment
+from tofstream.station.station import make_station
 
 CALIBRANTS = ["H3[18O]+", "H5O2+", "C3H7O+", "C7H9+", "C6H5I+"]
 

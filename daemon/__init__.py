@@ -1,1 +1,1 @@
-"""The service, the station file and the command line."""
+"""The asyncio service and its health."""

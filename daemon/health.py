@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..analysis.records import (
+from tofstream.analysis.vocabulary.records import (
     Flag,
     Floats,
     IntervalResult,
@@ -19,10 +19,9 @@ from ..analysis.records import (
     flag_names,
     resolving_power_at,
 )
-from ..sinks.alerts import Alert
-from ..sinks.disk import DiskSpace
-from ..sinks.sink import SinkState
-from ..sinks.status import Level, Status
+from tofstream.sinks.common.alerts import Alert
+from tofstream.sinks.common.sink import SinkState
+from tofstream.sinks.common.status import DiskSpace, Level, Status
 
 log = logging.getLogger(__name__)
 

@@ -10,31 +10,32 @@ from concurrent.futures import ThreadPoolExecutor
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, Info
 
-from .. import __version__
-from ..analysis.analyser import make_analyser
-from ..analysis.records import Result
-from ..sinks.alerts import Record
-from ..sinks.archive_sink import ArchiveSink, DiskPolicy
-from ..sinks.feed import Feed
-from ..sinks.feed_answers import Answers
-from ..sinks.mqtt import MqttSink
-from ..sinks.outbox import Outbox
-from ..sinks.prometheus import MetricsServer
-from ..sinks.raw_archive import RawWriter
-from ..sinks.sink import Sink, SinkState
-from ..sinks.staged_file import recover
-from ..sinks.state_folder import StateFolder
-from ..sinks.status import Status
-from ..sources import wire
-from ..sources.curve import ClientKeys, ServerKeys
-from ..sources.sequence import Sequencer
-from ..sources.subscriber import Address, Subscriber
+from tofstream.analysis.analyser import make_analyser
+from tofstream.analysis.vocabulary.records import Result
+from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
+from tofstream.daemon.alerts.alerting import Alerting
+from tofstream.sinks.archive.raw import RawWriter
+from tofstream.sinks.archive.sink import ArchiveSink, DiskPolicy
+from tofstream.sinks.archive.staged_file import recover
+from tofstream.sinks.archive.state_folder import StateFolder
+from tofstream.sinks.common.alerts import Record
+from tofstream.sinks.common.sink import Sink, SinkState
+from tofstream.sinks.common.status import Status
+from tofstream.sinks.feed.answers import Answers
+from tofstream.sinks.feed.server import Feed
+from tofstream.sinks.mqtt.outbox import Outbox
+from tofstream.sinks.mqtt.sink import MqttSink
+from tofstream.sinks.prometheus import MetricsServer
+from tofstream.sources.stream import wire
+from tofstream.sources.stream.curve import ClientKeys, ServerKeys
+from tofstream.sources.stream.sequence import Sequencer
+from tofstream.sources.stream.subscriber import Address, Subscriber
+from tofstream.station.credentials import broker_of
+from tofstream.station.station import Station
+from tofstream.station.warm_up import warm_up
+
 from . import systemd
-from .alerting import Alerting
-from .credentials import broker_of
 from .health import Health, Surroundings
-from .station import Station
-from .warm_up import warm_up
 from .worker import Worker
 
 log = logging.getLogger(__name__)
@@ -83,7 +84,7 @@ class Service:
             self._sinks.insert(0, MqttSink(broker, name, layout, self._outbox, lambda: self.status().summary()))
 
         registry = CollectorRegistry()
-        about = {"instrument": name, "profile": settings.instrument.profile, "version": __version__}
+        about = {"instrument": name, "profile": settings.instrument.profile, "version": SOFTWARE_VERSION}
         Info("tofstream_station", "What is being measured.", registry=registry).info(about)
         analysis_seconds = Histogram(
             "tofstream_analysis_seconds",
@@ -96,7 +97,9 @@ class Service:
         self._subscriber: Subscriber | None = None
         self._alerting = Alerting(settings, layout, self._sink_states(), self._offer)
         self._folder.load("alerts", self._alerting.restore)
-        answers = Answers(about, layout, station.archive_directory, self.status, lambda: self._worker.analysis.glimpses)
+        answers = Answers(
+            about, layout, station.archive_directory, self.status, lambda: self._worker.analysis.latest_spectra
+        )
         requests = Counter("tofstream_monitor_requests", "Requests answered for windows.", registry=registry)
         self._feed = Feed(settings.monitor.listen, answers, feed_keys.guard if feed_keys else None, requests.inc)
         listen = settings.prometheus.listen

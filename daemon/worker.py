@@ -7,18 +7,26 @@ from collections.abc import Callable, Sequence
 
 from prometheus_client import Histogram
 
-from ..analysis.analyser import Analyser, make_analyser
-from ..analysis.migration import adapt
-from ..analysis.raw_sums import RawSums
-from ..analysis.records import IntervalResult, ModelReport, Position, Result, Spectrum, SpectrumResult
-from ..analysis.snapshot import Snapshot, fingerprint
-from ..sinks.archive_sink import ArchiveSink
-from ..sinks.archive_tail import ArchiveTail
-from ..sinks.queue import DroppingQueue
-from ..sinks.state_folder import StateFolder
-from ..sources.sequence import size_bytes
+from tofstream.analysis.analyser import Analyser, make_analyser
+from tofstream.analysis.intervals.raw_sums import RawSums
+from tofstream.analysis.state.migration import adapt
+from tofstream.analysis.state.snapshot import Snapshot, fingerprint
+from tofstream.analysis.vocabulary.records import (
+    IntervalResult,
+    ModelReport,
+    Position,
+    Result,
+    Spectrum,
+    SpectrumResult,
+)
+from tofstream.sinks.archive.sink import ArchiveSink
+from tofstream.sinks.archive.state_folder import StateFolder
+from tofstream.sinks.archive.tail import ArchiveTail
+from tofstream.sinks.common.queue import DroppingQueue
+from tofstream.sources.stream.sequence import size_bytes
+from tofstream.station.station import Station
+
 from .health import Health
-from .station import Station
 
 log = logging.getLogger(__name__)
 

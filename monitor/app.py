@@ -9,8 +9,9 @@ from pathlib import Path
 from PySide6.QtCore import QSettings, QTimer
 from PySide6.QtWidgets import QApplication
 
-from ..analysis.errors import UserError
-from ..sinks.feed_wire import Tree
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.sinks.feed.wire import Tree
+
 from .client import FeedClient
 from .window import Window
 

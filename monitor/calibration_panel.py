@@ -4,7 +4,8 @@ import numpy as np
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QGridLayout, QHeaderView, QTableWidget, QTableWidgetItem, QWidget
 
-from ..analysis.records import SHAPE_OFFSETS_FWHM, CalibrantState, resolving_power_at
+from tofstream.analysis.vocabulary.records import SHAPE_OFFSETS_FWHM, CalibrantState, resolving_power_at
+
 from .plot import Legend, Panel, Plot, Table, plain_label, with_gaps
 from .scene import Scene
 from .theme import colour_of

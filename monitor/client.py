@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import zmq
 
-from ..analysis.errors import UserError
-from ..sinks.feed_wire import Question, Tree, unpack
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.sinks.feed.wire import Question, Tree, unpack
 
 _ASK_SECONDS = 0.2
 _ANSWER_SECONDS = 30.0

@@ -7,7 +7,8 @@ from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QComboBox
 from scipy.interpolate import CubicSpline
 
-from ..sinks.feed_wire import Tree
+from tofstream.sinks.feed.wire import Tree
+
 from .plot import Legend, Panel, Plot, Table
 from .scene import Scene
 from .theme import colour_of, faint

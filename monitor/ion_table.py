@@ -9,8 +9,9 @@ from PySide6.QtCore import Qt, Signal
 from PySide6.QtGui import QColor
 from PySide6.QtWidgets import QLineEdit, QTableWidget, QTableWidgetItem
 
-from ..analysis.records import IonFlag
-from ..sinks.feed_wire import Tree
+from tofstream.analysis.vocabulary.records import IonFlag
+from tofstream.sinks.feed.wire import Tree
+
 from .plot import Panel, Table
 from .scene import Scene
 from .species_panel import MOST_SERIES

@@ -6,7 +6,8 @@ import numpy as np
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QListWidget, QSplitter
 
-from ..analysis.records import Flag
+from tofstream.analysis.vocabulary.records import Flag
+
 from .plot import Legend, Panel, Plot, Table
 from .scene import Scene
 from .theme import colour_of, faint

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..sinks.spreadsheet import as_text
+from tofstream.reports.spreadsheet import as_text
+
 from .plot import Table
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.records import Flag
-from ..sinks.feed_wire import Tree
-from ..sinks.history import DRIFT_COLUMNS, most_intervals
+from tofstream.analysis.vocabulary.records import Flag
+from tofstream.sinks.feed.history import DRIFT_COLUMNS, most_intervals
+from tofstream.sinks.feed.wire import Tree
 
 _MOST_RATES = 2_000_000
 _MOST_ROWS, _MOST_DRIFT_POINTS = 6000, 4000

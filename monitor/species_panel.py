@@ -6,7 +6,8 @@ import numpy as np
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QCheckBox, QComboBox, QListWidget, QListWidgetItem, QMenu, QPushButton, QWidgetAction
 
-from ..analysis.records import Flag, IonFlag, State
+from tofstream.analysis.vocabulary.records import Flag, IonFlag, State
+
 from .plot import Legend, Panel, Plot, Table, steps, with_gaps
 from .scene import Scene
 from .theme import colour_of, faint

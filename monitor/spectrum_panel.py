@@ -6,7 +6,8 @@ import numpy as np
 from PySide6.QtCore import Qt, Signal
 from PySide6.QtWidgets import QCheckBox, QComboBox
 
-from ..sinks.feed_wire import Tree
+from tofstream.sinks.feed.wire import Tree
+
 from .plot import Panel, Plot, Table
 from .scene import Scene
 from .theme import colour_of, faint

@@ -6,8 +6,9 @@ import numpy as np
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QVBoxLayout, QWidget
 
-from ..analysis.records import State, resolving_power_at
-from ..sinks.feed_wire import Tree
+from tofstream.analysis.vocabulary.records import State, resolving_power_at
+from tofstream.sinks.feed.wire import Tree
+
 from .plot import plain_label
 from .scene import Scene
 from .theme import LEVELS

@@ -22,7 +22,8 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
-from ..sinks.feed_wire import Question, Tree
+from tofstream.sinks.feed.wire import Question, Tree
+
 from .calibration_panel import CalibrationPanel
 from .client import FeedClient
 from .fit_panel import FitPanel

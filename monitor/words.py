@@ -4,7 +4,7 @@ import math
 from datetime import UTC, datetime, timedelta
 from enum import IntFlag
 
-from ..analysis.records import flag_names
+from tofstream.analysis.vocabulary.records import flag_names
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -1,5 +1,5 @@
 """Live mass calibration and peak fitting for time-of-flight mass spectrometers."""
 
-from importlib.metadata import version
+from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 
-__version__ = version("tofstream")
+__version__ = SOFTWARE_VERSION

@@ -1,3 +1,3 @@
-from .daemon.cli import main
+from tofstream.cli.main import main
 
 main()

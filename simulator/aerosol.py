@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..analysis.ions import parse_ion
-from ..analysis.records import Floats, State
+from tofstream.analysis.vocabulary.ions import parse_ion
+from tofstream.analysis.vocabulary.records import Floats, State
+
 from .instrument import Instrument, Moment
 
 Pattern = Mapping[str, float]

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..analysis.records import Floats, ParticleTiming, Singles, Spectrum, State
+from tofstream.analysis.vocabulary.records import Floats, ParticleTiming, Singles, Spectrum, State
+
 from .aerosol import AerosolInlet
 from .instrument import Instrument, Moment, Truth
 

@@ -4,7 +4,8 @@ import csv
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TextIO
 
-from ..analysis.records import Spectrum
+from tofstream.analysis.vocabulary.records import Spectrum
+
 from .aerosol import acsm
 from .ams import ams
 from .instrument import Instrument, Truth

@@ -8,9 +8,10 @@ from itertools import count
 import numpy as np
 from scipy.signal import lfilter
 
-from ..analysis.ions import parse_ion
-from ..analysis.isotopes import IonTable, tie_isotopes
-from ..analysis.records import CalibrationHint, Floats, Singles, Spectrum, State, Transmission
+from tofstream.analysis.vocabulary.ions import parse_ion
+from tofstream.analysis.vocabulary.isotopes import IonTable, tie_isotopes
+from tofstream.analysis.vocabulary.records import CalibrationHint, Floats, Singles, Spectrum, State, Transmission
+
 from .shapes import REACH_FWHM, area_below
 
 # Most isotopologues are this faint, and their far tails hold under a hundredth of an ion.

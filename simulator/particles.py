@@ -6,8 +6,9 @@ from itertools import count
 
 import numpy as np
 
-from ..analysis.ions import parse_ion
-from ..analysis.records import CalibrationHint, Floats, Spectrum
+from tofstream.analysis.vocabulary.ions import parse_ion
+from tofstream.analysis.vocabulary.records import CalibrationHint, Floats, Spectrum
+
 from .instrument import Moment, Truth
 from .shapes import area_below
 

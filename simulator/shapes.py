@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy.special import erfc
 
-from ..analysis.records import Floats
+from tofstream.analysis.vocabulary.records import Floats
 
 REACH_FWHM = 10.0
 

@@ -1,1 +1,1 @@
-"""Where results go: the HDF5 archive, MQTT, Prometheus and reports."""
+"""Where results go: the HDF5 archive, MQTT, the windows' feed and Prometheus."""

@@ -11,11 +11,11 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ..analysis.errors import UserError
-from ..analysis.records import Flag, Layout, resolving_power_at
-from .alerts import ALERTS
-from .messages import to_json
-from .status import Status
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.records import Flag, Layout, resolving_power_at
+from tofstream.sinks.common.alerts import ALERTS
+from tofstream.sinks.common.status import Status
+from tofstream.sinks.mqtt.messages import to_json
 
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -13,8 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.errors import UserError
-from ..analysis.records import Floats
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.records import Floats
+
 from .times import parse_time
 
 _BYTE_ORDER_MARKS = (

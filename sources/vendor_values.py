@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.calibration.law import PARAMETERS_OF_MODE
-from ..analysis.records import CalibrationHint
+from tofstream.analysis.vocabulary.mass_axis import PARAMETERS_OF_MODE
+from tofstream.analysis.vocabulary.records import CalibrationHint
 
 
 def positive_pairs(rows: Any) -> tuple[tuple[float, float], ...] | None:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 from rig import archived, tofstream, write_tofwerk
+
 from tofstream.simulator.aerosol import acsm
 
 ROOT = Path(__file__).parent.parent
@@ -83,8 +84,8 @@ def test_it_runs_when_installed_outside_the_checkout(tmp_path, way):
 
 
 def test_a_damaged_kernel_cache_is_built_again(tmp_path, monkeypatch):
-    from tofstream.daemon.warm_up import warm_up
     from tofstream.kernels.cache import CACHE_DIRECTORY
+    from tofstream.station.warm_up import warm_up
 
     warm_up()
     shutil.copytree(CACHE_DIRECTORY, tmp_path / CACHE_DIRECTORY.name)

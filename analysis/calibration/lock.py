@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.jit import Indices, Mask
-from ..records import CalibrationHint, Floats
-from .law import Calibration, bins_from_hint
+from tofstream.analysis.vocabulary.mass_axis import Calibration, bins_from_hint
+from tofstream.analysis.vocabulary.records import CalibrationHint, Floats
+from tofstream.kernels.jit import Indices, Mask
+
 from .peak_search import FoundPeaks
 from .regression import NO_POSITIONS, CalibrationFit, Law, Positions, fit_calibration
 

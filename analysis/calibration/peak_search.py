@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.baseline import Noise
-from ...kernels.jit import Mask
-from ..records import Floats
+from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.baseline import Noise
+from tofstream.kernels.jit import Mask
 
 _SIGNIFICANCE = 6.0
 _MOST_PEAKS = 250

@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from ...kernels.jit import Mask
-from ..records import Floats
-from .law import Calibration
+from tofstream.analysis.vocabulary.mass_axis import Calibration
+from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.jit import Mask
 
 Law = Literal["auto", "sqrt", "free"]
 

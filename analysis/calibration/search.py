@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.baseline import Noise
-from ...kernels.jit import Mask, Samples
-from ..method import Method
-from ..records import CalibrationHint, Floats
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.vocabulary.records import CalibrationHint, Floats
+from tofstream.kernels.baseline import Noise
+from tofstream.kernels.jit import Mask, Samples
+
 from .lock import Lock, find_lock
 from .peak_search import FoundPeaks, find_peaks, rough_noise
 

@@ -6,10 +6,10 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from ..calibration.library import Library, element_ions
-from ..ions import parse_ion
-from ..isotopes import tie_isotopes
-from ..records import Floats
+from tofstream.analysis.method.library import Library, element_ions
+from tofstream.analysis.vocabulary.ions import parse_ion
+from tofstream.analysis.vocabulary.isotopes import tie_isotopes
+from tofstream.analysis.vocabulary.records import Floats
 
 _MOST_CANDIDATES = 4
 _PLAUSIBLE_SCORE = 6.0

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..calibration.library import Library
-from ..ions import MZ_PER_NOMINAL_MASS
-from ..peaks.references import SummedFit
-from ..records import Floats
+from tofstream.analysis.method.library import Library
+from tofstream.analysis.peaks.references import SummedFit
+from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS
+from tofstream.analysis.vocabulary.records import Floats
+
 from .formulas import FoundIon, expected_isotopes, is_isotope
 from .window import SIGNIFICANCE, Peaks, Window
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...kernels.resample import resample
-from ..isotopes import IonTable
-from ..learning import RollingSum, fit_sum, fit_with_model
-from ..peaks.fitter import Fitter
-from ..peaks.grid import even_grid
-from ..peaks.references import SummedFit
-from ..settings import UncertaintySettings
-from ..signal import Signal
-from ..tuning import Tuning
+from tofstream.analysis.intake.signal import Signal
+from tofstream.analysis.model.learning import RollingSum, fit_sum, fit_with_model
+from tofstream.analysis.model.tuning import Tuning
+from tofstream.analysis.peaks.fitter import Fitter
+from tofstream.analysis.peaks.grid import even_grid
+from tofstream.analysis.peaks.references import SummedFit
+from tofstream.analysis.vocabulary.isotopes import IonTable
+from tofstream.analysis.vocabulary.settings import UncertaintySettings
+from tofstream.kernels.resample import resample
 
 # A larger grid takes only every so many spectra, to keep the cost of each at that of this many cells.
 _CELLS_PER_SPECTRUM = 6400

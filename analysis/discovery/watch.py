@@ -1,9 +1,10 @@
 """The daemon's search for peaks that its list lacks. Each is reported once."""
 
-from ..method import Method
-from ..records import NewPeak, Spectrum
-from ..signal import Signal
-from ..tuning import Tuning
+from tofstream.analysis.intake.signal import Signal
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.model.tuning import Tuning
+from tofstream.analysis.vocabulary.records import NewPeak, Spectrum
+
 from .formulas import FoundIon, candidates
 from .pursuit import find_unlisted, nominal_mass, promising_masses
 from .survey import Survey

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..peaks.references import SummedFit, invert_scaled
-from ..records import Floats
+from tofstream.analysis.peaks.references import SummedFit, invert_scaled
+from tofstream.analysis.vocabulary.records import Floats
 
 SIGNIFICANCE = 5.0
 _MOST_PEAKS = 10

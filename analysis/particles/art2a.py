@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..records import Floats, Singles
-from ..settings import ParticleSettings
+from tofstream.analysis.vocabulary.records import Floats, Singles
+from tofstream.analysis.vocabulary.settings import ParticleSettings
 
 # A cluster gets a number once it has this many members, so that odd particles do not use the numbers up.
 _MEMBERS_FOR_A_NUMBER = 4

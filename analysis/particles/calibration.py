@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..records import Floats
-from ..settings import ParticleSettings
+from tofstream.analysis.vocabulary.records import Floats
+from tofstream.analysis.vocabulary.settings import ParticleSettings
 
 _SEA_SPRAY = (
     *("Na+", "Mg+", "K+", "Na2Cl+", "Na2[37Cl]+", "K2Cl+", "K2[37Cl]+"),

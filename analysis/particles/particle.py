@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...kernels.jit import Indices
-from ..calibration.law import mz_from_hint
-from ..method import Method
-from ..records import Flag, Floats, IonFlag, IonRates, Spectrum, SpectrumResult
-from ..rows import withheld_row
-from ..signal import ABSURD_SIGNAL
+from tofstream.analysis.intake.signal import ABSURD_SIGNAL
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.model.rows import withheld_row
+from tofstream.analysis.vocabulary.mass_axis import mz_from_hint
+from tofstream.analysis.vocabulary.records import Flag, Floats, IonFlag, IonRates, Spectrum, SpectrumResult
+from tofstream.kernels.jit import Indices
+
 from .calibration import calibrate_particle
 
 AVERAGE_STEP_TH = 0.02

@@ -7,10 +7,11 @@ from itertools import islice
 
 import numpy as np
 
-from ..glimpse import Glimpse
-from ..method import Method
-from ..order import Order
-from ..records import Axis, Extra, Flag, Floats, IntervalResult, Result, Spectrum, State
+from tofstream.analysis.intake.order import Order
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.model.latest import LatestSpectrum
+from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, Floats, IntervalResult, Result, Spectrum, State
+
 from .art2a import Art2a
 from .particle import Particle, ParticleReader
 
@@ -36,7 +37,7 @@ class ParticleAnalysis:
         self._method, self._reader, classes = method, ParticleReader(method), method.settings.particles.classes
         self._classes = Art2a(method.settings.particles, self._reader.features)
         self._open: ParticleSums | None = None
-        self.glimpses: dict[str, Glimpse] = {}
+        self.latest_spectra: dict[str, LatestSpectrum] = {}
         self._started, self._order = False, Order()
         names, edges = (
             (*(f"class_{k + 1}" for k in range(classes)), "unclassified", "uncalibrated"),
@@ -74,7 +75,9 @@ class ParticleAnalysis:
         if particle.spectra is not None:
             first_mz, step = self._reader.edges_mz[0], self._reader.edges_mz[1] - self._reader.edges_mz[0]
             for kind, samples in zip(("positive", "negative"), particle.spectra, strict=True):
-                self.glimpses[kind] = Glimpse(spectrum.time, samples, 1.0, (1 / step, -first_mz / step - 0.5, 1.0))
+                self.latest_spectra[kind] = LatestSpectrum(
+                    spectrum.time, samples, 1.0, (1 / step, -first_mz / step - 0.5, 1.0)
+                )
         self._count(spectrum, number, particle, place)
         return [*results, replace(row, category=species[place])]
 

@@ -1,1 +1,1 @@
-"""The peak model, how it is learned, and the constrained fit that uses it."""
+"""Width, baseline and noise, and the constrained fit that uses them."""

@@ -7,11 +7,12 @@ sparse data it reads zero. So the minimum only finds the quiet cells here, and e
 import numpy as np
 from scipy.ndimage import grey_opening, maximum_filter1d
 
-from ...kernels.baseline import BaselinePlan, Noise, pool_blocks
-from ...kernels.jit import Mask
-from ...kernels.lanes import LANES
-from ...kernels.resample import sum_between
-from ..records import Floats
+from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.baseline import BaselinePlan, Noise, pool_blocks
+from tofstream.kernels.jit import Mask
+from tofstream.kernels.lanes import LANES
+from tofstream.kernels.resample import sum_between
+
 from .basis import PlacedIons
 from .grid import Grid
 

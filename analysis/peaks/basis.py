@@ -5,15 +5,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...kernels.basis import Basis, lay_designs, own_peaks
-from ...kernels.jit import Indices, Mask
-from ...kernels.lanes import LANES
-from ...kernels.shape import lay_peaks
-from ..isotopes import IonTable
-from ..records import Floats
+from tofstream.analysis.vocabulary.isotopes import IonTable
+from tofstream.analysis.vocabulary.peak_shape import REACH_FWHM
+from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.basis import Basis, lay_designs, own_peaks
+from tofstream.kernels.jit import Indices, Mask
+from tofstream.kernels.lanes import LANES
+from tofstream.kernels.shape import lay_peaks
+
 from .grid import Grid
 from .model import PeakModel
-from .shape import REACH_FWHM
 
 # Peaks further apart than this are fitted one after the other, each on the other's known tail.
 _GROUP_GAP_FWHM = 2.6

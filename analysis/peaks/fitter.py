@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels import fit_errors as kernels
-from ...kernels import judgement
-from ...kernels.baseline import BaselinePlan, Noise
-from ...kernels.fit import fit_groups
-from ...kernels.judgement import Neighbourhoods, Precision, Unsteadiness
-from ..isotopes import IonTable
-from ..records import Bytes, Floats, IonFlag, IonRates
-from ..settings import UncertaintySettings
+from tofstream.analysis.vocabulary.isotopes import IonTable
+from tofstream.analysis.vocabulary.records import Bytes, Floats, IonFlag, IonRates
+from tofstream.analysis.vocabulary.settings import UncertaintySettings
+from tofstream.kernels import fit_errors as kernels
+from tofstream.kernels import judgement
+from tofstream.kernels.baseline import BaselinePlan, Noise
+from tofstream.kernels.fit import fit_groups
+from tofstream.kernels.judgement import Neighbourhoods, Precision, Unsteadiness
+
 from .basis import PlacedIons
 from .grid import Grid
 from .model import PeakModel

@@ -9,9 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ...kernels.jit import Mask
-from ..calibration.law import Calibration
-from ..records import Floats
+from tofstream.analysis.vocabulary.mass_axis import Calibration
+from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.jit import Mask
+
 from .width import WidthLaw
 
 # Cells this fine cost under 2 % of precision against single bins.

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..calibration.regression import CalibrationFit
-from ..records import Floats
-from .shape import PeakShape
+from tofstream.analysis.calibration.regression import CalibrationFit
+from tofstream.analysis.vocabulary.peak_shape import PeakShape
+from tofstream.analysis.vocabulary.records import Floats
+
 from .width import WidthLaw
 
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.baseline import Noise
-from ...kernels.jit import Indices
-from ...kernels.noise import add_differences, is_burst
-from ...kernels.resample import sum_between
-from ..records import Floats, State
+from tofstream.analysis.vocabulary.records import Floats, State
+from tofstream.kernels.baseline import Noise
+from tofstream.kernels.jit import Indices
+from tofstream.kernels.noise import add_differences, is_burst
+from tofstream.kernels.resample import sum_between
 
 _LONGEST_BURST = 12
 _PRIOR_DIFFERENCES = 100

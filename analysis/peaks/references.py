@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.baseline import Noise
-from ...kernels.jit import Indices
-from ...kernels.shape import fit_freely
-from ..records import Floats
+from tofstream.analysis.vocabulary.peak_shape import PeakShape
+from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.baseline import Noise
+from tofstream.kernels.jit import Indices
+from tofstream.kernels.shape import fit_freely
+
 from .fitter import Fit, Fitter
-from .shape import PeakShape
 
 _MOST_REFERENCES = 36
 _WINDOW_FWHM = 2.0

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import BSpline
 
-from ...kernels.jit import Mask
-from ...kernels.nnls import nnls_normal
-from ..records import SHAPE_OFFSETS_FWHM, Floats
+from tofstream.analysis.vocabulary.peak_shape import REACH_FWHM, PeakShape
+from tofstream.analysis.vocabulary.records import SHAPE_OFFSETS_FWHM, Floats
+from tofstream.kernels.jit import Mask
+from tofstream.kernels.nnls import nnls_normal
+
 from .references import Reference, SummedFit
-from .shape import REACH_FWHM, PeakShape
 
 _HALF_KNOTS = np.concatenate([np.arange(0.16, 1.3, 0.16), np.geomspace(1.48, REACH_FWHM, 13)])
 _KNOTS = np.concatenate([[-REACH_FWHM] * 3, -_HALF_KNOTS[::-1], [0.0], _HALF_KNOTS, [REACH_FWHM] * 3])

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ...kernels.jit import Samples
-from ...kernels.judgement import unit_mass_sums
-from ...kernels.resample import resample, sum_between
-from ..ions import MZ_PER_NOMINAL_MASS
-from ..records import Floats
+from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS
+from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.jit import Samples
+from tofstream.kernels.judgement import unit_mass_sums
+from tofstream.kernels.resample import resample, sum_between
+
 from .fitter import Fit, Fitter
 
 

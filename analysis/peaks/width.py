@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.jit import Mask
-from ..calibration.law import Calibration
-from ..records import RESOLVING_POWER_MZ, Floats
+from tofstream.analysis.vocabulary.mass_axis import Calibration
+from tofstream.analysis.vocabulary.records import RESOLVING_POWER_MZ, Floats
+from tofstream.kernels.jit import Mask
 
 _LOG_MZ = np.log(RESOLVING_POWER_MZ)
 _KNOT_SPACING = float(_LOG_MZ[1] - _LOG_MZ[0])

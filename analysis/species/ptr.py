@@ -7,13 +7,14 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..intervals import Interval
-from ..means import Rates
-from ..method import Method
-from ..records import Axis, Extra, Flag, Floats, IonFlag
-from ..settings import PtrSettings
+from tofstream.analysis.intervals.intervals import Interval
+from tofstream.analysis.intervals.means import Rates
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.method.reagents import CLUSTER, PRIMARY_IONS, SOURCE_IONS
+from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, Floats, IonFlag
+from tofstream.analysis.vocabulary.settings import PtrSettings
+
 from .quantifier import Quantities
-from .reagents import CLUSTER, PRIMARY_IONS, SOURCE_IONS
 
 _PRIMARY_SIGNIFICANCE = 5.0
 _DUTY_CYCLE_MZ = 21.0

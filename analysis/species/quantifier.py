@@ -6,9 +6,9 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ..intervals import Interval
-from ..method import Method
-from ..records import Axis, Extra, Flag, IonFlag
+from tofstream.analysis.intervals.intervals import Interval
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, IonFlag
 
 
 @dataclass(eq=False)

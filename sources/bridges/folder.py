@@ -9,9 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ...analysis.errors import UserError
-from ..publisher import Publisher
-from ..recordings import Recording, open_recording, survey
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.sources.files.recordings import Recording, open_recording, survey
+from tofstream.sources.stream.publisher import Publisher
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,9 @@ from typing import Any
 import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
-from ...analysis.records import Spectrum, Transmission
-from ..wire import MalformedMessage
+from tofstream.analysis.vocabulary.records import Spectrum, Transmission
+from tofstream.sources.stream.wire import MalformedMessage
+
 from .ionicon_cycle import Cycle, parse_cycle, parse_transmission
 
 log = logging.getLogger(__name__)

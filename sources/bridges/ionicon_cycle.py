@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...analysis.formats import SECONDS_FROM_1904_TO_1970
-from ...analysis.records import CalibrationHint, Singles, Transmission
-from ..vendor_values import plausible_hint, positive_pairs
-from ..wire import MOST_BINS, YEAR_2200, MalformedMessage
+from tofstream.analysis.vocabulary.formats import SECONDS_FROM_1904_TO_1970
+from tofstream.analysis.vocabulary.records import CalibrationHint, Singles, Transmission
+from tofstream.sources.stream.wire import MOST_BINS, YEAR_2200, MalformedMessage
+from tofstream.sources.vendor_values import plausible_hint, positive_pairs
 
 _MOST_NAMES, _MOST_GROUPS, _MOST_TRACES = 20_000, 200, 2000
 

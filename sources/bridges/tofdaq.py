@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ...analysis.errors import UserError
-from ...analysis.records import Spectrum, ions_per_millivolt
-from ..times import unix_from_filetime
-from ..vendor_values import plausible_hint
-from ..wire import MOST_BINS
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.records import Spectrum, ions_per_millivolt
+from tofstream.sources.stream.wire import MOST_BINS
+from tofstream.sources.times import unix_from_filetime
+from tofstream.sources.vendor_values import plausible_hint
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,85 @@
+"""A spectrum in the form that the kernels take, with its units settled and a counter's losses made good."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tofstream.analysis.vocabulary.records import GOOD, Flag, Floats, Spectrum, ions_per_millivolt
+from tofstream.analysis.vocabulary.settings import DigitizerSettings
+from tofstream.kernels.dead_time import correct_dead_time
+from tofstream.kernels.jit import Samples
+
+# Holzinger corrects bins above one count in 1000 extractions for each 0.1 ns.
+_THRESHOLD_PER_EXTRACTION_SECOND = 1e-3 / 1e-10
+# Above this, a sample or a sum of them is garbage.
+ABSURD_SIGNAL = 1e25
+
+
+class Signal(NamedTuple):
+    spectrum: Spectrum
+    samples: Samples
+    scale: float
+    flags: Flag = GOOD
+    saturated_bins: Floats = np.empty(0)
+
+    @property
+    def units_known(self) -> bool:
+        return Flag.UNITS_UNKNOWN not in self.flags
+
+    @property
+    def format(self) -> object:
+        """Spectra of different formats cannot share a model."""
+        return self.samples.size, self.spectrum.recorded, self.units_known, self.spectrum.polarity
+
+    @property
+    def ranges(self) -> Floats:
+        return np.array(self.spectrum.recorded or [(0, self.samples.size)], np.float64)
+
+
+def read_only_singles(samples: Samples) -> Samples:
+    """One type, so that each kernel is compiled once. Its 24 bits are far finer than any counting noise."""
+    if samples.dtype != np.float32 or not (samples.flags.c_contiguous and samples.flags.aligned):
+        with np.errstate(over="ignore"):
+            samples = np.array(samples, np.float32, order="C")
+    singles = samples.view()
+    singles.flags.writeable = False
+    return singles
+
+
+def make_signal(spectrum: Spectrum, digitizer: DigitizerSettings) -> Signal:
+    scale, bin_width = spectrum.scale, spectrum.bin_width or digitizer.bin_width
+    if scale is None and digitizer.counting:
+        scale = 1.0
+    elif scale is None:
+        scale = ions_per_millivolt(bin_width, digitizer.single_ion_signal)
+    flags = Flag.UNITS_UNKNOWN if scale is None else GOOD
+    if spectrum.saturated:
+        flags |= Flag.SATURATED
+    if (whole := spectrum.samples).ndim == 2:
+        with np.errstate(all="ignore"):
+            whole = whole.sum(axis=0, dtype=np.float64)
+    signal = Signal(spectrum, read_only_singles(whole), float(scale or 1.0), flags)
+    if not digitizer.counting or spectrum.particle_timing:
+        return signal
+    extractions = spectrum.extractions or digitizer.extractions
+    if not extractions or not bin_width:
+        return Signal(spectrum, signal.samples, signal.scale, flags | Flag.MISSING_INPUT)
+    # The allowance keeps 1.3 ns from being 12.999 bins of 0.1 ns.
+    extending, blind = (
+        int(seconds / bin_width + 1e-3) for seconds in (digitizer.extending_dead_time, digitizer.dead_time)
+    )
+    corrected, saturated = np.empty(whole.size, np.float32), np.zeros(whole.size, bool)
+    # The correction is the same in any unit, if the extractions are counted in that unit too.
+    full = extractions / signal.scale
+    correct_dead_time(
+        signal.samples,
+        full,
+        extending,
+        blind,
+        full * bin_width * _THRESHOLD_PER_EXTRACTION_SECOND,
+        corrected,
+        saturated,
+    )
+    return Signal(
+        spectrum, read_only_singles(corrected), signal.scale, flags, np.flatnonzero(saturated).astype(np.float64)
+    )

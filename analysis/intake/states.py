@@ -1,0 +1,63 @@
+"""Whether a spectrum is sample or background, where its header does not say."""
+
+from dataclasses import replace
+from itertools import accumulate
+
+from tofstream.analysis.vocabulary.records import Spectrum, State
+from tofstream.analysis.vocabulary.settings import StateSettings
+
+
+class StateLabeller:
+    SAVED = ("_settled_state", "_switched_at")
+
+    def __init__(self, settings: StateSettings) -> None:
+        self._settings = settings
+        self._settled_state: State | None = None
+        self._switched_at = -float("inf")
+
+    def label(self, spectrum: Spectrum) -> Spectrum:
+        if spectrum.particle_timing is not None:
+            return (
+                replace(spectrum, state=State.PTOF)
+                if spectrum.state == State.SAMPLE
+                else replace(spectrum, state=State.TRANSITION)
+            )
+        if spectrum.state == State.CALIBRATION or spectrum.summed:
+            return spectrum
+        state = self._read(spectrum)
+        if state != State.TRANSITION:
+            if self._settled_state not in (None, state):
+                self._switched_at = spectrum.time
+            self._settled_state = state
+        # The small allowance keeps rounding in the times from costing one more spectrum.
+        if 0 <= spectrum.time - self._switched_at < self._settings.transition - 0.01 * spectrum.duration:
+            state = State.TRANSITION
+        return spectrum if state == spectrum.state else replace(spectrum, state=state)
+
+    def _read(self, spectrum: Spectrum) -> State:
+        settings = self._settings
+        if settings.trace:
+            reading = spectrum.aux.get(settings.trace, float("nan"))
+            openness = (reading - settings.background_value) / (settings.sample_value - settings.background_value)
+            return (
+                State.SAMPLE
+                if abs(openness - 1) < 0.1
+                else State.BACKGROUND
+                if abs(openness) < 0.1
+                else State.TRANSITION
+            )
+        if not settings.pattern:
+            return spectrum.state
+        if settings.pattern_unit == "spectra":
+            return self._in_pattern(spectrum.seq + 0.5)
+        early, late = (self._in_pattern(spectrum.time + share * spectrum.duration) for share in (0.01, 0.99))
+        fits = spectrum.duration <= 1.02 * max(length for _, length in settings.pattern)
+        return early if early == late and fits else State.TRANSITION
+
+    def _in_pattern(self, place: float) -> State:
+        pattern = self._settings.pattern
+        ends = list(accumulate(length for _, length in pattern))
+        phase = (place - self._settings.pattern_offset) % ends[-1]
+        return State[
+            next((name for (name, _), end in zip(pattern, ends, strict=True) if phase < end), pattern[0][0]).upper()
+        ]

@@ -1,0 +1,1 @@
+"""Sums over time, with their backgrounds and categories."""

@@ -1,0 +1,116 @@
+"""The background that lay under an interval's sample spectra, interpolated in time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tofstream.analysis.vocabulary.records import Floats
+
+
+@dataclass
+class CellSum:
+    cells: Floats
+    seconds: float = 0.0
+    time_moment: float = 0.0
+
+    @classmethod
+    def empty(cls, size: int) -> "CellSum":
+        return cls(np.zeros(size))
+
+    def add(self, cells: Floats, middle_time: float, seconds: float) -> None:
+        self.cells += cells
+        self.add_time(middle_time, seconds)
+
+    def add_time(self, middle_time: float, seconds: float) -> None:
+        self.seconds += seconds
+        self.time_moment += middle_time * seconds
+
+    @property
+    def time(self) -> float:
+        return self.time_moment / self.seconds
+
+
+class Background:
+    """Each run of sample spectra takes the background blocks before and after it, weighted by nearness.
+
+    Samples after the interval's last block take that block alone, so that no result waits for the next one.
+    """
+
+    SAVED = (
+        "_size",
+        "_lifetime_seconds",
+        "_earlier",
+        "_latest",
+        "_block_is_open",
+        "_matched",
+        "_weight",
+        "_squared_weight_per_second",
+        "_earlier_weight",
+        "_latest_weight",
+        "_waiting",
+        "_between",
+    )
+
+    def __init__(self, size: int, lifetime_seconds: float) -> None:
+        self._size, self._lifetime_seconds = size, lifetime_seconds
+        self._earlier: CellSum | None = None
+        self._latest: CellSum | None = None
+        self._block_is_open = False
+        self._begin_interval()
+
+    def _begin_interval(self) -> None:
+        self._matched = np.zeros(self._size)
+        self._weight = self._squared_weight_per_second = 0.0
+        self._earlier_weight = self._latest_weight = 0.0
+        self._waiting = CellSum.empty(0)  # samples since the latest block
+        self._between = CellSum.empty(0)  # samples between the earlier block and the latest, while that is open
+
+    def add_sample(self, middle_time: float, seconds: float) -> None:
+        self._share_out()
+        self._block_is_open = False
+        self._waiting.add_time(middle_time, seconds)
+
+    def add_background(self, cells: Floats, middle_time: float, seconds: float) -> None:
+        stale = self._latest is not None and abs(middle_time - self._latest.time) > self._lifetime_seconds / 2
+        if self._latest is None or not self._block_is_open or stale:
+            self._share_out()
+            self._fold(self._earlier, self._earlier_weight)
+            self._earlier, self._earlier_weight = self._latest, self._latest_weight
+            self._latest, self._latest_weight = CellSum.empty(self._size), 0.0
+            self._between, self._waiting = self._waiting, CellSum.empty(0)
+            self._block_is_open = True
+        self._latest.add(cells, middle_time, seconds)
+
+    def close_interval(self) -> CellSum | None:
+        """The matched background, as a sum over the time that would give it the same counting noise."""
+        self._share_out()
+        if self._waiting.seconds and self._is_fresh(self._latest, self._waiting.time):
+            self._latest_weight += self._waiting.seconds
+        self._fold(self._earlier, self._earlier_weight)
+        self._fold(self._latest, self._latest_weight)
+        result = None
+        if self._weight:
+            seconds = self._weight**2 / self._squared_weight_per_second
+            result = CellSum(self._matched * (seconds / self._weight), seconds)
+        self._begin_interval()
+        return result
+
+    def _is_fresh(self, block: CellSum | None, time: float) -> bool:
+        return block is not None and abs(time - block.time) <= self._lifetime_seconds
+
+    def _share_out(self) -> None:
+        between, earlier, latest = self._between, self._earlier, self._latest
+        if not between.seconds or latest is None:
+            return
+        share = 1.0
+        if earlier is not None and self._is_fresh(earlier, between.time) and latest.time > earlier.time:
+            share = float(np.clip((between.time - earlier.time) / (latest.time - earlier.time), 0.0, 1.0))
+        self._earlier_weight += (1 - share) * between.seconds
+        self._latest_weight += share * between.seconds
+        self._between = CellSum.empty(0)
+
+    def _fold(self, block: CellSum | None, weight: float) -> None:
+        if block is not None and weight:
+            self._matched += block.cells * (weight / block.seconds)
+            self._weight += weight
+            self._squared_weight_per_second += weight**2 / block.seconds

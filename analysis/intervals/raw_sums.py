@@ -1,0 +1,94 @@
+"""The raw spectra of an interval, summed for each state after allowing for drift."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from tofstream.analysis.intake.signal import read_only_singles
+from tofstream.analysis.vocabulary.mass_axis import Calibration, hint_from
+from tofstream.analysis.vocabulary.records import Flag, Floats, Spectrum, SpectrumResult, State
+from tofstream.kernels.resample import resample
+
+_MOST_SUMS = 8
+
+
+@dataclass
+class RawSum:
+    first: Spectrum
+    state: State
+    calibration: Calibration
+    samples: Floats
+    last_seq: int = 0
+    spectra: int = 0
+    seconds: float = 0.0
+    extractions: int = 0
+    saturated: bool = False
+    aux: dict[str, float] = field(default_factory=dict)  # times seconds
+
+    def add(self, spectrum: Spectrum, row: SpectrumResult) -> None:
+        gain = (spectrum.scale or 1.0) / (self.first.scale or 1.0)
+        if spectrum.samples.ndim == 2:
+            self.samples += gain * spectrum.samples
+        else:
+            bins, mz = self.samples.size, self.calibration.mz(np.array([0.3, 0.9]) * self.samples.size)
+            (low, high), (low_now, high_now) = self.calibration.bin(mz), Calibration(*row.calibration).bin(mz)
+            stretch, shifted = (high_now - low_now) / (high - low), np.empty(bins)
+            edges = np.linspace(-0.5, bins - 0.5, bins + 1)
+            resample(read_only_singles(spectrum.samples), edges, stretch, low_now - stretch * low, gain, shifted)
+            self.samples += shifted
+        self.last_seq, self.spectra, self.seconds = spectrum.seq, self.spectra + 1, self.seconds + spectrum.duration
+        self.extractions += spectrum.extractions or 0
+        self.saturated |= Flag.SATURATED in row.flags
+        for name in self.first.aux:
+            self.aux[name] = self.aux.get(name, 0.0) + spectrum.aux.get(name, math.nan) * spectrum.duration
+
+    def as_spectrum(self, start: float) -> Spectrum:
+        return replace(
+            self.first,
+            seq=self.last_seq,
+            time=start,
+            duration=self.seconds,
+            samples=self.samples.astype(np.float32),
+            state=self.state,
+            hint=hint_from(self.calibration),
+            extractions=self.extractions or None,
+            saturated=self.saturated,
+            aux={name: total / self.seconds for name, total in self.aux.items()},
+            summed=self.spectra,
+        )
+
+
+class RawSums:
+    """Spectra without a calibration, and transitions, are left out."""
+
+    SAVED = ("_period", "_sums")
+
+    def __init__(self, interval_seconds: float) -> None:
+        self._interval_seconds = interval_seconds
+        self._period: tuple[int, str] | None = None
+        self._sums: dict[object, RawSum] = {}
+
+    def add(self, spectrum: Spectrum, row: SpectrumResult) -> list[Spectrum]:
+        """Returns the sums that this spectrum comes after."""
+        if row.flags & (Flag.NO_CALIBRATION | Flag.BAD_SAMPLES | Flag.OUT_OF_ORDER) or row.state == State.TRANSITION:
+            return []
+        period = row.interval_number(self._interval_seconds), row.category
+        closed = self.close() if period != self._period or len(self._sums) >= _MOST_SUMS else []
+        self._period = period
+        kind = row.state, spectrum.samples.shape, spectrum.recorded, spectrum.polarity, spectrum.particle_timing
+        if kind not in self._sums:
+            self._sums[kind] = RawSum(
+                spectrum, row.state, Calibration(*row.calibration), np.zeros(spectrum.samples.shape)
+            )
+        self._sums[kind].add(spectrum, row)
+        return closed
+
+    def close(self) -> list[Spectrum]:
+        """Laid end to end, with the longest last, so that they make one interval again."""
+        sums, self._sums = sorted(self._sums.values(), key=lambda one: one.seconds), {}
+        start, spectra = min((one.first.time for one in sums), default=0.0), []
+        for one in sums:
+            spectra.append(one.as_spectrum(start))
+            start += one.seconds
+        return spectra

@@ -1,0 +1,86 @@
+"""The fragmentation table (Allan et al. 2004): which part of each nominal mass belongs to which species."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.records import Floats
+
+from .expressions import Linear, Term, parse_expression
+
+# The table's own species that make up each published one.
+PARTS = {"Org": ("org",), "NO3": ("no3",), "SO4": ("so3", "h2so4", "so4"), "NH4": ("nh4",), "Chl": ("chl",)}
+_ALL_ORGANIC_FROM_MZ = 49
+
+
+@dataclass(frozen=True, eq=False)
+class FragmentationTable:
+    rows: Mapping[Term, Linear]
+
+    @classmethod
+    def parse(cls, entries: Iterable[tuple[str, str, float, str]], origin: str) -> "FragmentationTable":
+        """Each entry is its place for messages, its species, its m/z and its expression."""
+        rows: dict[Term, Linear] = {}
+        places: dict[Term, str] = {}
+        for place, species, mz, expression in entries:
+            key = species.lower(), round(mz)
+            if not species.isidentifier() or key[0] in ("s", "i") or mz != key[1] or mz < 1:
+                raise UserError(f"{place}: {species}[{mz:g}] is no row; give a species' name and a whole m/z")
+            if key in rows:
+                raise UserError(f"{place}: {species}[{key[1]}] has a row already; keep one")
+            try:
+                rows[key], places[key] = parse_expression(expression), place
+            except ValueError as error:
+                raise UserError(
+                    f"{place}: in {expression[:80]!r}, {error}; write a sum such as S[30] - 0.1*org[29]"
+                ) from None
+        names = {species for species, _ in rows}
+        for term, linear in rows.items():
+            if unknown := [name for name, _ in linear if name not in names | {"s"}]:
+                raise UserError(
+                    f"{places[term]}: there is no species {unknown[0]!r}; use S or one of {', '.join(sorted(names))}"
+                )
+        if missing := [species for species, parts in PARTS.items() if not names & set(parts)]:
+            raise UserError(f"{origin}: no row is for {missing[0]}; add one, with 0 as its expression if need be")
+        table = cls(rows)
+        if cycle := table.cycle():
+            raise UserError(f"{origin}: these rows depend on each other in a circle: {cycle}; break it")
+        return table
+
+    def changed(self, rows: Mapping[Term, Linear]) -> "FragmentationTable":
+        return FragmentationTable({**self.rows, **rows})
+
+    def cycle(self) -> str | None:
+        try:
+            TopologicalSorter(self.rows).prepare()
+        except CycleError as error:
+            return " -> ".join(f"{species}[{mz}]" for species, mz in reversed(error.args[1]))
+        return None
+
+    def matrices(self, unit_masses: int, inputs: int, ion_index: Callable[[str], int | None]) -> dict[str, Floats]:
+        """For each of the table's species, its signal at m/z 1, 2, ... as weights on the inputs.
+
+        The inputs are the nominal masses' signals and then the fitted ions'. A row that the table lacks is zero.
+        """
+        rows: dict[Term, Linear] = {
+            ("org", mz): {("s", mz): 1.0} for mz in range(_ALL_ORGANIC_FROM_MZ, unit_masses + 1)
+        }
+        rows |= self.rows
+        matrices = {species: np.zeros((unit_masses, inputs)) for species, _ in rows}
+        solved: dict[Term, Floats] = {}
+        for term in TopologicalSorter(rows).static_order():
+            name, key = term
+            weights = solved[term] = np.zeros(inputs)
+            if isinstance(key, str):
+                if (index := ion_index(key)) is not None:
+                    weights[unit_masses + index] = 1.0
+            elif name == "s":
+                weights[key - 1 : key] = 1 <= key <= unit_masses
+            elif term in rows:
+                for other, weight in rows[term].items():
+                    weights += weight * solved[other]
+                matrices[name][key - 1 : key] = weights
+        return matrices

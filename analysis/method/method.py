@@ -1,0 +1,90 @@
+"""The settings together with the contents of the files that they name."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.ions import Ion, parse_ion
+from tofstream.analysis.vocabulary.isotopes import IonTable, tie_isotopes
+from tofstream.analysis.vocabulary.peak_shape import PeakShape
+from tofstream.analysis.vocabulary.records import Axis, Extra, Floats, Layout
+from tofstream.analysis.vocabulary.settings import AnalysisSettings
+from tofstream.kernels.jit import Indices
+
+from .fragmentation import FragmentationTable
+from .library import library_mz
+from .reagents import ALWAYS_FITTED
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    settings: AnalysisSettings
+    ions: tuple[Ion, ...]
+    calibrants: tuple[Ion, ...]
+    pinned_shape: PeakShape | None = None
+    fragmentation: FragmentationTable | None = None
+
+    @cached_property
+    def fitted(self) -> tuple[Ion, ...]:
+        """The listed ions, then the calibrants and primary ions that are not among them."""
+        primaries = map(parse_ion, ALWAYS_FITTED if self.settings.species.quantifier == "ptr" else ())
+        unique: dict[object, Ion] = {}
+        for ion in (*self.ions, *self.calibrants, *primaries):
+            unique.setdefault(ion.identity, ion)
+        return tuple(unique.values())
+
+    @cached_property
+    def table(self) -> IonTable:
+        return tie_isotopes(self.fitted)
+
+    @cached_property
+    def _places(self) -> dict[object, int]:
+        return {ion.identity: index for index, ion in enumerate(self.fitted)}
+
+    def index_of(self, formula: str) -> int | None:
+        """An ion's place among the fitted ones, however the list spells it."""
+        return self._places.get(parse_ion(formula).identity)
+
+    def listed_index(self, label: str) -> int:
+        """Raises UserError for an ion that is not on the list."""
+        labels = [ion.label for ion in self.ions]
+        index = labels.index(label) if label in labels else self.index_of(label)
+        if index is None or index >= len(self.ions):
+            raise UserError(f"{label!r} is not on the ion list; add it")
+        return index
+
+    def layout(
+        self,
+        species: tuple[str, ...],
+        units: tuple[str, ...],
+        extras: tuple[Extra, ...],
+        axes: tuple[Axis, ...],
+        rate_unit: str = "ions/s",
+    ) -> Layout:
+        return Layout(
+            ions=tuple(ion.label for ion in self.ions),
+            ion_mz=np.array([ion.mz for ion in self.ions]),
+            ion_names=tuple(ion.name for ion in self.ions),
+            rate_unit=rate_unit,
+            calibrants=tuple(ion.label for ion in self.calibrants),
+            calibrant_mz=np.array([ion.mz for ion in self.calibrants]),
+            species=species,
+            species_units=units,
+            unit_masses=self.settings.ions.unit_masses,
+            extras=extras,
+            axes=axes,
+        )
+
+    @cached_property
+    def calibrant_index(self) -> Indices:
+        """Each calibrant's place among the fitted ions."""
+        return np.array([self._places[ion.identity] for ion in self.calibrants])
+
+    @cached_property
+    def known_mz(self) -> Floats:
+        """Every m/z at which a peak would be no surprise, in order."""
+        table = self.table
+        library = library_mz(self.settings.calibration.library if self.settings.ions.polarity == "+" else "none")
+        return np.unique(np.round(np.concatenate([table.mz, table.tied_mz[table.tied_ratio > 0.1], library]), 6))

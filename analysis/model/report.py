@@ -1,0 +1,66 @@
+"""A model version as a record, for the archive and the operator."""
+
+import numpy as np
+
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.peaks.fitter import Fit, Fitter
+from tofstream.analysis.vocabulary.records import WORST_FITS, FitPicture, Floats, ModelReport
+
+from .learning import ModelVersion
+
+
+def report_model(
+    method: Method, lesson: ModelVersion, version: int, time: float, seconds: float, settled: bool
+) -> ModelReport:
+    """`seconds` is the length of the rolling sum."""
+    summed, fitter = lesson.summed, lesson.summed.fitter
+    model, listed = fitter.model, len(method.ions)
+    law = model.calibration.law
+    separation, group = np.full(len(method.fitted), np.nan), np.full(len(method.fitted), -1)
+    separation[fitter.placed.ion], group[fitter.placed.ion] = fitter.separation, fitter.placed.group
+    resolving_power = [
+        np.nan if reference is None else 1e6 * float(law.bins_per_ppm(np.array(reference.mz))) / reference.fwhm
+        for reference in lesson.calibrant_references
+    ]
+    # Among equally good fits, show those with the most signal.
+    area = np.bincount(fitter.placed.group, summed.fit.area, summed.fit.misfit.size)
+    worst = np.lexsort((-area, -summed.fit.misfit))[:WORST_FITS]
+    return ModelReport(
+        version=version,
+        time=time,
+        settled=settled,
+        free_exponent=law.p3 != 0.5,
+        position_scatter_ppm=model.calibration.scatter_ppm,
+        shape_error=model.shape_error,
+        noise_factor=summed.noise.factor,
+        shape=model.shape.density,
+        resolving_power=model.width.resolving_power(law),
+        calibrant_state=lesson.judgement.states,
+        calibrant_residual_ppm=lesson.judgement.residual_ppm,
+        calibrant_resolving_power=np.array(resolving_power),
+        ion_separation=separation[:listed],
+        ion_group=group[:listed],
+        ions=fitter.ion_rates(summed.fit, seconds, listed),
+        worst_fits=tuple(picture_of(fitter, summed.cells, summed.fit, int(g), seconds, listed) for g in worst),
+    )
+
+
+def picture_of(fitter: Fitter, data: Floats, fit: Fit, group: int, seconds: float, listed: int) -> FitPicture:
+    placed = fitter.placed
+    members = np.flatnonzero(placed.group == group)
+    lightest, heaviest = placed.centre[members[[0, -1]]]
+    cells = fitter.grid.window((lightest + heaviest) / 2, (heaviest - lightest) / 2 + 3.5 * placed.fwhm[members[0]])
+    edges_mz = fitter.model.calibration.law.mz(fitter.grid.edges[cells.start : cells.stop + 1])
+    per_th_second = 1 / (np.maximum(np.diff(edges_mz), 1e-12) * seconds)
+    return FitPicture(
+        misfit=float(fit.misfit[group]),
+        mz=edges_mz[:-1] + np.diff(edges_mz) / 2,
+        data=data[cells] * per_th_second,
+        baseline=fit.baseline[cells] * per_th_second,
+        model=(fit.baseline + fit.peaks)[cells] * per_th_second,
+        components={
+            int(placed.ion[k]): fit.area[k] * placed.own_peaks(np.array([k]), cells)[0] * per_th_second
+            for k in members[np.argsort(-fit.area[members])]
+            if placed.ion[k] < listed
+        },
+    )

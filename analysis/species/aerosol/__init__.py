@@ -1,0 +1,1 @@
+"""Aerosol species, sizes and calibrations of the ACSM and the AMS."""

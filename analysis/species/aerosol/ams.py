@@ -1,0 +1,136 @@
+"""What the AMS adds to the aerosol species: ion families, elemental analysis and size distributions."""
+
+import numpy as np
+
+from tofstream.analysis.intervals.intervals import Interval
+from tofstream.analysis.method.fragmentation import PARTS
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.species.quantifier import Quantities
+from tofstream.analysis.vocabulary.ions import parse_ion
+from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, Floats, Route
+
+from . import size
+from .elemental import FAMILIES, SHARES_OF_CO2, ElementalAnalysis, family_of
+from .organics import Reading, reading_of
+from .quantifier import MASS, AerosolQuantifier, Measured
+from .routes import duty_cycle_correction
+
+# At this, O and CH4 lie 2.5 half-widths apart at m/z 43.
+_HIGH_RESOLVING_POWER = 1500.0
+# Elemental analysis needs nearly all of the organic signal to be on the ion list.
+_SMALLEST_LISTED_SHARE = 0.7
+_SIZE_SIGNIFICANCE = 5.0
+_CARBON_13_RATIO = 0.0108
+
+
+class AmsQuantifier(AerosolQuantifier):
+    extras: tuple[Extra, ...] = (
+        *AerosolQuantifier.extras,
+        Extra("size_distribution", "f4", "dM/dlog10(d)", MASS, ("size_species", "diameter")),
+        Extra("size_distribution_sigma", "f4", "its counting error", MASS, ("size_species", "diameter")),
+        Extra("flight_time_signal", "f4", "PToF signal above its baseline", "ions/s", ("size_species", "flight_time")),
+    )
+    axes: tuple[Axis, ...] = (
+        Axis("size_species", tuple(PARTS), "species"),
+        Axis("diameter", size.DIAMETERS_NM, "vacuum aerodynamic diameter", "nm"),
+        Axis(
+            "flight_time",
+            (size.FLIGHT_TIME_EDGES_SECONDS[1:] + size.FLIGHT_TIME_EDGES_SECONDS[:-1]) / 2,
+            "of the particles",
+            "s",
+        ),
+    )
+
+    def __init__(self, method: Method) -> None:
+        super().__init__(method, {f"Org_{family}": MASS for family in FAMILIES})
+        from_co2 = [parse_ion(formula) for formula in SHARES_OF_CO2]
+        derived = {ion.identity for ion in from_co2}
+        self._fitted = np.array(
+            [k for k, ion in enumerate(method.fitted) if family_of(ion) and ion.identity not in derived], np.int64
+        )
+        self._ions = [*(method.fitted[k] for k in self._fitted), *from_co2]
+        self._analysis = ElementalAnalysis(self._ions)
+        self._with_carbon_13 = np.array(
+            [1 + _CARBON_13_RATIO * dict(ion.atoms).get(("C", 12), 0) for ion in self._ions]
+        )
+
+    def _organic_ion_weights(self, measured: Measured) -> Floats | None:
+        """Each organic ion as weights on the signals; None unless the instrument and the list allow that."""
+        co2, rates, count = self._method.index_of("CO2+"), measured.difference, self.routes.unit_masses
+        if co2 is None or not rates.ion_resolving_power[co2] >= _HIGH_RESOLVING_POWER:
+            return None
+        weights = np.zeros((len(self._ions), self.routes.signal_mz.size))
+        weights[np.arange(self._fitted.size), count + self._fitted] = duty_cycle_correction(
+            self._method.table.mz[self._fitted]
+        )
+        # What the table takes off m/z 44, for the air and for Pieber's effect, is all CO2+.
+        taken_off = measured.weights.spectra["Org"][43] * (np.arange(weights.shape[1]) != 43)
+        organic_co2 = weights[(row := int(np.flatnonzero(self._fitted == co2)[0]))] + taken_off
+        weights[row], weights[self._fitted.size :] = organic_co2, np.outer(list(SHARES_OF_CO2.values()), organic_co2)
+        return weights
+
+    def _fill_derived(self, result: Quantities, interval: Interval, measured: Measured) -> None:
+        super()._fill_derived(result, interval, measured)
+        if (weights := self._organic_ion_weights(measured)) is not None:
+            by_family = (self._analysis.family_matrix * self._with_carbon_13) @ weights
+            families = measured.signals.estimate(by_family).scaled(measured.organic_micrograms_per_rate)
+            for k in np.flatnonzero(by_family.any(axis=1)).tolist():
+                self.put(result, f"Org_{list(FAMILIES)[k]}", reading_of(families, k))
+        self._fill_sizes(result, interval)
+
+    def _elemental_ratios(self, result: Quantities, measured: Measured) -> tuple[Reading, Reading]:
+        weights = self._organic_ion_weights(measured)
+        if weights is None:
+            return super()._elemental_ratios(result, measured)
+        signals = measured.signals
+
+        def ratios(values: Floats) -> Floats:
+            return np.array(list(vars(self._analysis.improved_ambient(values)).values()))
+
+        values, organics = weights @ signals.values, float(measured.weights.totals[0] @ signals.values)
+        if not values.sum() > _SMALLEST_LISTED_SHARE * organics:
+            return super()._elemental_ratios(result, measured)
+        centre, step = ratios(values), 1e-6 * values.sum()
+        slopes = np.array([(ratios(values + step * unit) - centre) / step for unit in np.eye(values.size)]).T
+        errors = signals.estimate(slopes @ weights)
+        result.extras["route"][[self.names.index(name) for name in ("O:C", "H:C", "OSc")]] = Route.FITTED
+        return (centre[0], reading_of(errors, 0)[1]), (centre[1], reading_of(errors, 1)[1])
+
+    def _fill_sizes(self, result: Quantities, interval: Interval) -> None:
+        """By the table, since single steps hold too few ions for fits, and scaled to the published masses."""
+        if (flights := interval.particle_flights) is None:
+            return
+        settings, aerosol = self._method.settings.size, self._settings
+        pressure = interval.aux.get(aerosol.pressure_trace or "", aerosol.reference_pressure)
+        if aerosol.pressure_trace and aerosol.pressure_trace not in interval.aux:
+            result.flags |= Flag.MISSING_INPUT
+        result.flags |= Flag(0) if settings.curves else Flag.SIZE_UNCALIBRATED
+        edge_seconds = size.flight_seconds(
+            settings, np.clip(size.DIAMETER_EDGES_NM, settings.smallest, settings.largest), pressure
+        )
+        if (above_baseline := size.particle_signal(flights, edge_seconds[0], edge_seconds[-1])) is None:
+            return
+        weights, steps = (
+            self.routes.weights(frozenset()).totals[:, : self.routes.unit_masses],
+            flights.step_edges_seconds,
+        )
+        ions, variance = weights @ above_baseline[0].T, weights**2 @ above_baseline[1].T
+        result.extras["flight_time_signal"][:] = (
+            size.rebin(steps, ions, size.FLIGHT_TIME_EDGES_SECONDS) / flights.seconds
+        )
+        ions, variance = (
+            size.rebin(steps, ions, edge_seconds),
+            np.maximum(size.rebin(steps, variance, edge_seconds), 0.0),
+        )
+        total, mass = ions.sum(axis=1), result.value[: len(PARTS)]
+        detected = (total > _SIZE_SIGNIFICANCE * np.sqrt(variance.sum(axis=1))) & (
+            mass > result.detection_limit[: len(PARTS)]
+        )
+        scale = np.where(detected, mass / np.where(detected, total, 1.0), np.nan)[:, None] / np.diff(
+            np.log10(size.DIAMETER_EDGES_NM)
+        )
+        scale[:, np.diff(edge_seconds) <= 0] = np.nan
+        result.extras["size_distribution"][:], result.extras["size_distribution_sigma"][:] = (
+            scale * ions,
+            scale * np.sqrt(variance),
+        )

@@ -1,0 +1,70 @@
+"""Elemental ratios and ion families of the organic ions of a high-resolution spectrum."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tofstream.analysis.vocabulary.ions import Ion, commonest_isotope, parse_ion
+from tofstream.analysis.vocabulary.records import Floats
+
+FAMILIES = ("Cx", "CH", "CHO1", "CHOgt1", "CHN", "CHO1N", "CHOgt1N", "CS", "CSi", "HO")
+# These lie under air and water, so they are taken from organic CO2+ (Aiken et al. 2008).
+SHARES_OF_CO2 = {"CO+": 1.0, "H2O+": 0.225, "HO+": 0.225 * 0.25, "O+": 0.225 * 0.04}
+
+
+def elements_of(ion: Ion) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for (element, _), count in ion.atoms:
+        counts[element] += count
+    return counts
+
+
+def family_of(ion: Ion) -> str | None:
+    """None for an ion that is not organic, is doubly charged, or has a rare isotope."""
+    elements = elements_of(ion)
+    if abs(ion.charge) != 1 or any(a != commonest_isotope(element) for (element, a), _ in ion.atoms):
+        return None
+    if not elements["C"]:
+        return "HO" if ion.identity in {parse_ion(formula).identity for formula in SHARES_OF_CO2} else None
+    if elements["Si"] or elements["S"]:
+        return "CSi" if elements["Si"] else "CS"
+    if set(+elements) - set("CHNO"):
+        return None
+    oxygen = ("", "O1", "Ogt1")[min(elements["O"], 2)]
+    return "Cx" if elements.total() == elements["C"] else f"CH{oxygen}{'N' * bool(elements['N'])}"
+
+
+@dataclass(frozen=True)
+class ElementalRatios:
+    oxygen_to_carbon: float
+    hydrogen_to_carbon: float
+
+
+class ElementalAnalysis:
+    """`signals` are the organic signals of `ions`, corrected for the duty cycle."""
+
+    def __init__(self, ions: Sequence[Ion]) -> None:
+        families = [family_of(ion) for ion in ions]
+        self.family_matrix = np.array([[family == name for family in families] for name in FAMILIES], np.float64)
+        self._organic = self.family_matrix.sum(axis=0)
+        # A signal is proportional to mass, so signal over m/z counts moles of ions.
+        self._moles = (
+            np.array([[elements_of(ion)[element] / ion.mz for ion in ions] for element in "CHO"]) * self._organic
+        )
+        self._co2, self._cho = (
+            np.array([ion.identity == parse_ion(f).identity for ion in ions]) for f in ("CO2+", "CHO+")
+        )
+
+    def aiken_ambient(self, signals: Floats) -> ElementalRatios:
+        carbon, hydrogen, oxygen = self._moles @ signals
+        return ElementalRatios(oxygen / carbon / 0.75, hydrogen / carbon / 0.91)
+
+    def improved_ambient(self, signals: Floats) -> ElementalRatios:
+        """Canagaratna et al. 2015."""
+        plain, total = self.aiken_ambient(signals), self._organic @ signals
+        co2, cho = signals[self._co2].sum() / total, signals[self._cho].sum() / total
+        return ElementalRatios(
+            plain.oxygen_to_carbon * (1.26 - 0.623 * co2 + 2.28 * cho), plain.hydrogen_to_carbon * (1.07 + 1.07 * cho)
+        )

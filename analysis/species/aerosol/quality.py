@@ -1,0 +1,56 @@
+"""The automatic flags of ACTRIS for the ToF-ACSM."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tofstream.analysis.vocabulary.records import Floats
+from tofstream.analysis.vocabulary.settings import AnalysisSettings
+
+VALID, FAR_BELOW_ZERO, INVALID_ANOMALY, VALID_ANOMALY, MISSING = 0, 459, 659, 660, 999
+BY_GRAVITY = (VALID, VALID_ANOMALY, FAR_BELOW_ZERO, INVALID_ANOMALY)
+
+
+def _outside(value: float, limits: tuple[float, float] | None) -> bool:
+    return limits is not None and (value < limits[0] or value > limits[1])
+
+
+class ActrisFlags:
+    """One code for each species; where several apply, the gravest."""
+
+    SAVED = ("_previous", "_previous_pressure")
+
+    def __init__(self, settings: AnalysisSettings, names: Sequence[str], units: Sequence[str]) -> None:
+        self._quality, self._aerosol = settings.quality, settings.aerosol
+        self._is_mass = np.array([unit.startswith("µg") for unit in units])
+        self._fixed_limits = np.array([settings.quality.detection_limits.get(name, np.nan) for name in names])
+        self._previous = np.full(len(names), np.nan)
+        self._previous_pressure = np.nan
+
+    def judge(
+        self, value: Floats, detection_limit: Floats, airbeam: float, aux: Mapping[str, float]
+    ) -> NDArray[np.uint16]:
+        quality = self._quality
+
+        def reading(trace: str | None) -> float:
+            return aux.get(trace or "", np.nan)
+
+        pressure = reading(quality.inlet_pressure_trace)
+        anomaly = (
+            _outside(airbeam, quality.airbeam)
+            or _outside(reading(self._aerosol.flow_trace), quality.flow)
+            or _outside(pressure, quality.inlet_pressure)
+            or abs(pressure - self._previous_pressure) > quality.inlet_pressure_step
+            or reading(self._aerosol.humidity_trace) > quality.humidity
+        )
+        hot_or_cold = _outside(reading(quality.vaporiser_trace), quality.vaporiser)
+        codes = np.full(value.size, VALID_ANOMALY if hot_or_cold else VALID, np.uint16)
+        limit = np.where(np.isfinite(self._fixed_limits), self._fixed_limits, detection_limit)
+        codes[self._is_mass & (value < -3 * limit)] = FAR_BELOW_ZERO
+        codes[anomaly | (self._is_mass & (np.abs(value - self._previous) > quality.concentration_step))] = (
+            INVALID_ANOMALY
+        )
+        codes[np.isnan(value)] = MISSING
+        self._previous, self._previous_pressure = value, pressure
+        return codes

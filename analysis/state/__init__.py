@@ -1,0 +1,1 @@
+"""What an analysis saves for its successor, and the migration of earlier formats."""

@@ -1,0 +1,227 @@
+"""The station file's sections that steer the analysis. docs/station-file.md explains each key."""
+
+import math
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from tofstream.analysis.calibration.regression import Law
+from tofstream.analysis.method.library import Library
+
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+ResolvingPower = Annotated[float, Field(ge=20, le=1e6)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class DigitizerSettings(Section):
+    bin_width: Annotated[float, Field(gt=0, lt=1e-6)] | None = None  # seconds
+    single_ion_signal: Positive | None = None  # mV ns
+    saturation: Positive | None = None  # in the samples' own unit
+    counting: bool = False
+    extractions: Annotated[int, Field(ge=1)] | None = None  # in each spectrum
+    extending_dead_time: Annotated[float, Field(ge=0, lt=1e-6)] = 1.3e-9  # seconds
+    dead_time: Annotated[float, Field(ge=0, lt=1e-6)] = 15e-9  # seconds
+
+
+class IonSettings(Section):
+    file: str | None = None
+    list: tuple[str, ...] = ()
+    names: dict[str, str] = Field(default_factory=dict)  # by formula
+    polarity: Literal["+", "-"] = "+"
+    unit_masses: Annotated[int, Field(ge=1, le=5000)] = 300
+
+    @property
+    def charge(self) -> int:
+        return 1 if self.polarity == "+" else -1
+
+
+class CalibrationSettings(Section):
+    ions: Annotated[tuple[str, ...], Field(max_length=40)] = ()
+    law: Law = "auto"
+    window: Positive = 1800.0  # seconds
+    library: Library = "none"
+    compensate: bool = False
+
+
+class PeakSettings(Section):
+    resolving_power: (
+        ResolvingPower | Annotated[tuple[tuple[Positive, ResolvingPower], ...], Field(min_length=1)] | None
+    ) = None
+    shape: str | None = None
+    refresh: Positive = 600.0  # seconds
+    discover: bool = True
+
+
+class UncertaintySettings(Section):
+    position_ppm: NotNegative | None = None
+    width_percent: NotNegative | None = None
+    noise_factor: Positive | None = None
+
+
+class Condition(Section):
+    trace: str | None = None
+    ion: str | None = None
+    above: float = -math.inf
+    below: float = math.inf
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if (self.trace is None) == (self.ion is None) or not self.above < self.below:
+            raise ValueError("give a trace or an ion, and limits with `above` under `below`")
+        return self
+
+
+class Category(Section):
+    name: Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00]*$")]
+    when: tuple[Condition, ...] = ()
+    state: Literal["sample", "background", "transition", "calibration"] | None = None
+
+
+class SpeciesSettings(Section):
+    interval: Annotated[float, Field(ge=0.001, le=86400)] = 60.0  # seconds
+    quantifier: Literal["ions", "aerosol", "ams", "ptr", "particles"] = "ions"
+    background_lifetime: Positive = 7200.0  # seconds
+    categories: tuple[Category, ...] = ()
+
+
+class StateSettings(Section):
+    trace: str | None = None
+    sample_value: Finite = 1.0
+    background_value: Finite = 0.0
+    pattern: tuple[tuple[Literal["sample", "background", "transition"], Positive], ...] = ()
+    pattern_unit: Literal["seconds", "spectra"] = "seconds"
+    pattern_offset: Finite = 0.0
+    transition: NotNegative = 0.0  # seconds
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.trace and self.pattern:
+            raise ValueError("give a trace or a pattern, not both")
+        if self.sample_value == self.background_value:
+            raise ValueError("sample_value and background_value must differ")
+        return self
+
+
+DEFAULT_RIE = {"Org": 1.4, "NO3": 1.1, "SO4": 1.2, "NH4": 4.0, "Chl": 1.3, "K": 2.9}
+RIE_SPECIES = (*DEFAULT_RIE, "SeaSalt", "MSA", "Cu", "Zn", "As", "Se", "Sn", "Sb")
+
+
+def _known_species(given: dict[str, float]) -> dict[str, float]:
+    spelling = {name.lower(): name for name in RIE_SPECIES}
+    if unknown := [name for name in given if name.lower() not in spelling]:
+        raise ValueError(f"there is no species {unknown[0]!r}; choose among {', '.join(RIE_SPECIES)}")
+    return {spelling[name.lower()]: value for name, value in given.items()}
+
+
+def _rising(limits: tuple[float, float]) -> tuple[float, float]:
+    if not limits[0] < limits[1]:
+        raise ValueError("write [lowest, highest]")
+    return limits
+
+
+BySpecies = Annotated[dict[str, Positive], AfterValidator(_known_species)]
+Limits = Annotated[tuple[float, float], AfterValidator(_rising)]
+
+
+class AerosolSettings(Section):
+    ionisation_efficiency: Positive | None = None  # ions per picogram, or per molecule
+    flow: Positive = 1.4  # cm3/s
+    collection_efficiency: Annotated[float, Field(gt=0, le=1)] | Literal["composition"] = 0.5
+    airbeam_reference: Positive | None = None  # ions/s
+    reference_pressure: Positive = 1013.25  # hPa
+    rie: BySpecies = Field(default_factory=dict)
+    pieber: Annotated[float, Field(ge=0, le=1)] = 0.0
+    route: Literal["auto", "table", "fitted"] = "auto"
+    fragmentation_table: str | None = None
+    flow_trace: str | None = None
+    pressure_trace: str | None = None
+    humidity_trace: str | None = None
+
+
+class QualitySettings(Section):
+    airbeam: Limits | None = None  # ions/s
+    flow: Limits | None = None  # cm3/s
+    vaporiser_trace: str | None = None
+    vaporiser: Limits = (500.0, 700.0)  # °C
+    inlet_pressure_trace: str | None = None
+    inlet_pressure: Limits | None = None
+    inlet_pressure_step: Positive = 0.2
+    humidity: Positive = 60.0  # %
+    concentration_step: Positive = 100.0  # µg/m3
+    detection_limits: BySpecies = Field(default_factory=dict)  # µg/m3
+
+
+class SizeCurve(Section):
+    """Hings's eq. 3.56 at one ambient pressure."""
+
+    pressure: Positive = 1013.25  # hPa
+    v_large: Finite  # m/s
+    v_gas: Positive  # m/s
+    d_star: Positive  # nm
+    b: Annotated[float, Field(ge=0.1, le=2)] = 0.5
+
+    @model_validator(mode="after")
+    def _small_is_faster(self) -> Self:
+        if self.v_gas <= self.v_large:
+            raise ValueError("v_gas must exceed v_large")
+        return self
+
+
+class SizeSettings(Section):
+    flight_length: Positive = 0.395  # m
+    curves: tuple[SizeCurve, ...] = ()
+    smallest: Annotated[float, Field(ge=10, le=200)] = 30.0  # nm
+    largest: Annotated[float, Field(ge=300, le=4000)] = 2000.0  # nm
+
+
+def _unquoted(value: object) -> object:
+    """A number in quotes is a number, as for every other key, and no trace's name."""
+    return float(value) if isinstance(value, str) and re.fullmatch(r"\s*-?[0-9]+\.?[0-9]*\s*", value) else value
+
+
+class PtrSettings(Section):
+    """A drift value is a number or the name of a trace. If it is not given, a trace with a usual name serves."""
+
+    drift_length: Annotated[float, Field(ge=1, le=100)] = 9.2  # cm
+    rate_constant: Annotated[float, Field(gt=0, lt=1e-7)] = 2e-9  # cm3/s
+    drift_voltage: Annotated[Positive | str | None, BeforeValidator(_unquoted)] = None  # V
+    extra_voltage: Annotated[Finite | str, BeforeValidator(_unquoted)] = 0.0  # V
+    drift_pressure: Annotated[Positive | str | None, BeforeValidator(_unquoted)] = None  # hPa
+    drift_temperature: Annotated[Finite | str | None, BeforeValidator(_unquoted)] = None  # °C
+    mobility: Positive = 2.8  # cm2/(V s)
+    transmission: (
+        Annotated[tuple[tuple[Positive, Positive], ...], Field(min_length=1)] | Literal["duty-cycle"] | None
+    ) = None
+    reagent: Literal["H3O+", "NO+", "O2+"] = "H3O+"
+    clusters: bool = True
+
+
+class ParticleSettings(Section):
+    pool: Literal["ambient", "sea-spray", "extended"] = "extended"
+    threshold: Positive = 15.0  # in the samples' own unit
+    fewest_references: Annotated[int, Field(ge=3)] = 5
+    tolerance: Annotated[float, Field(ge=0.02, le=0.45)] = 0.2  # Th
+    vigilance: Annotated[float, Field(gt=0, lt=1)] = 0.7
+    learning_rate: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    classes: Annotated[int, Field(ge=1, le=500)] = 50
+
+
+class AnalysisSettings(Section):
+    digitizer: DigitizerSettings = DigitizerSettings()
+    ions: IonSettings = IonSettings()
+    calibration: CalibrationSettings
+    peaks: PeakSettings = PeakSettings()
+    uncertainty: UncertaintySettings = UncertaintySettings()
+    species: SpeciesSettings = SpeciesSettings()
+    state: StateSettings = StateSettings()
+    aerosol: AerosolSettings = AerosolSettings()
+    quality: QualitySettings = QualitySettings()
+    size: SizeSettings = SizeSettings()
+    ptr: PtrSettings = PtrSettings()
+    particles: ParticleSettings = ParticleSettings()

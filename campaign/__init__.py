@@ -1,0 +1,1 @@
+"""Recorded files into an archive, on cores or on Dask."""

@@ -1,0 +1,126 @@
+"""`process` as a whole: plan the parts, have them analysed, and move each into the archive once it is complete."""
+
+import hashlib
+import os
+import shutil
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.sinks.archive.growing_file import unused_path
+from tofstream.sinks.archive.staged_file import sync_directory
+from tofstream.sinks.archive.state_folder import lock_or_refuse
+from tofstream.sources.files.recordings import survey
+from tofstream.station.station import Station
+from tofstream.station.warm_up import warm_up
+
+from .coverage import method_digest, read_coverage
+from .parts import Part, plan_parts
+from .process import Job, process_part
+from .summary import Summary
+from .workers import connect, on_cluster, on_cores, usable_cores
+
+_REPORT_SECONDS = 10.0
+_FEWEST_BINS_FOR_WORKERS = 3e8
+
+
+@dataclass(frozen=True)
+class Options:
+    as_live: bool = False
+    jobs: int | None = None
+    scheduler: str | None = None
+    part_seconds: float | None = None
+
+
+@contextmanager
+def _progress(total: int, console: Console) -> Iterator[Callable[[float], None]]:
+    """A bar on a terminal, and otherwise a line now and then."""
+    done, next_report = 0.0, time.monotonic() + _REPORT_SECONDS
+    with Progress(
+        *Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task("Fitting", total=total)
+
+        def advance(spectra: float) -> None:
+            nonlocal done, next_report
+            bar.update(task, completed=(done := min(done + spectra, total)))
+            if spectra and not console.is_terminal and (time.monotonic() >= next_report or round(done) == total):
+                console.print(f"{done:.0f}/{total} spectra")
+                next_report = time.monotonic() + _REPORT_SECONDS
+
+        yield advance
+
+
+def _move_in(complete: Path, archive: Path) -> list[Path]:
+    moved = []
+    for path in sorted(complete.glob("*.h5")):
+        with path.open("r+b") as file:
+            os.fsync(file.fileno())
+        moved.append(path.rename(unused_path(archive, path.stem)))
+    sync_directory(archive)
+    return moved
+
+
+def process_files(files: Sequence[Path], station: Station, options: Options, console: Console) -> Summary:
+    summary, out = Summary(), station.archive_directory.absolute()
+    if not (recordings := survey(files, summary.notes, summary.errors)):
+        return summary
+    station.check_archive_directory()
+    method = method_digest(station, options.as_live)
+    inputs = hashlib.sha256(repr([method, sorted(path.resolve() for path in files)]).encode()).hexdigest()[:16]
+    scratch = out / f".unfinished-{inputs}"
+    lock = lock_or_refuse(scratch / "lock", f"{out}: these files are being processed into it already; wait for that")
+    try:
+        for complete in scratch.glob("*.complete"):
+            _move_in(complete, out)
+        coverages = read_coverage(out, recordings)
+        if covered := coverages.pop(method, {}):
+            summary.notes.append("what the archive holds already, from these files and settings, was left out")
+        if coverages:
+            summary.notes.append("the archive holds these files twice, with other settings too; use a new --out")
+        if options.scheduler:
+            recordings = [replace(one, path=one.path.absolute()) for one in recordings]
+        parts = plan_parts(recordings, station, options.as_live, covered, options.part_seconds)
+        _run(Job(station, options.as_live, method, scratch), parts, options, console, summary)
+    except OSError as error:
+        raise UserError(
+            f"{out}: cannot be written ({error.strerror}); make room, and run this again to go on"
+        ) from None
+    finally:
+        lock.release()
+        if not any(scratch.glob("*.complete/*.h5")):
+            shutil.rmtree(scratch, ignore_errors=True)
+    return summary
+
+
+def _run(job: Job, parts: Sequence[Part], options: Options, console: Console, summary: Summary) -> None:
+    cores, finished = options.jobs or usable_cores(), []
+    with ExitStack() as stack:
+        client = stack.enter_context(connect(options.scheduler)) if options.scheduler else None
+        if client is None and parts:
+            warm_up()
+        advance = stack.enter_context(_progress(round(sum(part.spectra for part in parts)), console))
+        # Starting a process takes longer than a small file does.
+        is_here = client is None and (
+            cores == 1 or len(parts) < 2 or sum(part.work_bins for part in parts) < _FEWEST_BINS_FOR_WORKERS
+        )
+        if client is not None:
+            results = on_cluster(job, parts, client)
+        else:
+            results = (
+                ((part, process_part(job, part, advance)) for part in parts) if is_here else on_cores(job, parts, cores)
+            )
+        for part, done in stack.enter_context(closing(results)):
+            if done.written:
+                folder = done.written[0].parent
+                done.written = _move_in(folder.rename(folder.with_suffix(".complete")), job.station.archive_directory)
+            finished.append((part.recordings[0].start_time, part.span, done))
+            advance(0 if is_here else part.spectra)
+    for *_, done in sorted(finished, key=lambda entry: entry[:2]):
+        summary.add(done)

@@ -1,0 +1,72 @@
+"""Which recorded spectra an archive holds, and by which settings. Each file that `process` writes says so."""
+
+import contextlib
+import hashlib
+import json
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+
+import h5py
+
+from tofstream.analysis.vocabulary.settings import AnalysisSettings
+from tofstream.sources.files.hdf5_file import DAMAGE
+from tofstream.sources.files.recordings import Recording
+from tofstream.station.station import Station
+
+Span = tuple[float, float]  # a spectrum belongs to the span that holds its middle
+Coverage = dict[str, list[Span]]  # by a recording's digest
+
+
+def method_digest(station: Station, as_live: bool) -> str:
+    """Of all that decides the numbers."""
+    settings = station.settings
+    chosen = settings.model_dump(mode="json", include=set(AnalysisSettings.model_fields), exclude_defaults=True)
+    digest = hashlib.sha256(json.dumps([settings.instrument.name, as_live, chosen], sort_keys=True).encode())
+    for written in (settings.ions.file, settings.peaks.shape, settings.aerosol.fragmentation_table):
+        if (path := station.path(written)) and path.is_file():
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def mark_coverage(paths: Sequence[Path], method: str, coverage: Coverage) -> None:
+    """Each file of a part says which spectra it holds."""
+    held = []
+    for path in paths:
+        with h5py.File(path, "r", locking=False) as file:
+            times = file["time"][...]
+            held.append((times.min(initial=math.inf), times.max(initial=-math.inf)))
+    # Where time runs back there are no borders, and each file speaks for all.
+    is_orderly = all(earlier[1] < later[0] < math.inf for earlier, later in pairwise(held))
+    borders = [-math.inf, *(first for first, _ in held[1:]), math.inf]
+    for path, (low, high) in zip(paths, pairwise(borders), strict=False):
+        low, high = (low, high) if is_orderly else (-math.inf, math.inf)
+        clipped = {
+            digest: [(max(start, low), min(stop, high)) for start, stop in spans if start < high and stop > low]
+            for digest, spans in coverage.items()
+        }
+        with h5py.File(path, "r+", locking=False) as file:
+            file.attrs["processed"] = json.dumps({"method": method, "spans": {k: v for k, v in clipped.items() if v}})
+
+
+def read_coverage(directory: Path, recordings: Sequence[Recording]) -> dict[str, Coverage]:
+    """Of these recordings, by the method's digest."""
+    digests = {either: one.digest for one in recordings for either in (one.digest, one.digest_with_name)}
+    coverages: dict[str, Coverage] = defaultdict(dict)
+    for path in directory.glob("*.h5"):
+        with contextlib.suppress(*DAMAGE), h5py.File(path, "r", locking=False) as file:
+            mark = json.loads(file.attrs["processed"])
+            for digest, spans in mark["spans"].items():
+                if digest in digests:
+                    coverages[mark["method"]].setdefault(digests[digest], []).extend(map(tuple, spans))
+    return coverages
+
+
+def uncovered(span: Span, covered: Sequence[Span]) -> list[Span]:
+    left, (reached, end) = [], span
+    for start, stop in [*sorted(covered), (math.inf, math.inf)]:
+        left += [(reached, min(start, end))] * (reached < min(start, end))
+        reached = max(reached, stop)
+    return left

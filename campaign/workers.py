@@ -1,0 +1,79 @@
+"""Where the parts of a campaign run, if not in this process: on every core, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Generator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, ProcessPoolExecutor, as_completed
+from typing import Any
+
+from tofstream.analysis.vocabulary.errors import UserError
+
+from .parts import Part
+from .process import Job, process_part
+from .summary import Summary
+
+_CONNECT_SECONDS = 20
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _end_with_parent() -> None:
+    def watch() -> None:
+        if (parent := multiprocessing.parent_process()) is not None:
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def on_cores(job: Job, parts: Sequence[Part], cores: int) -> Generator[tuple[Part, Summary], None, None]:
+    pool = ProcessPoolExecutor(min(cores, len(parts), 61), multiprocessing.get_context("spawn"), _end_with_parent)
+    try:
+        futures = {pool.submit(process_part, job, part): part for part in parts}
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    except BrokenExecutor:
+        raise UserError(
+            "a worker died, perhaps for lack of memory; run this again to go on, with fewer --jobs"
+        ) from None
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        for worker in multiprocessing.active_children():
+            worker.terminate()
+            worker.join()
+
+
+def connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise UserError(
+            '--scheduler needs the cluster extra; in a clone of tofstream, run: pip install ".[cluster]"'
+        ) from None
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise UserError(f"--scheduler: no Dask scheduler answers at {address} ({error}); start one") from None
+
+
+def on_cluster(job: Job, parts: Sequence[Part], client: Any) -> Generator[tuple[Part, Summary], None, None]:
+    """Dask runs the parts of a worker that dies again."""
+    from distributed import KilledWorker, as_completed
+
+    futures = {client.submit(process_part, job, part, pure=False, priority=-k): part for k, part in enumerate(parts)}
+    for future in as_completed(futures, loop=client.loop):
+        try:
+            summary = future.result()
+        except KilledWorker:
+            summary = Summary(
+                errors=[f"{futures[future].recordings[-1].path}: its workers keep dying; give them more memory"]
+            )
+        except CancelledError:
+            raise UserError("the Dask scheduler has gone; run this again to go on") from None
+        yield futures.pop(future), summary
+        future.release()

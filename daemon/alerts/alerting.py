@@ -1,0 +1,57 @@
+"""Alerts as the daemon runs them: the rules, the log, and what is kept over a restart."""
+
+import logging
+import time
+from collections.abc import Callable, Iterable
+
+from tofstream.analysis.state.snapshot import Snapshot
+from tofstream.analysis.vocabulary.records import Layout
+from tofstream.sinks.common.alerts import ALERTS, Alert
+from tofstream.sinks.common.status import Status
+from tofstream.station.settings import Settings
+
+from .board import AlertBoard
+from .instrument_rules import InstrumentRules
+from .service_rules import ServiceRules
+
+log = logging.getLogger(__name__)
+
+_SAVE_SECONDS = 600.0
+
+
+class Alerting:
+    def __init__(
+        self, settings: Settings, layout: Layout, sinks: Iterable[str], publish: Callable[[Alert], None]
+    ) -> None:
+        self.board = AlertBoard(settings.alerts.hold, settings.alerts.off, self._announce)
+        self.instrument = InstrumentRules(settings, layout, self.board)
+        self._service = ServiceRules(settings.alerts, sinks, self.board)
+        self._publish, self._judged_at = publish, time.monotonic()
+        self._save_at = self._judged_at + _SAVE_SECONDS
+
+    def _announce(self, alert: Alert) -> None:
+        title = f"{alert.name} {alert.subject}".strip()
+        if alert.active:
+            level = logging.ERROR if alert.severity == "critical" else logging.WARNING
+            log.log(level, "alert raised: %s: %s. %s", title, alert.message, ALERTS[alert.name][1])
+        else:
+            log.info("alert cleared: %s: %s", title, alert.message)
+        self._publish(alert)
+        self._save_at = 0.0
+
+    def judge(self, status: Status, queue_share: float) -> None:
+        earlier, self._judged_at = self._judged_at, time.monotonic()
+        self._service.judge(status, queue_share, min(self._judged_at - earlier, 2.0))
+
+    @property
+    def save_is_due(self) -> bool:
+        return time.monotonic() >= self._save_at
+
+    def snapshot(self) -> Snapshot:
+        self._save_at = time.monotonic() + _SAVE_SECONDS
+        raised = [vars(alert) for alert in self.board.alerts.values() if alert is not None]
+        return Snapshot({"raised": raised, "references": self.instrument.references}, [])
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.instrument.restore(snapshot.tree["references"])
+        self.board.restore(snapshot.tree["raised"])

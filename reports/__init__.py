@@ -1,0 +1,1 @@
+"""Archives and files into pages, figures and exports."""

@@ -1,0 +1,104 @@
+"""What `tofstream inspect` shows, gathered from an archive."""
+
+import json
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.records import Flag, Floats, flag_names
+from tofstream.sinks.archive.reader import archive_files, finished_rows, labels, open_archive
+
+_MOST_POINTS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    spectra: int
+    good_spectra: int
+    flag_counts: Counter[str]
+    other_files: int  # left out, since their ions or calibrants differ from the latest file's
+    start_time: float
+    end_time: float
+    ions: list[str]
+    ion_mz: Floats
+    calibrants: list[str]
+    calibrant_mz: Floats
+    time: Floats  # of evenly chosen rows
+    calibration: Floats
+    calibrant_residual_ppm: Floats
+    model: dict[str, NDArray[Any]]  # the latest row of the archive's `model` group, with its dimensions; may be empty
+
+    def pin(self, shape_file: str) -> tuple[str, str]:
+        """The latest shape as CSV, and the station file's lines that pin it and the widths."""
+        if not self.model:
+            raise UserError("there is no peak model to save, since the calibrants were never found")
+        table = "".join(
+            f"{offset:.2f},{height:.6g}\n"
+            for offset, height in zip(self.model["offset"], self.model["shape"], strict=True)
+        )
+        mz, power = self.model["mz"], self.model["resolving_power"]
+        wanted = (mz > 0.8 * self.ion_mz.min()) & (mz < 1.25 * self.ion_mz.max())
+        pairs = ", ".join(f"[{m:.4g}, {r:.0f}]" for m, r in zip(mz[wanted], power[wanted], strict=True))
+        return (
+            "offset,height\n" + table,
+            f"[peaks]\nshape = {json.dumps(shape_file, ensure_ascii=False)}\nresolving_power = [{pairs}]",
+        )
+
+
+def read_inspection(path: Path) -> Inspection:
+    paths = archive_files(path)
+    with open_archive(paths[-1]) as file:
+        if "species/average_spectrum" in file:
+            raise UserError(
+                "particles have no peak model to inspect; see calibrant_residual and species/average_spectrum"
+            )
+        ions, calibrants, ion_mz, calibrant_mz = (
+            labels(file["ion"]),
+            labels(file["calibrant"]),
+            file["ion_mz"][...],
+            file["calibrant_mz"][...],
+        )
+    flags: Counter[int] = Counter()
+    parts, ends, model, other_files = [], [], {}, 0
+    for each in paths:
+        with open_archive(each) as file:
+            if labels(file["ion"]) != ions or labels(file["calibrant"]) != calibrants:
+                other_files += 1
+                continue
+            if (rows := finished_rows(file["time"])).size:
+                flags.update(file["flags"][...][rows].tolist())
+                chosen = rows[:: -(-rows.size // max(_MOST_POINTS // len(paths), 2))]
+                parts.append([file[name][...][chosen] for name in ("time", "calibration", "calibrant_residual")])
+                ends.append(file["time"][rows[-1]] + file["duration"][rows[-1]])
+            if (versions := finished_rows(file["model/start"])).size:
+                model = {
+                    name: data[versions[-1]] if data.maxshape[0] is None else data[...]
+                    for name, data in file["model"].items()
+                }
+    if not parts:
+        raise UserError(f"{path}: the archive holds no spectra yet")
+    names: Counter[str] = Counter()
+    for mask, count in flags.items():
+        names.update(dict.fromkeys(flag_names(Flag(mask)), count))
+    time, calibration, residual = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return Inspection(
+        flags.total(),
+        flags[0],
+        names,
+        other_files,
+        time.min(),
+        max(ends),
+        ions,
+        ion_mz,
+        calibrants,
+        calibrant_mz,
+        time,
+        calibration,
+        residual,
+        model,
+    )

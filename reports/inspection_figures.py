@@ -1,0 +1,123 @@
+"""The figures of the inspection page."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from tofstream.analysis.vocabulary.records import CalibrantState, Floats, resolving_power_at
+
+from .figures import label_axes, new_figure, plain
+from .inspection import Inspection
+
+
+def _against_time(axes: Axes, inspection: Inspection, title: str, y: str) -> Floats:
+    """Label the axes, and return the x values."""
+    if inspection.end_time - inspection.start_time < 600:
+        label_axes(axes, title, "seconds from the start", y)
+        return inspection.time - inspection.start_time
+    label_axes(axes, title, "UTC", y)
+    locator = AutoDateLocator(maxticks=7)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    return inspection.time / 86400
+
+
+def _by_use(axes: Axes, inspection: Inspection, values: Floats) -> None:
+    state = inspection.model["calibrant_state"]
+    used, doubted = state == CalibrantState.USED, (state != CalibrantState.USED) & (state != CalibrantState.WEAK)
+    axes.plot(inspection.calibrant_mz[used], values[used], "o", color="C0", label="calibrants in use")
+    if np.isfinite(values[doubted]).any():
+        axes.plot(inspection.calibrant_mz[doubted], values[doubted], "x", color="C3", label="set aside")
+    axes.legend(fontsize=8)
+
+
+def drift(inspection: Inspection) -> Figure:
+    axes = (figure := new_figure()).subplots()
+    x = _against_time(axes, inspection, "Drift that the calibration has followed", "apparent change of m/z (ppm)")
+    p1, p2, p3 = inspection.calibration.T
+    first = int(np.isfinite(p1).argmax())
+    measured = inspection.ion_mz[inspection.model["ion_group"] >= 0]
+    for mz in np.unique(np.round(np.quantile(measured if measured.size else inspection.calibrant_mz, [0.1, 0.8]))):
+        flight = p1 * mz**p3
+        axes.plot(x, 1e6 * (flight + p2 - flight[first] - p2[first]) / (p3 * flight), lw=1, label=f"m/z {mz:.0f}")
+    axes.legend(fontsize=8)
+    return figure
+
+
+def residuals_in_time(inspection: Inspection) -> Figure:
+    axes = (figure := new_figure()).subplots()
+    x = _against_time(
+        axes, inspection, "Residuals of the steadiest calibrants, in each spectrum", "found − true m/z (ppm)"
+    )
+    residual = inspection.calibrant_residual_ppm
+    seen = np.flatnonzero(
+        (inspection.model["calibrant_state"] == CalibrantState.USED) & np.isfinite(residual).any(axis=0)
+    )
+    steadiest = sorted(seen, key=lambda k: (np.isfinite(residual[:, k]).mean() < 0.5, np.nanstd(residual[:, k])))[:5]
+    for k in reversed(steadiest):
+        axes.plot(x, residual[:, k], ".", ms=3 if x.size > 100 else 6, label=plain(inspection.calibrants[k]))
+    if steadiest:
+        figure.legend(fontsize=8, loc="outside right center")
+    return figure
+
+
+def residuals_by_mass(inspection: Inspection) -> Figure:
+    axes = (figure := new_figure()).subplots()
+    label_axes(axes, "Residuals in the rolling sum", "m/z", "found − true m/z (ppm)")
+    axes.axhline(0, color="grey", lw=0.8)
+    _by_use(axes, inspection, inspection.model["calibrant_residual"])
+    return figure
+
+
+def resolving_power(inspection: Inspection) -> Figure:
+    axes = (figure := new_figure()).subplots()
+    label_axes(axes, "Resolving power", "m/z", "m / FWHM")
+    model = inspection.model
+    measured = np.append(
+        inspection.ion_mz[model["ion_group"] >= 0], inspection.calibrant_mz[np.isfinite(model["calibrant_residual"])]
+    )
+    mz = np.linspace(measured.min(initial=model["mz"][-1]), measured.max(initial=1), 200)
+    axes.plot(mz, resolving_power_at(mz, model["resolving_power"]), color="black", lw=1, label="model")
+    _by_use(axes, inspection, model["calibrant_resolving_power"])
+    axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
+    return figure
+
+
+def shape(inspection: Inspection, logarithmic: bool) -> Figure:
+    axes = (figure := new_figure()).subplots()
+    label_axes(axes, "Its tails" if logarithmic else "Peak shape", "distance from the apex (FWHM)", "relative height")
+    offset, height = inspection.model["offset"], inspection.model["shape"]
+    axes.plot(offset, height / height.max(), label="in use")
+    axes.plot(offset, np.exp(-4 * np.log(2) * offset**2), "--", color="grey", lw=1, label="Gaussian")
+    if logarithmic:
+        axes.set(ylim=(1e-5, 1.5), yscale="log")
+    else:
+        axes.set_xlim(-3, 3)
+    axes.legend(fontsize=8)
+    return figure
+
+
+def fit(inspection: Inspection, rank: int) -> Figure:
+    model, figure = inspection.model, new_figure(height_inches=3.8)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+    mz, data, baseline, total = (model[f"fit_{name}"][rank] for name in ("mz", "data", "baseline", "model"))
+    misfit = model["fit_misfit"][rank]
+    label_axes(
+        top,
+        f"m/z {np.nanmean(mz):.0f}: " + (f"misfit {100 * misfit:.2g} %" if misfit else "fits within the noise"),
+        "",
+        "ions/s per Th",
+    )
+    label_axes(bottom, "", "m/z", "residual")
+    for ion, component in zip(model["fit_component_ion"][rank], model["fit_component"][rank], strict=True):
+        if ion >= 0:
+            top.fill_between(mz, baseline, baseline + component, alpha=0.35, label=plain(inspection.ions[ion]))
+    top.plot(mz, total, color="C3", lw=1.2, label="sum, with others' isotopes")
+    top.plot(mz, baseline, color="grey", lw=0.8, label="baseline")
+    top.plot(mz, data, ".", color="black", ms=4, label="data")
+    top.legend(fontsize=7)
+    bottom.axhline(0, color="grey", lw=0.8)
+    bottom.plot(mz, data - total, ".-", color="black", lw=0.6, ms=3)
+    bottom.ticklabel_format(axis="x", useOffset=False)
+    return figure

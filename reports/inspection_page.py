@@ -1,0 +1,151 @@
+"""The inspection as one HTML page that needs nothing else."""
+
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from html import escape
+
+import numpy as np
+
+from tofstream.analysis.vocabulary.records import CalibrantState, IonFlag, flag_names
+from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
+
+from . import inspection_figures as figures
+from .figures import as_html
+from .inspection import Inspection
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; margin: 1.5em auto; max-width: 1150px; padding: 0 1em; color: #1a1a1a }
+h2 { border-bottom: 1px solid #ccc; margin-top: 1.6em }
+img { width: 560px; max-width: 100% }
+table { border-collapse: collapse; margin: .6em 0; font-variant-numeric: tabular-nums }
+th, td { padding: .15em .8em; border-bottom: 1px solid #e4e4e4; text-align: right }
+th:first-child, td:first-child, th:last-child, td:last-child { text-align: left }
+summary { cursor: pointer }
+"""
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    body = "".join("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>\n" for row in rows)
+    head = "".join(f"<th>{escape(heading)}</th>" for heading in headings)
+    return f"<table><tr>{head}</tr>\n{body}</table>" if body else "<p>None.</p>"
+
+
+def _number(value: float, form: str) -> str:
+    return format(value, form) if np.isfinite(value) else ""
+
+
+def _significant(value: float) -> str:
+    return _number(value, ".0f" if abs(value) >= 100 else ".3g" if abs(value) >= 0.01 else ".2f")
+
+
+def _ion_table(inspection: Inspection, which: Iterable[int]) -> str:
+    model, mz = inspection.model, inspection.ion_mz
+    measured = np.flatnonzero(model["ion_group"] >= 0)
+
+    def row(k: int) -> list[str]:
+        others = measured[measured != k]
+        nearest = (
+            inspection.ions[others[np.abs(mz[others] - mz[k]).argmin()]]
+            if others.size and model["ion_separation"][k] < 10
+            else ""
+        )
+        sensitivity = (
+            100 * model["ion_shift_sensitivity"][k] if model["ion_rate"][k] > model["ion_rate_sigma"][k] else np.nan
+        )
+        return [
+            inspection.ions[k],
+            f"{mz[k]:.4f}",
+            _significant(model["ion_rate"][k]),
+            _significant(model["ion_rate_sigma"][k]),
+            nearest,
+            _number(model["ion_separation"][k], ".2f") if nearest else "",
+            _number(sensitivity, "+.1f"),
+            _number(model["ion_fitted_fraction"][k], ".2f"),
+            ", ".join(flag_names(IonFlag(int(model["ion_flags"][k])))).replace("_", " "),
+        ]
+
+    headings = ["Ion", "m/z", "Ions/s", "±", "Nearest", "X", "ΔI (%)", "Fitted / integrated", "Flags"]
+    return _table(headings, map(row, sorted(which, key=lambda k: mz[k])))
+
+
+def _overview(inspection: Inspection, notes: Sequence[str]) -> str:
+    start, end = (
+        f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M:%S}"
+        for time in (inspection.start_time, inspection.end_time)
+    )
+    lines = [f"{inspection.spectra} spectra from {start} to {end} UTC; {inspection.good_spectra} have no flag."]
+    lines += [f"{count} are flagged: {name.replace('_', ' ')}." for name, count in inspection.flag_counts.most_common()]
+    if inspection.other_files:
+        lines.append(f"{inspection.other_files} earlier files have other ions or calibrants, and are left out.")
+    if model := inspection.model:
+        law = "a free exponent" if model["free_exponent"] else "the square-root law"
+        lines.append(f"The calibration uses {law}. Peaks scatter about it by {model['position_scatter']:.1f} ppm.")
+        settled = "has settled" if model["settled"] else "has not settled"
+        lines.append(f"The peak model {settled}, and is good to {100 * model['shape_error']:.1f} %.")
+        lines.append(f"Counts vary {np.sqrt(model['noise_factor']):.2f} times as much as Poisson's law gives.")
+    else:
+        lines.append(
+            "The calibrants were never found, so nothing was fitted. Check the profile and the list of calibrants."
+        )
+    return "<ul>" + "".join(f"<li>{escape(line)}</li>" for line in (*lines, *notes)) + "</ul>"
+
+
+def _sections(inspection: Inspection) -> list[str]:
+    model = inspection.model
+    calibrants = [
+        [
+            name,
+            f"{inspection.calibrant_mz[k]:.4f}",
+            _number(model["calibrant_residual"][k], "+.1f"),
+            _number(
+                model["calibrant_resolving_power"][k] if np.isfinite(model["calibrant_residual"][k]) else np.nan, ".0f"
+            ),
+            CalibrantState(model["calibrant_state"][k]).name.lower().replace("_", " "),
+        ]
+        for k, name in enumerate(inspection.calibrants)
+    ]
+
+    def flagged(flags: IonFlag) -> list[int]:
+        return list(np.flatnonzero(model["ion_flags"] & int(flags)))
+
+    return [
+        "<h2>Calibration residuals and drift</h2>",
+        as_html(figures.drift(inspection), "Drift against time"),
+        as_html(figures.residuals_in_time(inspection), "Calibrant residuals against time"),
+        as_html(figures.residuals_by_mass(inspection), "Calibrant residuals against m/z"),
+        _table(["Calibrant", "m/z", "Residual (ppm)", "Resolving power", "State"], calibrants),
+        "<h2>Resolving power and peak shape</h2>",
+        as_html(figures.resolving_power(inspection), "Resolving power against m/z"),
+        as_html(figures.shape(inspection, logarithmic=False), "The peak shape"),
+        as_html(figures.shape(inspection, logarithmic=True), "The tails of the peak shape"),
+        "<h2>Worst fits</h2>",
+        "<p>On the latest rolling sum. Data above the sum usually means that the list lacks an ion.</p>",
+        *(
+            as_html(figures.fit(inspection, int(rank)), f"Worst fit {rank + 1}")
+            for rank in np.flatnonzero(np.isfinite(model["fit_misfit"]))
+        ),
+        "<h2>Ions that this instrument cannot separate</h2>",
+        "<p>Even in the rolling sum, their neighbours leave them less precise than 25 %. "
+        "X is the distance to the nearest "
+        "ion in half-widths, and ΔI the change of the rate if the calibration were 20 ppm off.</p>",
+        _ion_table(inspection, flagged(IonFlag.UNRESOLVED)),
+        "<h2>Ions that are poorly fitted or saturated</h2>",
+        _ion_table(inspection, flagged(IonFlag.POOR_FIT | IonFlag.SATURATED)),
+        f"<h2>All ions</h2><details><summary>Show all {len(inspection.ions)}</summary>",
+        _ion_table(inspection, range(len(inspection.ions))),
+        "</details>",
+    ]
+
+
+def render_page(inspection: Inspection, title: str, notes: Sequence[str]) -> str:
+    return "\n".join(
+        [
+            '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width">',
+            f"<title>Inspection of {escape(title)}</title><style>{_STYLE}</style></head><body>",
+            f"<h1>Inspection of {escape(title)}</h1>",
+            _overview(inspection, notes),
+            *(_sections(inspection) if inspection.model else []),
+            f"<p><small>tofstream {escape(SOFTWARE_VERSION)}</small></p></body></html>",
+        ]
+    )

@@ -1,0 +1,1 @@
+"""All that is kept on disk: results, raw spectra and the saved state."""

@@ -1,0 +1,231 @@
+"""Every dataset of an archive file: its dimensions, its meaning and where its values come from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum, IntFlag
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from tofstream.analysis.vocabulary.records import (
+    RESOLVING_POWER_MZ,
+    SHAPE_OFFSETS_FWHM,
+    WORST_FITS,
+    CalibrantState,
+    Extra,
+    Flag,
+    Floats,
+    IonFlag,
+    Layout,
+    ModelReport,
+    State,
+)
+
+FORMAT_VERSION = 1
+TEXT = "text"
+_PICTURE_POINTS = 96
+_PICTURE_COMPONENTS = 8
+
+
+@dataclass(frozen=True)
+class Column:
+    """A dataset that gains a row with each result.
+
+    A table's first column is its dimension. They all have different names, or xarray could not open them as one tree.
+    """
+
+    name: str
+    source: str | Callable[[Any], Any]  # an attribute of the result, or a function of it
+    dtype: str
+    meaning: str
+    units: str | None = None
+    dimensions: tuple[str, ...] = ()  # after its table's time
+    codes: type[IntFlag] | type[IntEnum] | None = None
+
+    @property
+    def value_of(self) -> Callable[[Any], Any]:
+        return attrgetter(self.source) if isinstance(self.source, str) else self.source
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """A dataset that is written once. Without `along` it is a dimension."""
+
+    path: str
+    values: Any
+    meaning: str
+    units: str | None = None
+    along: str | None = None
+
+
+def fixed_datasets(layout: Layout) -> list[Fixed]:
+    return [
+        Fixed("ion", layout.ions, "ion, as labelled in the list"),
+        Fixed("ion_mz", layout.ion_mz, "exact mass-to-charge ratio", "Th", "ion"),
+        Fixed("ion_name", layout.ion_names, "the usual compound behind the ion", along="ion"),
+        Fixed("calibrant", layout.calibrants, "calibrant"),
+        Fixed("calibrant_mz", layout.calibrant_mz, "exact mass-to-charge ratio", "Th", "calibrant"),
+        Fixed("calibration_parameter", ("p1", "p2", "p3"), "parameter in bin = p1 * m**p3 + p2"),
+        Fixed("unit_mass", np.arange(1, layout.unit_masses + 1), "nominal mass-to-charge ratio", "Th"),
+        Fixed("species/name", layout.species, "species"),
+        Fixed("species/unit", layout.species_units, "unit of the species' values", along="species/name"),
+        *(Fixed(f"species/{axis.name}", axis.values, axis.meaning, axis.units) for axis in layout.axes),
+        Fixed("model/offset", SHAPE_OFFSETS_FWHM, "distance from the apex, in widths at half height", "1"),
+        Fixed("model/mz", RESOLVING_POWER_MZ, "mass-to-charge ratio", "Th"),
+        Fixed("model/fit", np.arange(WORST_FITS), "rank among the worst fits"),
+        Fixed("model/point", np.arange(_PICTURE_POINTS), "point of a drawn fit"),
+        Fixed("model/component", np.arange(_PICTURE_COMPONENTS), "component of a drawn fit"),
+    ]
+
+
+def _time(meaning: str, name: str = "time") -> Column:
+    return Column(name, "time", "f8", meaning, "seconds since 1970-01-01 00:00:00")
+
+
+_ION, _CALIBRANT, _SPECIES = ("ion",), ("calibrant",), ("species/name",)
+_ION_COLUMNS = (
+    Column("ion_rate", "ions.rate", "f4", "area of the ion's own peak, uncorrected", "ions/s", _ION),
+    Column("ion_rate_sigma", "ions.sigma", "f4", "one standard deviation of ion_rate", "ions/s", _ION),
+    Column("ion_flags", "ions.flags", "u1", "doubts about ion_rate", None, _ION, IonFlag),
+    Column("ion_shift_sensitivity", "ions.shift_sensitivity", "f4", "relative change for a 20 ppm shift", "1", _ION),
+    Column(
+        "ion_fitted_fraction", "ions.fitted_fraction", "f4", "fitted over integrated signal in its group", "1", _ION
+    ),
+)
+_ORIGIN = (
+    Column("duration", "duration", "f8", "length", "s"),
+    Column("run", "run", TEXT, "the publisher's run"),
+    Column("seq", "seq", "i8", "number of the (last) spectrum within its run"),
+    Column("category", "category", TEXT, "the station's label, or a particle's class"),
+    Column("flags", "flags", "u4", "doubts about the row; 0 for none", codes=Flag),
+)
+
+SPECTRUM_COLUMNS = (
+    _time("start of the spectrum"),
+    *_ORIGIN,
+    Column("state", "state", "u1", "what was being measured", codes=State),
+    Column("calibration", "calibration", "f8", "bin = p1 * m**p3 + p2", None, ("calibration_parameter",)),
+    Column("calibration_sigma", "calibration_sigma_ppm", "f4", "error of m/z at the best calibrant", "ppm"),
+    Column("calibrant_residual", "calibrant_residual_ppm", "f4", "found minus true m/z", "ppm", _CALIBRANT),
+    Column("model_version", "model_version", "u4", "the model that fitted this row; 0 for none"),
+    *_ION_COLUMNS,
+    Column("unit_mass_rate", "unit_mass_rate", "f4", "signal above the baseline", "ions/s", ("unit_mass",)),
+)
+
+_INTERVAL_COLUMNS = (
+    _time("start of the interval", "interval"),
+    _time("start of the interval"),
+    *_ORIGIN,
+    Column("value", "value", "f8", "mean over the interval", None, _SPECIES),
+    Column("sigma", "sigma", "f8", "one standard deviation of value", None, _SPECIES),
+    Column("systematic_sigma", "systematic_sigma", "f8", "the part that averaging keeps", None, _SPECIES),
+    Column("detection_limit", "detection_limit", "f8", "three standard deviations of a blank", None, _SPECIES),
+    Column("value_flags", "value_flags", "u1", "doubts about the ions behind value", None, _SPECIES, IonFlag),
+    Column("note", "note", TEXT, "what was missing"),
+    Column("replaces_part", "replaces_part", "u1", "1 if it replaces the last part interval with the same start"),
+    Column("sample_duration", "sample_seconds", "f8", "time spent on the sample", "s"),
+    Column("background_duration", "background_seconds", "f8", "time spent on the background", "s"),
+    Column("ion_rate", "ion_rate", "f4", "fit to the summed sample spectra, not clipped at zero", "ions/s", _ION),
+    Column("ion_rate_sigma", "ion_rate_sigma", "f4", "one standard deviation of ion_rate", "ions/s", _ION),
+    Column(
+        "ion_rate_systematic_sigma", "ion_rate_systematic_sigma", "f4", "the part that averaging keeps", "ions/s", _ION
+    ),
+    Column("ion_background", "ion_background", "f4", "fit to the background, matched in time", "ions/s", _ION),
+    Column("ion_background_sigma", "ion_background_sigma", "f4", "one standard deviation of it", "ions/s", _ION),
+)
+
+
+PEAK_COLUMNS = (
+    _time("when the peak was reported", "found"),
+    Column("mz", "mz", "f8", "mass-to-charge ratio of a peak that is on no list", "Th"),
+    Column("mz_sigma", "mz_sigma_ppm", "f4", "one standard deviation of mz", "ppm"),
+    Column("rate", "rate", "f4", "its mean rate", "ions/s"),
+    Column("formulas", lambda peak: " ".join(peak.formulas), TEXT, "candidates, the likeliest first"),
+)
+
+
+ALERT_COLUMNS = (
+    _time("when the alert changed, by the daemon's clock", "changed"),
+    Column("name", "name", TEXT, "the rule"),
+    Column("subject", "subject", TEXT, "the trace, sink or species"),
+    Column("active", "active", "u1", "1 if it was raised, 0 if cleared"),
+    Column("severity", "severity", TEXT, "warning or critical"),
+    Column("message", "message", TEXT, "what was seen"),
+)
+
+
+def interval_columns(layout: Layout) -> tuple[Column, ...]:
+    def column(extra: Extra) -> Column:
+        dimensions = tuple(name if name == "unit_mass" else f"species/{name}" for name in extra.dimensions)
+        return Column(
+            extra.name,
+            lambda result: result.extras[extra.name],
+            extra.dtype,
+            extra.meaning,
+            extra.units,
+            dimensions,
+            extra.codes,
+        )
+
+    return (*_INTERVAL_COLUMNS, *map(column, layout.extras))
+
+
+def _padded(rows: Any, shape: tuple[int, ...], fill: float = np.nan) -> Floats:
+    """Ragged lists as one array. A curve that is too long is thinned, and surplus rows are cut."""
+    padded = np.full(shape, fill)
+    if len(shape) == 1:
+        thinned = np.asarray(rows, np.float64)[:: -(-len(rows) // shape[0]) or 1]
+        padded[: thinned.size] = thinned
+    else:
+        for k, row in enumerate(rows[: shape[0]]):
+            padded[k] = _padded(row, shape[1:], fill)
+    return padded
+
+
+def _curves(name: str) -> Callable[[ModelReport], Floats]:
+    return lambda report: _padded([getattr(fit, name) for fit in report.worst_fits], (WORST_FITS, _PICTURE_POINTS))
+
+
+def _components(report: ModelReport) -> Floats:
+    return _padded(
+        [[*fit.components.values()] for fit in report.worst_fits], (WORST_FITS, _PICTURE_COMPONENTS, _PICTURE_POINTS)
+    )
+
+
+def _component_ions(report: ModelReport) -> Floats:
+    return _padded(
+        [[*fit.components][:_PICTURE_COMPONENTS] for fit in report.worst_fits], (WORST_FITS, _PICTURE_COMPONENTS), -1
+    )
+
+
+def _misfits(report: ModelReport) -> Floats:
+    return _padded([fit.misfit for fit in report.worst_fits], (WORST_FITS,))
+
+
+_CURVE, _PARTS = ("model/fit", "model/point"), ("model/fit", "model/component")
+
+MODEL_COLUMNS = (
+    _time("start of the first spectrum that this model fitted", "start"),
+    Column("version", "version", "u4", "counts from 1 within one analysis"),
+    Column("settled", "settled", "u1", "1 once enough ions lie behind the model"),
+    Column("free_exponent", "free_exponent", "u1", "1 if the evidence is against the square-root law"),
+    Column("position_scatter", "position_scatter_ppm", "f4", "scatter of true positions about the law", "ppm"),
+    Column("shape_error", "shape_error", "f4", "relative error of the modelled signal", "1"),
+    Column("noise_factor", "noise_factor", "f4", "variance of a count over the count", "1"),
+    Column("shape", "shape", "f4", "peak shape of unit area", "1", ("model/offset",)),
+    Column("resolving_power", "resolving_power", "f4", "m/z over the width at half height", "1", ("model/mz",)),
+    Column("calibrant_state", "calibrant_state", "u1", "used, or why not", None, _CALIBRANT, CalibrantState),
+    Column("calibrant_residual", "calibrant_residual_ppm", "f4", "found minus true m/z", "ppm", _CALIBRANT),
+    Column("calibrant_resolving_power", "calibrant_resolving_power", "f4", "as measured", "1", _CALIBRANT),
+    Column("ion_separation", "ion_separation", "f4", "distance to the nearest ion, in half-widths", "1", _ION),
+    Column("ion_group", "ion_group", "i4", "ions with one number are fitted together; -1 if not at all", None, _ION),
+    *_ION_COLUMNS,
+    Column("fit_misfit", _misfits, "f4", "residual beyond noise, relative to the signal", "1", ("model/fit",)),
+    Column("fit_mz", _curves("mz"), "f4", "mass-to-charge ratio", "Th", _CURVE),
+    Column("fit_data", _curves("data"), "f4", "the rolling sum", "ions/s/Th", _CURVE),
+    Column("fit_baseline", _curves("baseline"), "f4", "its baseline", "ions/s/Th", _CURVE),
+    Column("fit_model", _curves("model"), "f4", "its fit", "ions/s/Th", _CURVE),
+    Column("fit_component", _components, "f4", "one ion's peak", "ions/s/Th", (*_PARTS, "model/point")),
+    Column("fit_component_ion", _component_ions, "i4", "index into ion; -1 for none", None, _PARTS),
+)

@@ -1,0 +1,198 @@
+"""Reads an archive back: one file, or all those below a folder."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.formats import holds_results
+from tofstream.analysis.vocabulary.records import Flag
+
+from .layout import FORMAT_VERSION
+
+_ROWS_AT_ONCE = 1000
+
+
+def is_archive_file(path: Path) -> bool:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return holds_results(file)
+    except OSError:
+        return False
+
+
+def _visible_files(folder: Path) -> list[Path]:
+    """Hidden folders hold unfinished work."""
+    return sorted(
+        path for path in folder.rglob("*.h5") if not any(part[0] == "." for part in path.relative_to(folder).parts)
+    )
+
+
+def archive_files(path: Path) -> list[Path]:
+    """In order of their first rows. Other HDF5 files are passed over; an unreadable one is an error."""
+    if not path.exists():
+        raise UserError(f"{path}: no such file or folder; name an archive")
+    starts = {}
+    for candidate in _visible_files(path) if path.is_dir() else [path]:
+        with open_archive(candidate) as file:
+            if holds_results(file):
+                times = [file[name][0] for name in ("time", "species/time") if len(file[name])]
+                starts[candidate] = (times[0] if times else -np.inf, candidate.stat().st_mtime_ns)
+    if not starts:
+        raise UserError(f"{path}: holds no tofstream archive; name the folder that `run` or `process` wrote")
+    return sorted(starts, key=starts.__getitem__)
+
+
+@contextmanager
+def open_archive(path: Path) -> Iterator[Any]:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs.get("format_version", 0) > FORMAT_VERSION:
+                raise UserError(f"{path}: written by a newer tofstream; upgrade to read it")
+            yield file
+    except (OSError, KeyError, RuntimeError) as error:
+        raise UserError(f"{path}: cannot be read ({error}); move it out of the archive") from None
+
+
+def labels(dataset: Any) -> list[str]:
+    return list(dataset.asstr()[...])
+
+
+def finished_rows(times: Any) -> NDArray[np.int64]:
+    """A writer that is killed, or still at work, may have rows without a time."""
+    return np.flatnonzero(np.isfinite(times[...]))
+
+
+def _origin(file: Any) -> tuple[str, str]:
+    """The instrument, and the digest of the settings if `process` wrote the file."""
+    return file.attrs["instrument"], json.loads(file.attrs.get("processed", "{}")).get("method", "")
+
+
+def _share_a_moment(paths: tuple[Path, Path], start: float, end: float) -> bool:
+    """Whether, within the period, a spectrum of one file has its middle within a spectrum of the other."""
+    spectra = []
+    for path in paths:
+        with open_archive(path) as file:
+            times = file["time"][...]
+            rows = np.flatnonzero((times >= start) & (times < end))
+            rows = rows[np.argsort(times[rows])]
+            spectra.append((times[rows], file["duration"][...][rows]))
+    for (starts, seconds), (other_starts, other_seconds) in (spectra, spectra[::-1]):
+        middles = other_starts + other_seconds / 2
+        before = np.searchsorted(starts, middles, "right") - 1
+        if (middles[before >= 0] <= (starts + seconds)[before[before >= 0]]).any():
+            return True
+    return False
+
+
+class Archive:
+    """`table` is "" for the spectra and "species/" for the intervals."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.files = path, archive_files(path)
+
+    @cached_property
+    def _replaced_parts(self) -> dict[Path, list[int]]:
+        """An interval may have been written as a part, and again once more of it was known. The longest counts."""
+        parts: dict[float, list[tuple[float, Path, int]]] = defaultdict(list)
+        rewritten: set[float] = set()
+        for path in self.files:
+            with open_archive(path) as file:
+                group, times = file["species"], file["species/time"][...]
+                marks = (
+                    group["replaces_part"][: times.size] > 0 if "replaces_part" in group else np.zeros(times.size, bool)
+                )
+                rewritten.update(times[marks].tolist())
+                is_part = group["flags"][: times.size] & Flag.PARTIAL_INTERVAL > 0
+                seconds = np.where(is_part, group["sample_duration"][: times.size] + 1e-6 * marks, np.inf)
+                for row in np.flatnonzero(marks | is_part).tolist():
+                    parts[times[row]].append((seconds[row], path, row))
+        replaced = defaultdict(list)
+        for time in rewritten:
+            for _, path, row in sorted(parts[time])[:-1]:
+                replaced[path].append(row)
+        return replaced
+
+    @cached_property
+    def _rivals(self) -> list[tuple[Path, Path]]:
+        """Files of different origin whose times overlap."""
+        spans = []
+        for path in self.files:
+            with open_archive(path) as file:
+                if len(file["time"]):
+                    spans.append((file["time"][0], file["time"][-1], _origin(file), path))
+        spans.sort(key=lambda span: span[0])
+        return [
+            (path, later)
+            for k, (_, last, origin, path) in enumerate(spans)
+            for first, _, other, later in spans[k + 1 :]
+            if first <= last and other != origin
+        ]
+
+    def doubling(self, start: float, end: float) -> str | None:
+        """Words for the user if two instruments, or two analyses of one, hold the same moment of this period."""
+        for one, other in (paths for paths in self._rivals if _share_a_moment(paths, start, end)):
+            return f"{one} and {other} hold the same time, from two instruments or with other settings"
+        return None
+
+    def refuse_doubling(self, start: float, end: float) -> None:
+        """A mean would blend the two."""
+        if words := self.doubling(start, end):
+            raise UserError(f"{words}; give each its own folder")
+
+    def settings(self) -> dict[str, Any]:
+        """Of the latest file."""
+        with open_archive(self.files[-1]) as file:
+            return dict(json.loads(file.attrs["settings"]))
+
+    def fixed(self, name: str) -> NDArray[Any]:
+        with open_archive(self.files[-1]) as file:
+            return np.asarray(file[name][...])
+
+    def blocks(
+        self, table: str, names: Sequence[str], start: float, end: float, optional: Sequence[str] = ()
+    ) -> Iterator[tuple[Any, dict[str, NDArray[Any]]]]:
+        """The rows that start within a period, a bounded number at a time, each with its open file."""
+        for path in self.files:
+            with open_archive(path) as file:
+                times = file[table + "time"][...]
+                has_all = all(table + name in file for name in names)
+                wanted = np.flatnonzero((times >= start) & (times < end) & has_all)
+                wanted = np.setdiff1d(wanted, np.array(self._replaced_parts.get(path, []) if table else [], int))
+                for first in range(0, len(wanted), _ROWS_AT_ONCE):
+                    rows = wanted[first : first + _ROWS_AT_ONCE]
+                    span = slice(rows[0], rows[-1] + 1)
+                    yield (
+                        file,
+                        {
+                            name: file[table + name][span][rows - rows[0]]
+                            for name in {"time", "duration", *names, *optional}
+                            if table + name in file
+                        },
+                    )
+
+    def trace_mean(self, name: str, start: float, end: float) -> float:
+        """Of an auxiliary trace, over the spectra that start within a period. NaN if none has it."""
+        readings = [np.empty(0)]
+        for file, block in self.blocks("", ["aux_value"], start, end):
+            readings += [block["aux_value"][:, k] for k, label in enumerate(labels(file["aux"])) if label == name]
+        values = np.concatenate(readings)
+        return float(values[np.isfinite(values)].mean()) if np.isfinite(values).any() else np.nan
+
+    def rows(self, table: str, names: Sequence[str], start: float, end: float) -> dict[str, NDArray[Any]]:
+        """The rows that lie wholly within a short period; empty if there are none."""
+        self.refuse_doubling(start, end)
+        blocks = [block for _, block in self.blocks(table, names, start - 1e-3, end)]
+        if len({block[name].shape[1:] for block in blocks for name in names[-1:]}) > 1:
+            raise UserError(f"{self.path}: its settings change within this period; choose another")
+        joined = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]} if blocks else {}
+        inside = joined["time"] + joined["duration"] <= end + 1e-3 if joined else np.zeros(0, bool)
+        return {name: column[inside] for name, column in joined.items()} if inside.any() else {}

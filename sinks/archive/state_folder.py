@@ -1,0 +1,94 @@
+"""What a daemon keeps for its successor, in a hidden folder of its archive."""
+
+import io
+import json
+import logging
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from tofstream.analysis.state.snapshot import Snapshot
+from tofstream.analysis.vocabulary.errors import UserError
+
+from .staged_file import sync_directory
+
+log = logging.getLogger(__name__)
+
+STATE_FORMAT_VERSION = 1
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """At any moment the file holds all of its old content, or all of the new."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    new = path.with_name(path.name + ".new")
+    try:
+        with new.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        new.replace(path)
+    finally:
+        new.unlink(missing_ok=True)
+    sync_directory(path.parent)
+
+
+def set_aside(path: Path, why: object) -> None:
+    aside = path.with_name(f"{path.name}.damaged-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}")
+    log.warning("%s is damaged (%s), and is set aside as %s", path, why, aside.name)
+    try:
+        path.replace(aside)
+    except OSError as error:
+        log.warning("%s cannot be renamed: %s", path, error)
+
+
+def lock_or_refuse(path: Path, refusal: str) -> filelock.BaseFileLock:
+    """The system frees the lock when its process ends, however that happens."""
+    lock = filelock.FileLock(path, thread_local=False)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise UserError(refusal) from None
+    except OSError as error:
+        raise UserError(f"{path}: cannot be written ({error.strerror}); choose another folder") from None
+    return lock
+
+
+class StateFolder:
+    """Holding one keeps a second daemon out of the archive."""
+
+    def __init__(self, archive_directory: Path) -> None:
+        self.path = archive_directory / ".state"
+        self._lock = lock_or_refuse(
+            self.path / "lock",
+            f"{archive_directory}: another daemon is using this archive; stop it, or set another archive.directory",
+        )
+
+    def save(self, name: str, snapshot: Snapshot) -> int:
+        """Returns the size in bytes."""
+        content, tree = io.BytesIO(), json.dumps({"format_version": STATE_FORMAT_VERSION} | snapshot.tree)
+        np.savez_compressed(content, *snapshot.arrays, tree=np.frombuffer(tree.encode(), np.uint8))
+        replace_file(self.path / f"{name}.npz", content.getvalue())
+        return content.tell()
+
+    def load(self, name: str, use: Callable[[Snapshot], Any]) -> Any:
+        """What `use` makes of it. None if there is no such file, or if anything about it fails."""
+        if not (path := self.path / f"{name}.npz").exists():
+            return None
+        try:
+            with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as file:
+                tree = json.loads(file["tree"].tobytes())
+                arrays = [file[f"arr_{k}"] for k in range(len(file.files) - 1)]
+            if tree["format_version"] > STATE_FORMAT_VERSION:
+                raise ValueError("a newer tofstream wrote it")
+            return use(Snapshot(tree, arrays))
+        except Exception as error:  # whatever it holds, the daemon must start
+            set_aside(path, error)
+            return None
+
+    def close(self) -> None:
+        self._lock.release()

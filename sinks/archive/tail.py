@@ -1,0 +1,88 @@
+"""The end of a daemon's archive: where it left off, and what it must not write again."""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.records import Flag, IntervalResult, Position
+
+from .growing_file import files_of
+from .reader import open_archive
+
+log = logging.getLogger(__name__)
+
+_MOST_ROWS = 50_000
+_MOST_FILES = 100
+
+
+class _Interval(NamedTuple):
+    time: float
+    category: str
+    run: str
+    seq: int
+    flags: int
+
+
+def _last_rows(group: Any, names: tuple[str, ...]) -> Iterator[tuple[Any, ...]]:
+    count = min(len(group[name]) for name in names)
+    rows = slice(max(count - _MOST_ROWS, 0), count)
+    columns = [(group[name].asstr() if group[name].dtype.kind == "O" else group[name])[rows] for name in names]
+    finished = np.isfinite(columns[names.index("time")])
+    return zip(*(column[finished].tolist() for column in columns), strict=True)
+
+
+@dataclass
+class ArchiveTail:
+    """The analysis goes on after `earlier`. The rows in `ahead` are archived, but it has yet to see them."""
+
+    earlier: list[Position] = field(default_factory=list)
+    ahead: set[Position] = field(default_factory=set)
+    last: Position | None = None
+    _intervals: dict[tuple[float, str], _Interval] = field(default_factory=dict)
+    _times: dict[tuple[str, int], float] = field(default_factory=dict)  # of the last spectrum of each interval
+
+    @classmethod
+    def read(cls, directory: Path, instrument: str, saved: Position | None) -> "ArchiveTail":
+        """`saved` is the last spectrum of the restored analysis. Without one, the open interval is made again."""
+        rows: list[Position] = []
+        intervals: list[_Interval] = []
+        end, times = saved and saved[:2], dict[tuple[str, int], float]()
+        for path in reversed(files_of(directory, instrument)[-_MOST_FILES:]):
+            try:
+                with open_archive(path) as file:
+                    its_rows = [Position(*row) for row in _last_rows(file, Position._fields)]
+                    intervals[:0] = [_Interval(*row) for row in _last_rows(file["species"], _Interval._fields)]
+            except UserError as error:
+                log.warning("%s", error)
+                continue
+            rows[:0] = its_rows
+            # The last interval may be a part that was written at a stop.
+            whole = [one for one in intervals if one is not intervals[-1] or not one.flags & Flag.PARTIAL_INTERVAL]
+            end = saved[:2] if saved else (whole[-1].run, whole[-1].seq) if whole else None
+            times = {row[:2]: row.time for row in rows}
+            if len(rows) >= _MOST_ROWS or (end in times and intervals and intervals[-1][2:4] in times):
+                break
+        split = next((k + 1 for k in reversed(range(len(rows))) if rows[k][:2] == end), 0)
+        return cls(
+            rows[:split] + ([saved] if saved else []),
+            set(rows[split:]),
+            rows[-1] if rows else saved,
+            {(one.time, one.category): one for one in intervals},
+            {(one.run, one.seq): times[one.run, one.seq] for one in intervals if (one.run, one.seq) in times},
+        )
+
+    def news_of(self, interval: IntervalResult) -> IntervalResult | None:
+        """None if the archive has it already."""
+        written = self._intervals.pop((interval.time, interval.category), None)
+        if written is None:
+            return interval
+        if written.run == interval.run and written.seq >= interval.seq:
+            return None
+        holds_it = interval.first_time <= self._times.get((written.run, written.seq), -math.inf)
+        return replace(interval, replaces_part=holds_it and bool(written.flags & Flag.PARTIAL_INTERVAL))

@@ -1,0 +1,182 @@
+"""Writes results to rotated HDF5 files that netCDF readers open."""
+
+import math
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from enum import IntFlag
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from tofstream.analysis.vocabulary.records import Flag, IntervalResult, Layout, ModelReport, NewPeak, SpectrumResult
+from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
+from tofstream.sinks.common.alerts import Alert, Record
+
+from .growing_file import GrowingFile, append_rows
+from .layout import (
+    ALERT_COLUMNS,
+    FORMAT_VERSION,
+    MODEL_COLUMNS,
+    PEAK_COLUMNS,
+    SPECTRUM_COLUMNS,
+    TEXT,
+    Column,
+    fixed_datasets,
+    interval_columns,
+)
+
+_CHUNK_BYTES = 32_768
+_MOST_AUX_TRACES = 1000
+
+
+class _Tables:
+    def __init__(self, file: Any, layout: Layout, attributes: Mapping[str, str]) -> None:
+        self._file, self._rate_unit = file, layout.rate_unit
+        file.attrs.update(
+            format_version=FORMAT_VERSION, software_version=SOFTWARE_VERSION, Conventions="CF-1.10", **attributes
+        )
+        for fixed in fixed_datasets(layout):
+            is_text = isinstance(fixed.values, tuple)
+            dataset = file.create_dataset(
+                fixed.path, data=list(fixed.values), dtype=h5py.string_dtype() if is_text else None
+            )
+            self._describe(dataset, fixed.meaning, fixed.units, [fixed.along] if fixed.along else [])
+        self._tables: dict[type, tuple[str, Sequence[Column]]] = {
+            SpectrumResult: ("", SPECTRUM_COLUMNS),
+            IntervalResult: ("species/", interval_columns(layout)),
+            ModelReport: ("model/", MODEL_COLUMNS),
+            NewPeak: ("peaks/", PEAK_COLUMNS),
+            Alert: ("alerts/", ALERT_COLUMNS),
+        }
+        self._datasets = {
+            kind: [self._create(prefix, column, columns[0]) for column in columns]
+            for kind, (prefix, columns) in self._tables.items()
+        }
+        self._aux_names: dict[str, int] = {}
+        self._aux = file.create_dataset("aux", (0,), h5py.string_dtype(), maxshape=(None,), chunks=(64,))
+        self._describe(self._aux, "name of an auxiliary trace", None, [])
+        self._aux_values = file.create_dataset(
+            "aux_value", (0, 0), "f8", maxshape=(None, None), chunks=(64, 32), fillvalue=np.nan
+        )
+        self._describe(self._aux_values, "auxiliary trace, in its own unit", None, ["time", "aux"])
+
+    def _describe(self, dataset: Any, meaning: str, units: str | None, dimensions: Sequence[str]) -> None:
+        dataset.attrs["long_name"] = meaning
+        if units:
+            dataset.attrs["units"] = self._rate_unit if units == "ions/s" else units
+        if not dimensions:
+            dataset.make_scale(dataset.name.rpartition("/")[2])
+        for axis, dimension in enumerate(dimensions):
+            dataset.dims[axis].attach_scale(self._file[dimension])
+
+    def _create(self, prefix: str, column: Column, first: Column) -> Any:
+        shape = tuple(len(self._file[dimension]) for dimension in column.dimensions)
+        dtype = h5py.string_dtype() if column.dtype == TEXT else np.dtype(column.dtype)
+        rows = min(max(_CHUNK_BYTES // (dtype.itemsize * math.prod(shape)), 1), 16 if prefix else 512)
+        fill = np.nan if dtype.kind == "f" else None
+        dataset = self._file.create_dataset(
+            prefix + column.name, (0, *shape), dtype, maxshape=(None, *shape), chunks=(rows, *shape), fillvalue=fill
+        )
+        self._describe(
+            dataset,
+            column.meaning,
+            column.units,
+            [] if column is first else [prefix + first.name, *column.dimensions],
+        )
+        if column.source == "time":
+            dataset.attrs.update(standard_name="time", calendar="standard")
+        if column.codes is not None:
+            dataset.attrs["flag_masks" if issubclass(column.codes, IntFlag) else "flag_values"] = np.array(
+                list(column.codes), dtype
+            )
+            dataset.attrs["flag_meanings"] = " ".join(str(code.name).lower() for code in column.codes)
+        return dataset
+
+    def append(self, results: Sequence[Record]) -> None:
+        for kind, (_, columns) in self._tables.items():
+            if not (rows := [result for result in results if isinstance(result, kind)]):
+                continue
+            for column, dataset in zip(columns, self._datasets[kind], strict=True):
+                with np.errstate(over="ignore"):
+                    append_rows(dataset, np.array(list(map(column.value_of, rows)), dataset.dtype))
+        self._append_aux([result.aux for result in results if isinstance(result, SpectrumResult)])
+
+    def _append_aux(self, rows: Sequence[Mapping[str, float]]) -> None:
+        names = self._aux_names
+        for row in rows:
+            for name in [name for name in row if name not in names][: _MOST_AUX_TRACES - len(names)]:
+                names[name] = len(names)
+        if new_names := list(names)[len(self._aux) :]:
+            append_rows(self._aux, np.array(new_names, self._aux.dtype))
+        if rows:
+            append_rows(self._aux_values, np.array([[row.get(name, np.nan) for name in names] for row in rows]))
+
+
+class ArchiveWriter:
+    """Starts a new file when the spectra's time enters a new period of the UTC clock. It never reopens one."""
+
+    def __init__(
+        self, directory: Path, instrument: str, layout: Layout, settings_json: str, rotate_seconds: float, durable: bool
+    ) -> None:
+        self.directory, self.instrument, self.rotate_seconds = directory, instrument, rotate_seconds
+        self._layout, self._durable = layout, durable
+        self._attributes = {"instrument": instrument, "settings": settings_json}
+        self._file: GrowingFile | None = None
+        self._tables: _Tables
+        self._period = 0
+        self._model: ModelReport | None = None
+        self._model_in_file: ModelReport | None = None
+        self.paths: list[Path] = []
+
+    def write(self, records: Iterable[Record]) -> None:
+        self.drain(deque(records))
+
+    def drain(self, waiting: deque[Record]) -> None:
+        """Takes each record from `waiting` once it is on disk. After an OSError, the next call starts a new file."""
+        try:
+            while waiting:
+                for _ in range(self._write_into_one_file(waiting)):
+                    waiting.popleft()
+        except OSError:
+            self.close()
+            raise
+
+    def _write_into_one_file(self, records: deque[Record]) -> int:
+        batch: list[Record] = []
+        taken, model = 0, self._model
+        for record in records:
+            is_row, period = isinstance(record, SpectrumResult), math.floor(record.time / self.rotate_seconds)
+            if isinstance(record, ModelReport):
+                model = record
+            else:
+                # Other records stay with the last spectrum, and so does a straggler.
+                in_order = isinstance(record, SpectrumResult) and Flag.OUT_OF_ORDER not in record.flags
+                if self._file is None or (in_order and period != self._period):
+                    if batch:
+                        break
+                    self._open(record.time, period)
+                # Each file holds the models behind its rows.
+                if is_row and model is not None and model is not self._model_in_file:
+                    batch.append(model)
+                    self._model_in_file = model
+                batch.append(record)
+            taken += 1
+        if batch and self._file is not None:
+            self._tables.append(batch)
+            self._file.commit()
+        self._model = model
+        return taken
+
+    def _open(self, time: float, period: int) -> None:
+        self.close()
+        self._file = GrowingFile(self.directory, self.instrument, time, self._durable)
+        self._tables = _Tables(self._file.root, self._layout, self._attributes)
+        self._file.commit()
+        self._period, self._model_in_file, self.paths = period, None, [*self.paths[-999:], self._file.path]
+
+    def close(self) -> None:
+        file, self._file = self._file, None
+        if file is not None:
+            file.close()

@@ -1,0 +1,47 @@
+"""The alerts that there are, and the record of one being raised or cleared."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from tofstream.analysis.vocabulary.records import Result
+
+Severity = Literal["warning", "critical"]
+
+# With what to do about each. docs/operations.md has the same table.
+ALERTS: dict[str, tuple[Severity, str]] = {
+    "no_data": ("critical", "Check that the acquisition and its bridge are running."),
+    "calibration_lost": ("critical", "Check the high voltages and the ion source, then the list of calibrants."),
+    "calibration_drifting": ("warning", "Check the room's temperature and the analyser's voltages."),
+    "resolving_power_falling": ("warning", "Check the vacuum, then tune the analyser."),
+    "airbeam_falling": ("warning", "Check the inlet for a clog, then the filament and the detector's gain."),
+    "poor_fits": ("warning", "Look at the worst fits, and add the missing ions to the list."),
+    "saturation": ("warning", "Dilute the sample, or lower the detector's gain."),
+    "aux_out_of_range": ("warning", "Check that part of the instrument, and its sensor."),
+    "backlog": ("warning", "Free the processor, or record fewer spectra a second."),
+    "disk_low": ("warning", "Move old files away, or set archive.keep_days."),
+    "disk_full": ("critical", "Free some space; writing resumes by itself."),
+    "sink_down": ("warning", "The log says why. Results wait for the sink, up to a limit."),
+    "species_high": ("warning", "Follow the station's procedure for this species."),
+}
+
+
+@dataclass(frozen=True)
+class Alert:
+    time: float  # the daemon's clock, in Unix seconds
+    run: str  # with seq, the last spectrum before it
+    seq: int
+    name: str
+    subject: str  # the trace, sink or species, if any
+    active: bool
+    message: str
+
+    @property
+    def severity(self) -> Severity:
+        return ALERTS[self.name][0]
+
+    def summary(self) -> dict[str, Any]:
+        state = "raised" if self.active else "cleared"
+        return vars(self) | {"state": state, "severity": self.severity, "advice": ALERTS[self.name][1]}
+
+
+Record = Result | Alert

@@ -1,0 +1,73 @@
+"""The daemon's condition at one moment, as the sinks show it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from tofstream.analysis.vocabulary.records import IntervalResult, ModelReport, SpectrumResult
+
+from .alerts import Alert
+from .sink import SinkState
+
+Level = Literal["ok", "warning", "critical"]
+
+
+@dataclass(frozen=True)
+class DiskSpace:
+    free_bytes: float
+    reserve_bytes: float
+    is_full: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Status:
+    """Readings that are outdated are None."""
+
+    time: float
+    level: Level
+    reasons: tuple[str, ...]
+    received: int
+    processed: int
+    lost: Mapping[str, int]
+    backlog: int
+    sinks: Mapping[str, SinkState]
+    last_spectrum: tuple[str, int, float] | None  # run, seq and time, however old
+    row: SpectrumResult | None
+    interval: IntervalResult | None
+    model: ModelReport | None
+    resolving_power: float | None  # the median over the calibrants
+    silence_seconds: float
+    is_silent: bool  # for longer than this instrument may be
+    spacing_seconds: float  # between spectra
+    events: Mapping[str, int]
+    alerts: Mapping[tuple[str, str], Alert | None]  # every rule by name and subject, with the alert that it has raised
+    disk: DiskSpace | None
+    connection: str  # to the publisher, in words
+    behind: int  # spectra that have yet to be fetched
+
+    @property
+    def active_alerts(self) -> list[Alert]:
+        return sorted(filter(None, self.alerts.values()), key=lambda alert: (alert.severity, alert.time))
+
+    def summary(self) -> dict[str, Any]:
+        run, seq, spectrum_time = self.last_spectrum or (None, None, None)
+        return {
+            "time": self.time,
+            "run": run,
+            "seq": seq,
+            "state": self.level,
+            "reasons": self.reasons,
+            "last_spectrum_time": spectrum_time,
+            "received": self.received,
+            "processed": self.processed,
+            "lost": dict(self.lost),
+            "sinks": {name: vars(state) for name, state in self.sinks.items()},
+            "alerts": [alert.summary() for alert in self.active_alerts],
+            "events": dict(self.events),
+            "silence": self.silence_seconds,
+            "is_outdated": self.row is None,
+            "backlog": self.backlog + self.behind,
+            "disk_free_bytes": self.disk and self.disk.free_bytes,
+            "calibration_error_ppm": self.row and self.row.calibration_sigma_ppm,
+            "resolving_power": self.resolving_power,
+        }

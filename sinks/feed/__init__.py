@@ -1,0 +1,1 @@
+"""What a window is told, by a running daemon or from an archive."""

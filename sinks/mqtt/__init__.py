@@ -1,0 +1,1 @@
+"""Results to an MQTT broker, through an outbox that outlasts a restart."""

@@ -1,0 +1,92 @@
+"""Results as the strict JSON that goes out over MQTT."""
+
+from typing import Any
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from tofstream.analysis.vocabulary.records import IntervalResult, IonFlag, Layout, NewPeak, SpectrumResult, flag_names
+from tofstream.kernels.jit import Indices
+from tofstream.kernels.text import put_keys_in
+
+_LONGEST_NUMBER = 32  # letters, with its comma
+
+
+def to_json(content: dict[str, Any]) -> bytes:
+    """NaN becomes null."""
+    return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _origin(result: SpectrumResult | IntervalResult) -> dict[str, Any]:
+    return {
+        "time": result.time,
+        "duration": result.duration,
+        "run": result.run,
+        "seq": result.seq,
+        "category": result.category,
+        "flags": int(result.flags),
+        "flag_names": flag_names(result.flags),
+    }
+
+
+class IonsMessages:
+    """For one thread at a time."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, keys = layout, [orjson.dumps(ion) + b":" for ion in layout.ions]
+        self._keys, self._key_starts = np.frombuffer(b"".join(keys), np.uint8), np.cumsum([0, *map(len, keys)])
+        self._all, self._text = np.arange(len(keys)), np.empty(self._keys.size + _LONGEST_NUMBER * len(keys), np.uint8)
+
+    def _by_label(self, values: NDArray[Any], ions: Indices) -> orjson.Fragment:
+        """Several times quicker than building and writing a dictionary."""
+        numbers = np.frombuffer(orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1] + b",", np.uint8)
+        length = put_keys_in(numbers, self._keys, self._key_starts, ions, self._text)
+        return orjson.Fragment(b"".join((b"{", self._text.data[: max(length - 1, 0)], b"}")))
+
+    def of(self, row: SpectrumResult) -> bytes:
+        residuals = dict(zip(self._layout.calibrants, row.calibrant_residual_ppm.tolist(), strict=True))
+        flagged = row.ions.flags.nonzero()[0]
+        return to_json(
+            _origin(row)
+            | {
+                "state": row.state.name.lower(),
+                "calibration": row.calibration,
+                "calibrant_residual_ppm": residuals,
+                "ion_rate": self._by_label(row.ions.rate.astype(np.float64), self._all),
+                "ion_rate_sigma": self._by_label(row.ions.sigma.astype(np.float64), self._all),
+                "ion_flags": self._by_label(row.ions.flags[flagged], flagged),
+            }
+        )
+
+
+def species_message(layout: Layout, interval: IntervalResult) -> bytes:
+    flags = interval.value_flags.tolist()
+    words = {mask: flag_names(IonFlag(mask)) for mask in set(flags)}
+    numbers = interval.value.tolist(), interval.sigma.tolist(), interval.detection_limit.tolist()
+    species = {
+        name: {"value": value, "sigma": sigma, "detection_limit": limit, "unit": unit, "flag_names": words[mask]}
+        for name, value, sigma, limit, unit, mask in zip(
+            layout.species, *numbers, layout.species_units, flags, strict=True
+        )
+    }
+    more: dict[str, Any] = {}
+    for extra in layout.extras:
+        if len(extra.dimensions) > 1 and "diameter" not in extra.dimensions:
+            continue
+        values = interval.extras[extra.name].tolist()
+        if extra.dimensions == ("name",):
+            for entry, value in zip(species.values(), values, strict=True):
+                entry[extra.name] = extra.codes(value).name.lower() if extra.codes else value
+        elif not extra.dimensions:
+            more[extra.name] = extra.codes(values).name if extra.codes else values
+        elif "diameter" in extra.dimensions:
+            axes = {axis.name: axis.values for axis in layout.axes}
+            more |= {"diameter": axes["diameter"], extra.name: dict(zip(axes["size_species"], values, strict=True))}
+    return to_json(
+        _origin(interval) | {"note": interval.note, "replaces_part": interval.replaces_part, "species": species} | more
+    )
+
+
+def peak_message(peak: NewPeak) -> bytes:
+    return to_json(vars(peak))

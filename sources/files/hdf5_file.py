@@ -1,0 +1,88 @@
+"""What the readers of vendors' HDF5 files share."""
+
+import html
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.records import Floats, Spectrum
+
+# Holds a row of chunks, where a rewritten file has several spectra in each.
+_CHUNK_CACHE_BYTES = 64 << 20
+# What h5py, or our reading of what it gives, raises for a damaged file.
+DAMAGE = (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError)
+
+
+def number(node: Any, name: str) -> float:
+    """A numeric attribute, scalar or not; 0 if it is missing or not finite."""
+    if node is None or name not in node.attrs:
+        return 0.0
+    values = np.ravel(node.attrs[name])
+    return float(values[0]) if values.size and values.dtype.kind in "iuf" and np.isfinite(values[0]) else 0.0
+
+
+def text(value: Any) -> str:
+    value = np.ravel(value)[0]
+    return html.unescape(value.decode("latin-1") if isinstance(value, bytes) else str(value)).replace("\0", "").strip()
+
+
+def open_hdf5(path: Path) -> Any:
+    try:
+        return h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES)
+    except DAMAGE as error:
+        cause = f"cannot be opened as HDF5 ({error})" if path.exists() else "no such file"
+        raise UserError(f"{path}: {cause}; name a complete Tofwerk or Ionicon file") from None
+
+
+class Hdf5File(ABC):
+    """`notes` says what the file lacks or what was left out of it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.notes: list[str] = []
+        self._file = open_hdf5(path)
+        try:
+            self._describe()
+        except UserError:
+            self._file.close()
+            raise
+        except DAMAGE as error:
+            self._file.close()
+            raise UserError(f"{path}: damaged, or not laid out as its vendor's files are ({error})") from None
+
+    @abstractmethod
+    def _describe(self) -> None:
+        """Read all but the spectra."""
+
+    @property
+    @abstractmethod
+    def middle_times(self) -> Floats:
+        """Of each spectrum."""
+
+    @abstractmethod
+    def _spectrum(self, row: int) -> Spectrum: ...
+
+    def read(self, rows: Iterable[int]) -> Iterator[Spectrum]:
+        for row in rows:
+            try:
+                spectrum = self._spectrum(row)
+            except DAMAGE as error:
+                raise UserError(f"{self.path}: spectrum {row} is damaged ({error})") from None
+            yield spectrum
+
+    def __len__(self) -> int:
+        return self.middle_times.size
+
+    def __iter__(self) -> Iterator[Spectrum]:
+        return self.read(range(len(self)))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()

@@ -1,0 +1,94 @@
+"""Spectra from an Ionicon IoniTOF HDF5 file. The layout is known from other readers, not from a real file."""
+
+from typing import Any
+
+import numpy as np
+
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.formats import SECONDS_FROM_1904_TO_1970
+from tofstream.analysis.vocabulary.records import CalibrationHint, Floats, Spectrum, Transmission
+from tofstream.sources.vendor_values import positive_pairs
+
+from .hdf5_file import Hdf5File, number, text
+
+_YEAR_2100 = 4_102_444_800
+
+
+class IoniconFile(Hdf5File):
+    def _describe(self) -> None:
+        root = self._file
+        self._data = root.get("SPECdata/Intensities")
+        if self._data is None or not self._data.size:
+            raise UserError(f"{self.path}: holds no raw spectra (SPECdata/Intensities); record with spectra saved")
+        cycles, self.bins = map(int, self._data.shape)
+        ends = root["SPECdata/Times"][:cycles, 2].astype(np.float64) - SECONDS_FROM_1904_TO_1970
+        # Cycles that were never written have no time.
+        self._cycles = np.flatnonzero((ends > 0) & (ends < _YEAR_2100))
+        if not self._cycles.size:
+            raise ValueError("no cycle has a time")
+        steps = np.diff(ends[self._cycles])
+        self._duration = 1e-3 * number(root, "Single Spec Duration (ms)") or (
+            float(np.median(steps)) if steps.size else 0.0
+        )
+        if not self._duration > 0:
+            raise ValueError("it does not say how long a spectrum lasts")
+        self._starts = ends - self._duration
+        self.start_time, self.end_time = float(self._starts[self._cycles[0]]), float(ends[self._cycles[-1]])
+        self._bin_width = 1e-12 * number(root, "Timebin width (ps)") or None
+        period = 1e-9 * number(root, "Pulsing Period (ns)")
+        self._extractions = round(self._duration / period) or None if period else None
+        self._traces = [
+            (_trace_names(name, group["Info"]), group["Data"])
+            for name, group in root.get("AddTraces", {}).items()
+            if "Data" in group and "Info" in group and group["Data"].ndim == 2
+        ]
+        self._transmission = self._read_transmission()
+        self.notes.append("its intensities are taken as counts per second, which no real file has confirmed")
+
+    def _read_transmission(self) -> Transmission | None:
+        group = self._file.get("PTR-Transmission")
+        if group is None or "Masses_Factors" not in group:
+            return None
+        names = [text(name) for name in group["Descriptions"][...]]
+        used = [k for k, name in enumerate(names) if name]
+        if len(used) > 1:
+            self.notes.append(f"of its transmission tables, {names[used[0]]!r} is used; ptr.transmission sets another")
+        return positive_pairs(group["Masses_Factors"][used[0]].T) if used else None
+
+    def _hint(self, cycle: int) -> CalibrationHint | None:
+        each, mapping = self._file.get("CALdata/Spectrum"), self._file.get("CALdata/Mapping")
+        if each is not None and each.ndim == 2 and cycle < len(each) and each[cycle, 0] > 0:
+            return CalibrationHint(0, tuple(each[cycle, :2].astype(np.float64).tolist()))
+        if (
+            mapping is not None
+            and (points := positive_pairs(mapping[...]) if mapping.ndim == 2 else None)
+            and len(points) > 1
+        ):
+            mz, bins = np.transpose(points)
+            return CalibrationHint(0, tuple(np.polyfit(np.sqrt(mz), bins, 1).tolist()))
+        return None
+
+    @property
+    def middle_times(self) -> Floats:
+        return np.asarray(self._starts[self._cycles] + self._duration / 2)
+
+    def _spectrum(self, row: int) -> Spectrum:
+        cycle = int(self._cycles[row])
+        traces = ((names, data[cycle].tolist()) for names, data in self._traces if cycle < len(data))
+        return Spectrum(
+            run=self.path.stem,
+            seq=row,
+            time=float(self._starts[cycle]),
+            duration=self._duration,
+            samples=self._data[cycle].astype(np.float32, copy=False),
+            scale=self._duration,
+            hint=self._hint(cycle),
+            bin_width=self._bin_width,
+            extractions=self._extractions,
+            aux={name: value for names, values in traces for name, value in zip(names, values, strict=False)},
+            transmission=self._transmission,
+        )
+
+
+def _trace_names(group: str, info: Any) -> list[str]:
+    return [f"AddTraces/{group}/{text(name)}" for name in (info[0] if info.ndim == 2 else info[...])]

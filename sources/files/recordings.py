@@ -1,0 +1,144 @@
+"""Recorded files of any kind, in order of time."""
+
+import contextlib
+import hashlib
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.formats import holds_results
+from tofstream.analysis.vocabulary.records import Spectrum
+
+from .hdf5_file import DAMAGE, open_hdf5
+from .ionicon import IoniconFile
+from .particle_csv import ParticleFile
+from .raw_file import RawFile
+from .tofwerk import TofwerkFile
+
+# After a longer pause the instrument may have changed, so the next file is learned afresh.
+_LONGEST_PAUSE_SECONDS = 3600.0
+_PARTICLE_SUFFIXES = (".csv", ".txt", ".tsv")
+
+
+def _reader_of(path: Path) -> type[TofwerkFile | IoniconFile | RawFile] | None:
+    """None for a file of results."""
+    with open_hdf5(path) as file:
+        try:
+            if holds_results(file):
+                return None
+            is_ionicon = "SPECdata" in file or "InstrumentType" in file.attrs
+            return RawFile if "raw_format_version" in file.attrs else IoniconFile if is_ionicon else TofwerkFile
+        except DAMAGE as error:
+            raise UserError(f"{path}: damaged ({error}); copy it again") from None
+
+
+def open_recording(path: Path) -> TofwerkFile | IoniconFile | RawFile | ParticleFile:
+    if path.suffix.lower() in _PARTICLE_SUFFIXES:
+        return ParticleFile(path)
+    if (reader := _reader_of(path)) is None:
+        raise UserError(f"{path}: holds results, not raw spectra; with archive.raw set, those are in the folder raw")
+    return reader(path)
+
+
+@dataclass(frozen=True)
+class Recording:
+    path: Path
+    start_time: float
+    end_time: float
+    bins: int  # 0 for a particle
+    spectra: int
+    middles: tuple[float, float]  # of the earliest and the latest spectrum
+    digest: str  # the same for a file that has been copied or has grown; also if renamed, where its content tells
+    digest_with_name: str  # an archive may know it by this one
+    has_states: bool  # whether its spectra may say that they are background
+
+    def follows(self, earlier: "Recording") -> bool:
+        soon = -1 <= self.start_time - earlier.end_time <= _LONGEST_PAUSE_SECONDS
+        return self.bins == earlier.bins and (soon or not self.bins)
+
+
+def _with_folders_opened(paths: Sequence[Path], errors: list[str]) -> Iterator[Path]:
+    for path in paths:
+        if not path.is_dir():
+            yield path
+            continue
+        inside = [
+            one for one in path.rglob("*") if not any(part.startswith(".") for part in one.relative_to(path).parts)
+        ]
+        vendors = [one for one in inside if one.suffix.lower() in (".h5", ".hdf5") and not _is_archive_file(one)]
+        # Tables beside vendor files are no particles.
+        if found := vendors or [one for one in inside if one.suffix.lower() == ".csv"]:
+            yield from found
+        else:
+            errors.append(f"{path}: this folder holds no raw .h5 file and no .csv file")
+
+
+def _is_archive_file(path: Path) -> bool:
+    try:
+        return _reader_of(path) is None
+    except UserError:
+        return False
+
+
+def _describe(path: Path, notes: list[str]) -> Recording:
+    with open_recording(path) as file:
+        notes += [f"{path}: {note}" for note in file.notes]
+        first, middles = b"", file.middle_times
+        with contextlib.suppress(UserError, OSError):
+            first = path.read_bytes() if isinstance(file, ParticleFile) else next(iter(file)).samples.tobytes()
+        with_name, without = (
+            hashlib.sha256(os.fsencode(f"{name} {file.start_time} {file.bins}") + first).hexdigest()[:16]
+            for name in (path.name, "")
+        )
+        return Recording(
+            path,
+            file.start_time,
+            file.end_time,
+            file.bins,
+            len(file),
+            middles=(float(middles.min()), float(middles.max())),
+            digest=without if file.bins and file.start_time and any(first) else with_name,
+            digest_with_name=with_name,
+            has_states=isinstance(file, RawFile),
+        )
+
+
+def survey(paths: Sequence[Path], notes: list[str], errors: list[str]) -> list[Recording]:
+    """The readable files in order of time, and of the numbers in their names. The rest is added to the two lists."""
+    found: dict[str, Recording] = {}
+    for path in {path.resolve(): path for path in _with_folders_opened(paths, errors)}.values():
+        try:
+            recording = _describe(path, notes)
+        except UserError as error:
+            errors.append(str(error))
+            continue
+        if (twin := found.get(recording.digest)) is not None:
+            copy, recording = sorted((recording, twin), key=lambda one: one.spectra)
+            notes.append(f"{copy.path}: left out, as a copy of {recording.path}")
+        found[recording.digest] = recording
+    recordings = list(found.values())
+    if any(not recording.bins for recording in recordings):
+        notes.append("a particle's time is the time at which its file was last changed")
+    return sorted(recordings, key=lambda one: (one.start_time, [int(n) for n in re.findall(r"[0-9]+", one.path.stem)]))
+
+
+def in_series(recordings: Sequence[Recording]) -> list[list[Recording]]:
+    series: list[list[Recording]] = []
+    for recording in recordings:
+        if not series or not recording.follows(series[-1][-1]):
+            series.append([])
+        series[-1].append(recording)
+    return series
+
+
+def read_all(recordings: Sequence[Recording], errors: list[str]) -> Iterator[Spectrum]:
+    """A damaged file gives its spectra up to the damage."""
+    for recording in recordings:
+        try:
+            with open_recording(recording.path) as file:
+                yield from file
+        except UserError as error:
+            errors.append(str(error))

@@ -1,0 +1,1 @@
+"""Spectra over ZeroMQ: the wire format, publisher, subscriber and backfill."""

@@ -1,0 +1,1 @@
+"""The station file, and the tables that it names."""

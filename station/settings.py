@@ -1,0 +1,147 @@
+"""The station file's sections that steer the daemon. docs/station-file.md explains each key."""
+
+import re
+from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field, model_validator
+
+from tofstream.analysis.vocabulary.settings import AnalysisSettings, Finite, Limits, NotNegative, Positive, Section
+from tofstream.sinks.common.alerts import ALERTS
+from tofstream.sources.defaults import METRICS_ADDRESS, MONITOR_ENDPOINT, SPECTRA_ENDPOINT
+
+
+def _topic_level(name: str) -> str:
+    if not re.fullmatch(r"\w[\w .()-]{0,63}", name):
+        raise ValueError("use up to 64 letters, digits, spaces and . _ - ( ), since it goes into topics and file names")
+    return name
+
+
+def _endpoint(endpoint: str) -> str:
+    match = re.fullmatch(r"tcp://[\w.*:\[\]-]+:(\d{1,5})|ipc://.+", endpoint)
+    if not match or not 0 < int(match[1] or 1) < 65536:
+        raise ValueError("write a ZeroMQ endpoint such as tcp://127.0.0.1:5555")
+    return endpoint
+
+
+def _host_and_port(address: str) -> str:
+    if address and not (re.fullmatch(r"[\w.:\[\]-]+:\d{1,5}", address) and int(address.rpartition(":")[2]) < 65536):
+        raise ValueError('write an address such as 127.0.0.1:9464, or "" for none')
+    return address
+
+
+def _mqtt_url(url: str) -> str:
+    if "@" in url:
+        raise ValueError("leave the user and the password out of the URL; set username and password_file")
+    parts = urlsplit(url)
+    if url and (parts.scheme not in ("mqtt", "mqtts") or not parts.hostname or parts.port == 0):
+        raise ValueError("write a URL such as mqtt://127.0.0.1:1883, or mqtts://host:8883 for TLS")
+    if url and not all(0 < len(label) < 64 for label in (parts.hostname or "").removesuffix(".").split(".")):
+        raise ValueError("the host's name has an empty or overlong part; check its dots")
+    return url
+
+
+def _alert_name(name: str) -> str:
+    if name not in ALERTS:
+        raise ValueError(f"there is no alert {name!r}; choose among {', '.join(ALERTS)}")
+    return name
+
+
+Endpoint = Annotated[str, AfterValidator(_endpoint)]
+Share = Annotated[float, Field(gt=0, lt=1)]
+Name = Annotated[str, Field(pattern=r"^[^\x00]+$")]
+
+
+class InstrumentSettings(Section):
+    profile: str
+    name: Annotated[str, AfterValidator(_topic_level)]
+
+
+class SourceSettings(Section):
+    endpoint: Endpoint = SPECTRA_ENDPOINT
+    backfill: Endpoint | None = None
+    queue_megabytes: Annotated[float, Field(ge=0.001, le=1e5)] = 200.0
+    server_key_file: str | None = None
+    secret_key_file: str | None = None
+
+
+class ArchiveSettings(Section):
+    directory: str = "data"
+    rotate: Annotated[Positive, Field(ge=1)] = 86400.0  # seconds
+    sync: Annotated[float, Field(ge=0.01, le=60)] = 1.0  # seconds
+    reserve_megabytes: NotNegative | None = None
+    keep_days: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    raw: Literal["none", "spectra", "sums"] = "none"
+    raw_keep_days: Annotated[float, Field(gt=0, le=1e6)] | None = None
+
+
+class MqttSettings(Section):
+    url: Annotated[str, AfterValidator(_mqtt_url)] = ""
+    queue_megabytes: Annotated[float, Field(ge=0.001, le=1e4)] = 200.0
+    username: str | None = None
+    password_file: str | None = None
+    ca_file: str | None = None
+    certificate_file: str | None = None
+    key_file: str | None = None
+
+    @model_validator(mode="after")
+    def _is_as_safe_as_it_looks(self) -> Self:
+        if (self.ca_file or self.certificate_file or self.key_file) and self.url.lower().startswith("mqtt:"):
+            raise ValueError("certificates need TLS; write mqtts:// in the URL")
+        if self.password_file and not self.username:
+            raise ValueError("a password needs a username; give one")
+        if self.key_file and not self.certificate_file:
+            raise ValueError("key_file needs its certificate_file; give both")
+        return self
+
+
+class AlertSettings(Section):
+    hold: NotNegative = 60.0  # seconds
+    off: tuple[Annotated[str, AfterValidator(_alert_name)], ...] = ()
+    no_data: Positive = 30.0  # seconds
+    backlog: Positive = 60.0  # seconds of spectra
+    drift_ppm: Positive = 300.0  # within an hour
+    resolving_power: Positive | None = None
+    resolving_power_fall: Share = 0.15
+    airbeam_fall: Share = 0.3
+    poor_fit_share: Share = 0.25
+    disk_megabytes: Positive | None = None
+    aux: dict[Name, Limits] = Field(default_factory=dict)
+    species: dict[Name, Finite] = Field(default_factory=dict)
+
+
+class PrometheusSettings(Section):
+    listen: Annotated[str, AfterValidator(_host_and_port)] = METRICS_ADDRESS
+
+
+class MonitorSettings(Section):
+    listen: str = MONITOR_ENDPOINT
+    secret_key_file: str | None = None
+    allowed_keys: str | None = None
+
+
+class Settings(AnalysisSettings):
+    instrument: InstrumentSettings
+    source: SourceSettings = SourceSettings()
+    archive: ArchiveSettings = ArchiveSettings()
+    mqtt: MqttSettings = MqttSettings()
+    prometheus: PrometheusSettings = PrometheusSettings()
+    monitor: MonitorSettings = MonitorSettings()
+    alerts: AlertSettings = AlertSettings()
+
+    @model_validator(mode="after")
+    def _particles_have_no_sums(self) -> Self:
+        if self.archive.raw == "sums" and self.species.quantifier == "particles":
+            raise ValueError('archive.raw cannot be "sums", since particles share no calibration; write "spectra"')
+        return self
+
+    @property
+    def aux_limits(self) -> dict[str, tuple[float, float]]:
+        """The limits of the quality checks raise alerts too."""
+        quality = self.quality
+        of_quality = (
+            (self.aerosol.flow_trace, quality.flow),
+            (quality.vaporiser_trace, quality.vaporiser),
+            (quality.inlet_pressure_trace, quality.inlet_pressure),
+        )
+        return {trace: limits for trace, limits in of_quality if trace and limits} | self.alerts.aux

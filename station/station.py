@@ -1,0 +1,140 @@
+"""The station file: a profile's defaults, the station's changes, and the files that they name."""
+
+import difflib
+import re
+import tempfile
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.profiles import PROFILES, profile_defaults
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.records import Layout
+from tofstream.sinks.archive.writer import ArchiveWriter
+from tofstream.sources.tables import read_text
+
+from .settings import Settings
+from .tables import load_method, station_path
+
+
+@dataclass(frozen=True, eq=False)
+class Station:
+    settings: Settings
+    method: Method
+    archive_directory: Path
+    folder: Path  # that paths are relative to
+    origin: str  # its name in messages
+
+    def path(self, written: str | None) -> Path | None:
+        return station_path(self.folder, written) if written else None
+
+    def check_species(self, layout: Layout) -> None:
+        for name in self.settings.alerts.species.keys() - set(layout.species):
+            nearest = difflib.get_close_matches(name, layout.species, n=1, cutoff=0.0)[0]
+            raise UserError(f"{self.origin}: alerts.species: there is no species {name!r}; the nearest is {nearest!r}")
+
+    def check_archive_directory(self) -> None:
+        try:
+            self.archive_directory.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.archive_directory).close()
+        except OSError as error:
+            raise UserError(
+                f"{self.archive_directory}: cannot be written ({error.strerror}); choose another folder"
+            ) from None
+
+    def archive_writer(self, layout: Layout, durable: bool = False) -> ArchiveWriter:
+        self.check_archive_directory()
+        name, rotate = self.settings.instrument.name, self.settings.archive.rotate
+        return ArchiveWriter(self.archive_directory, name, layout, self.settings.model_dump_json(), rotate, durable)
+
+
+def load_station(path: Path | None, profile: str | None = None) -> Station:
+    """From a station file, from a profile alone, or from both, if they agree."""
+    given: dict[str, Any] = {}
+    if path is not None:
+        try:
+            given = tomllib.loads(_with_windows_paths(read_text(path)))
+        except tomllib.TOMLDecodeError as error:
+            raise UserError(
+                f"{path}: {error}; write key = value, with text in straight quotes and a decimal point"
+            ) from None
+    return make_station(given, profile, str(path or "settings"), path.parent if path else Path())
+
+
+def make_station(
+    given: dict[str, Any], profile: str | None = None, origin: str = "settings", folder: Path = Path()
+) -> Station:
+    """From the sections of a station file. `origin` names it in messages, and paths are relative to `folder`."""
+    _refuse_unknown_keys(given, Settings, origin)
+    named = given.get("instrument", {}).get("profile", profile)
+    if named is None:
+        raise UserError(f"{origin}: no profile is named; set instrument.profile or --profile ({', '.join(PROFILES)})")
+    named = check_profile(str(named), f"{origin}: instrument.profile" if named != profile else "--profile")
+    if profile is not None and check_profile(profile) != named:
+        raise UserError(f"{origin}: instrument.profile is {named}, but --profile is {profile}; give only one")
+    merged = profile_defaults(named) | {"instrument": {"name": named}}
+    for section, keys in given.items():
+        merged[section] = merged.get(section, {}) | keys
+    merged["instrument"]["profile"] = named
+    try:
+        settings = Settings.model_validate(merged)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = ".".join(map(str, [part for part in problem["loc"][:4] if isinstance(part, int) or part.isidentifier()]))
+        cure = problem["msg"].removeprefix("Value error, ")
+        raise UserError(f"{origin}: {f'{key} is not usable: ' if key else ''}{cure[0].lower()}{cure[1:]}") from None
+    return Station(
+        settings,
+        load_method(settings, origin, folder),
+        station_path(folder, settings.archive.directory),
+        folder,
+        origin,
+    )
+
+
+def check_profile(name: str, place: str = "--profile") -> str:
+    if name.strip().lower() not in PROFILES:
+        raise UserError(f"{place}: there is no profile {name!r}; choose one of {', '.join(PROFILES)}")
+    return name.strip().lower()
+
+
+def _with_windows_paths(text: str) -> str:
+    """In a path, a single backslash is a separator: "C:\\data\\new" holds no line feed."""
+
+    def with_slashes(match: re.Match[str]) -> str:
+        return (
+            match[0]
+            if "\\\\" in match[2] and not re.search(r"[^\\]\\[^\\]", match[2])
+            else match[1] + match[2].replace("\\", "/")
+        )
+
+    return re.sub(
+        r'(?m)^(\s*(?:\w+\.)?(?:\w*file|directory|shape|fragmentation_table|allowed_keys)\s*=\s*)("[^"\n]*")',
+        with_slashes,
+        text,
+    )
+
+
+def _sections(model: type[BaseModel]) -> dict[str, type[BaseModel]]:
+    kinds = {name: field.annotation for name, field in model.model_fields.items()}
+    return {name: kind for name, kind in kinds.items() if isinstance(kind, type) and issubclass(kind, BaseModel)}
+
+
+def _refuse_unknown_keys(given: dict[str, Any], model: type[BaseModel], origin: str, prefix: str = "") -> None:
+    sections = _sections(model)
+    for key, value in given.items():
+        if key not in model.model_fields:
+            # A key may also stand under the wrong heading.
+            elsewhere = [f"{name}.{key}" for name, kind in _sections(Settings).items() if key in kind.model_fields]
+            nearest = prefix + difflib.get_close_matches(key.lower(), list(model.model_fields), n=1, cutoff=0.0)[0]
+            raise UserError(
+                f"{origin}: unknown key {prefix + key!r}; the nearest known one is {(elsewhere or [nearest])[0]}"
+            )
+        if key in sections:
+            if not isinstance(value, dict):
+                raise UserError(f"{origin}: {prefix}{key} is a section; write [{prefix}{key}] and its keys below")
+            _refuse_unknown_keys(value, sections[key], origin, f"{prefix}{key}.")

@@ -1,0 +1,113 @@
+"""The ion lists and tables that a station file names."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tofstream.analysis.method.fragmentation import FragmentationTable
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.method.reagents import ALWAYS_FITTED
+from tofstream.analysis.particles.calibration import POOLS
+from tofstream.analysis.profiles import DEFAULT_FRAGMENTATION_TABLE
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.ions import Ion, name_alike, parse_ion
+from tofstream.analysis.vocabulary.peak_shape import PeakShape
+from tofstream.analysis.vocabulary.settings import AnalysisSettings, IonSettings
+from tofstream.sources.tables import Row, read_table
+
+
+def station_path(folder: Path, written: str) -> Path:
+    """Either kind of slash works on every system."""
+    return folder / Path(written.replace("\\", "/")).expanduser()
+
+
+def load_method(settings: AnalysisSettings, origin: str, folder: Path) -> Method:
+    quantifier, charge = settings.species.quantifier, settings.ions.charge
+    place = f"{origin}: calibration.ions"
+    labels = settings.calibration.ions or (POOLS[settings.particles.pool] if quantifier == "particles" else ())
+    calibrants = _parse_ions((Row(place, {"ion": label}) for label in labels), charge)
+    if not calibrants or max(ion.mz for ion in calibrants) < 1.11 * min(ion.mz for ion in calibrants):
+        raise UserError(f"{place}: name two or more, spread over the mass range")
+    fragmentation = None
+    if quantifier in ("aerosol", "ams"):
+        if settings.ions.unit_masses < 100:
+            raise UserError(f"{origin}: ions.unit_masses is too low for the aerosol species; give 100 or more")
+        named = settings.aerosol.fragmentation_table
+        fragmentation = _load_fragmentation(station_path(folder, named) if named else DEFAULT_FRAGMENTATION_TABLE)
+    primaries = [parse_ion(formula) for formula in ALWAYS_FITTED if quantifier == "ptr"]
+    ions = _load_ions(settings.ions, origin, folder)
+    calibrants = name_alike(calibrants, [*primaries, *(ion for ion in ions if ion.atoms)])
+    ions = name_alike(ions, [*calibrants, *primaries])
+    method = Method(settings, ions, calibrants, _load_shape(settings.peaks.shape, folder), fragmentation)
+    try:
+        for condition in (one for category in settings.species.categories for one in category.when if one.ion):
+            method.listed_index(condition.ion or "")
+    except UserError as error:
+        raise UserError(f"{origin}: species.categories: {error}") from None
+    return method
+
+
+def _load_ions(settings: IonSettings, origin: str, folder: Path) -> tuple[Ion, ...]:
+    charge = settings.charge
+    rows = [Row(f"{origin}: ions.list", {"ion": label}) for label in settings.list]
+    if settings.file:
+        optional, aliases = (
+            ["mz", "name", "rate_constant", "sensitivity"],
+            {"ions": "ion", "mass": "mz", "k": "rate_constant"},
+        )
+        rows = read_table(station_path(folder, settings.file), ["ion"], optional, aliases)
+    if not rows:
+        raise UserError(f"{origin}: ions.list is empty; name at least one ion")
+    named = _parse_ions(
+        (Row(f"{origin}: ions.names", {"ion": label, "name": name}) for label, name in settings.names.items()), charge
+    )
+    names = {ion.identity: ion.name for ion in named}
+    return tuple(replace(ion, name=ion.name or names.get(ion.identity, "")) for ion in _parse_ions(rows, charge))
+
+
+def _parse_ions(rows: Iterable[Row], charge: int) -> tuple[Ion, ...]:
+    ions: list[Ion] = []
+    seen: dict[object, str] = {}
+    for row in rows:
+        mz, rate_constant, sensitivity = (
+            row.optional_number(column) for column in ("mz", "rate_constant", "sensitivity")
+        )
+        if not row["ion"]:
+            raise UserError(f"{row.place}: the ion is missing; give a formula or a label, or empty the row")
+        if row["ion"].casefold() in ("total", "sum"):
+            raise UserError(f"{row.place}: a row of totals is no ion; remove it")
+        if rate_constant is not None and not 0 < rate_constant < 1e-7:
+            raise UserError(f"{row.place}: rate_constant is {rate_constant:g}; give it in cm3/s, such as 2e-9")
+        if sensitivity is not None and not sensitivity > 0:
+            raise UserError(f"{row.place}: sensitivity is {sensitivity:g}; give ions/s for each ppb, or leave it empty")
+        try:
+            ion = parse_ion(row["ion"], charge, mz)
+        except UserError as error:
+            raise UserError(f"{row.place}: {error}") from None
+        if earlier := seen.get(ion.identity) or seen.get(ion.label):
+            raise UserError(f"{row.place}: {ion.label!r} repeats {earlier!r}; list each ion once")
+        seen[ion.identity] = seen[ion.label] = ion.label
+        ions.append(replace(ion, name=row["name"], rate_constant=rate_constant, sensitivity=sensitivity))
+    return tuple(ions)
+
+
+def _load_fragmentation(path: Path) -> FragmentationTable:
+    rows = read_table(path, ["species", "mz", "expression"], aliases={"mass": "mz"})
+    return FragmentationTable.parse(
+        [(row.place, row["species"], row.number("mz"), row["expression"]) for row in rows], str(path)
+    )
+
+
+def _load_shape(shape: str | None, folder: Path) -> PeakShape | None:
+    if shape is None:
+        return None
+    if shape.lower() == "gaussian":
+        return PeakShape.gaussian()
+    path = station_path(folder, shape)
+    points = sorted((row.number("offset"), row.number("height")) for row in read_table(path, ["offset", "height"]))
+    try:
+        return PeakShape.normalised(*np.array(points).T)
+    except ValueError:
+        raise UserError(f"{path}: the heights must rise to one peak and fall below half of it on both sides") from None

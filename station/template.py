@@ -1,0 +1,109 @@
+"""The commented station file that `tofstream init` prints. It is plain ASCII, so that any shell can save it."""
+
+import json
+import textwrap
+
+from tofstream.analysis.profiles import profile_defaults
+
+_COMMON = """\
+# tofstream station file. Every key but the profile has a default, and the commented lines show it or an example.
+# Paths are relative to this file. docs/station-file.md has every key.
+
+[instrument]
+name = "{profile}-1"                      # goes into MQTT topics and file names
+profile = "{profile}"
+
+[source]
+endpoint = "tcp://127.0.0.1:5555"    # where the publisher of spectra binds
+# backfill = "tcp://127.0.0.1:5556"  # its --backfill; with it, a restart or an outage loses nothing
+
+[ions]
+# file = "ions.csv"                  # a column "ion"; replaces the profile's list
+
+{calibration}
+[species]
+interval = {interval}                        # seconds, aligned to the UTC clock
+{instrument}
+[digitizer]
+# Only for sources that do not state their units.
+# bin_width = 2e-10                  # seconds
+# single_ion_signal = 2.9            # mV ns
+
+[archive]
+directory = "data"
+# raw = "sums"                       # also keep raw spectra: "spectra", or their "sums" over each interval
+# keep_days = 400                    # nothing is deleted unless this is set
+
+[mqtt]
+# url = "mqtt://127.0.0.1:1883"      # off unless given; mqtts:// for TLS
+# username = "station"
+# password_file = "mqtt-password"
+
+[alerts]
+# hold = 60                          # seconds that a fault must last
+# aux = {{ flow = [1.2, 1.6] }}        # ranges of auxiliary traces
+# species = {{ {example} = 50 }}
+
+[prometheus]
+listen = "127.0.0.1:9464"            # /metrics and /health; "" for none
+
+[monitor]
+listen = "tcp://127.0.0.1:5557"      # for `tofstream monitor`; "" for none
+"""
+
+_AEROSOL = """
+[aerosol]
+# Results are flagged as uncalibrated until this is set.
+# ionisation_efficiency = 200        # nitrate ions per picogram
+flow = 1.4                           # cm3/s
+collection_efficiency = 0.5          # or "composition"
+# airbeam_reference = 1e5            # ions/s at m/z 28 during that calibration; corrects for an ageing detector
+# rie = { Org = 1.4, NO3 = 1.1, SO4 = 1.2, NH4 = 4.0, Chl = 1.3 }
+"""
+
+_STATE = """
+[state]
+# Only if the spectra do not say whether they are sample or background: a trace, or a pattern.
+# trace = "valve"                    # reads 1 for sample and 0 for background
+# pattern = [["sample", 20], ["background", 20]]
+# transition = 2                     # seconds to leave out after each switch
+"""
+
+
+_PTR = """
+[ptr]
+drift_length = 9.2                   # cm
+rate_constant = 2e-9                 # cm3/s, where the ion list gives neither it nor a sensitivity
+# Only if the spectra do not bring them:
+# drift_voltage = 600                # V, or the name of a trace
+# drift_pressure = 2.4               # hPa
+# drift_temperature = 60             # degrees C
+# transmission = [[21, 0.3], [79, 0.7], [181, 1.0]]
+"""
+
+_PARTICLES = """
+[particles]
+pool = "extended"                    # reference ions: "sea-spray", "ambient" or "extended"
+threshold = 15                       # the lowest peak that serves as a reference
+"""
+
+_CALIBRATION = """\
+[calibration]
+# Isolated ions that are always there, spread over the mass range.
+ions = [
+{}
+]
+"""
+
+
+def station_template(profile: str) -> str:
+    defaults = profile_defaults(profile)
+    calibrants = " ".join(f"{json.dumps(ion)}," for ion in defaults["calibration"].get("ions", ()))
+    sections = {"aerosol": _AEROSOL + _STATE, "ams": _AEROSOL + _STATE, "ptr": _PTR + _STATE, "particles": _PARTICLES}
+    return _COMMON.format(
+        profile=profile,
+        calibration=_CALIBRATION.format(textwrap.indent(textwrap.fill(calibrants, 100), "    ")) if calibrants else "",
+        example={"ptr": '"C3H7O+"', "generic": '"O2+"', "spams": "unclassified"}.get(profile, "Org"),
+        interval=defaults["species"]["interval"],
+        instrument=sections.get(defaults["species"]["quantifier"], _STATE),
+    )

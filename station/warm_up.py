@@ -1,0 +1,62 @@
+"""Compiles the kernels before the first real spectrum, unless they are in the cache."""
+
+import contextlib
+import logging
+import pickle
+import subprocess
+import sys
+from dataclasses import replace
+from functools import cache
+from itertools import islice
+
+from tofstream.analysis.intake.signal import make_signal
+from tofstream.analysis.pipeline import Analysis
+from tofstream.analysis.vocabulary.records import SpectrumResult
+from tofstream.analysis.vocabulary.settings import DigitizerSettings
+from tofstream.kernels.cache import CACHE_DIRECTORY, clear_cache, is_sealed, seal
+from tofstream.sinks.mqtt.messages import IonsMessages
+
+from .station import make_station
+
+log = logging.getLogger(__name__)
+
+
+@cache
+def warm_up() -> None:
+    if is_sealed():
+        return
+    log.info("compiling the kernels, which takes up to a minute")
+    if _compile_in_another_process():
+        return
+    try:
+        analyse_a_few_spectra()
+    except (EOFError, pickle.UnpicklingError):
+        log.warning("the cache of compiled kernels is damaged, and is built again")
+        clear_cache()
+        analyse_a_few_spectra()
+    seal()
+
+
+def _compile_in_another_process() -> bool:
+    """The compiler never gives its 120 MB back. Whatever goes wrong there is tried again, and reported, here."""
+    if CACHE_DIRECTORY is not None:
+        with contextlib.suppress(OSError):
+            subprocess.run([sys.executable, "-P", "-m", __name__], capture_output=True, check=False)
+    return is_sealed()
+
+
+def analyse_a_few_spectra() -> None:
+    """Running the real thing compiles exactly the types that it needs."""
+    from tofstream.simulator.aerosol import AerosolInlet, acsm  # only here, since it is slow to import
+
+    analysis = Analysis(make_station({"peaks": {"refresh": 3}}, "acsm").method)
+    for spectrum, _ in islice(replace(acsm(), contents=AerosolInlet(transition_seconds=0.0)).run(), 14):
+        results = analysis.analyse(spectrum)
+    analysis.finish()
+    IonsMessages(analysis.layout).of(next(result for result in results if isinstance(result, SpectrumResult)))
+    make_signal(spectrum, DigitizerSettings(counting=True, extractions=100_000))
+
+
+if __name__ == "__main__":
+    analyse_a_few_spectra()
+    seal()
