@@ -1,12 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
-FOLDERS := analysis campaign cli daemon kernels monitor reports simulator sinks sources station
+FOLDERS := $(filter-out package,$(patsubst %/__init__.py,%,$(wildcard */__init__.py)))
 
-.PHONY: demo test compiled lint qualify benchmarks programs
+.PHONY: demo check test compiled lint qualify benchmarks programs
 
 SCREEN := $(DISPLAY)$(WAYLAND_DISPLAY)$(filter Darwin,$(shell uname))
 demo: .venv/has-demo $(if $(SCREEN),.venv/has-monitor)
 	$(BIN)/tofstream demo $(if $(SCREEN),--monitor)
+
+# The quick half: tests/conftest.py marks the tests that start a process.
+check:
+	$(MAKE) -j2 lint compiled
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m 'not process'
 
 # Many tests wait, so there is a worker more than cores.
 test:
@@ -17,12 +22,13 @@ compiled: .venv/has-dev
 	$(BIN)/python -m compileall -q $(FOLDERS)
 	$(BIN)/python -c 'from tofstream.station.warm_up import warm_up; warm_up()'
 
-# mypy needs the folders under the one name that they are installed as.
+# mypy and the import rules need the folders under the one name that they are installed as.
 lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/src && mkdir -p build/src/tofstream
 	for path in $(FOLDERS) package/*.py; do ln -s "$(CURDIR)/$$path" build/src/tofstream/; done
+	PYTHONPATH=build/src $(BIN)/lint-imports --no-cache --no-logo
 	MYPYPATH=build/src $(BIN)/mypy -p tofstream
 
 # The first drives the installed product; the second is the scientific studies. Both write build/qualification.md.

@@ -5,17 +5,43 @@ import pytest
 import zmq
 from hypothesis import settings
 from rig import Mosquitto, Processes
-from support import program
+from support import may_start_a_process, processes_refused, program
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m chooses
+def pytest_collection_modifyitems(items):
+    for item in items:
+        fixtures = [one.func for named in item._fixtureinfo.name2fixturedefs.values() for one in named]
+        if any(map(may_start_a_process, [item.function, *fixtures])):
+            item.add_marker("process")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """A test that the marking has missed fails, so that `make check` stays quick."""
+    if item.get_closest_marker("process"):
+        return (yield)
+    with processes_refused():
+        return (yield)
+
+
+def _folder_named_by(variable, contents):
+    if variable not in os.environ:
+        pytest.skip(f"{variable} does not name a folder of {contents}")
+    return Path(os.environ[variable])
+
+
 @pytest.fixture(scope="session")
 def samples():
-    if "TOFSTREAM_SAMPLES" not in os.environ:
-        pytest.skip("TOFSTREAM_SAMPLES does not name a folder of real instrument files")
-    return Path(os.environ["TOFSTREAM_SAMPLES"])
+    return _folder_named_by("TOFSTREAM_SAMPLES", "real instrument files")
+
+
+@pytest.fixture(scope="session")
+def cases():
+    return _folder_named_by("TOFSTREAM_CASES", "hard cases with their true values")
 
 
 @pytest.fixture

@@ -1,49 +1,146 @@
 """The layout of the source, and the product as it is installed."""
 
-import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
+import zipfile
+from collections import Counter, defaultdict
+from graphlib import CycleError, TopologicalSorter
 from itertools import islice
 from pathlib import Path
+from unittest import mock
 
+import grimp
 import pytest
-from rig import archived, tofstream, write_tofwerk
+from rig import Processes, archived, tofstream, write_tofwerk
+from support import ROOT, may_start_a_process
 
 from tofstream.simulator.aerosol import acsm
 
-ROOT = Path(__file__).parent.parent
-MAY_IMPORT = {
-    "kernels": [],
-    "analysis": ["kernels"],
-    "sources": ["analysis"],
-    "sinks": ["analysis", "kernels", "__version__"],
-    "monitor": ["analysis.records", "analysis.errors", "sinks.feed_wire", "sinks.history", "sinks.spreadsheet"],
-    "simulator": ["analysis.records", "analysis.ions", "analysis.isotopes"],
-}
-INPUT_AND_CLOCKS = {"zmq", "paho", "h5py", "asyncio", "prometheus_client", "time", "datetime", "socket", "logging"}
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]
+SOURCE_FOLDERS = sorted(path.parent.name for path in ROOT.glob("*/__init__.py"))
+MOST_LOOSE_MODULES = 20
 
 
-def imports(path):
-    package = path.relative_to(ROOT).parent.parts
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from ((False, alias.name) for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            base = package[: len(package) + 1 - node.level] if node.level else ()
-            yield bool(node.level), ".".join([*base, node.module or node.names[0].name])
+def files_in(*folders, pattern="*.py"):
+    return [path.relative_to(ROOT) for folder in folders for path in (ROOT / folder).rglob(pattern)]
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_imports_run_one_way(folder):
-    found = {entry for path in (ROOT / folder).rglob("*.py") for entry in imports(path)}
-    assert found
-    assert not [name for ours, name in found if ours and not name.startswith((folder, *MAY_IMPORT[folder]))]
-    assert not [name for ours, name in found if not ours and name.startswith("tofstream")]
-    if folder in ("kernels", "analysis"):
-        assert not INPUT_AND_CLOCKS & {name.partition(".")[0] for ours, name in found if not ours}
+def installed_path(path):
+    """`package/` is the top of the installed product, and the other folders go inside it."""
+    return Path("tofstream", *path.parts[1:]) if path.parts[0] == "package" else "tofstream" / path
+
+
+@pytest.fixture
+def tree(tmp_path):
+    """A copy of the source, laid out as it is installed."""
+    for path in files_in(*SOURCE_FOLDERS):
+        copy = tmp_path / installed_path(path)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / path, copy)
+    return tmp_path / "tofstream"
+
+
+def cycle_of_folders(tree):
+    """Each folder stands for its own loose modules only, so a parent and its child can form a cycle too."""
+    with mock.patch.dict(sys.modules), mock.patch.object(sys, "path", [str(tree.parent), *sys.path]):
+        del sys.modules["tofstream"]  # or grimp would look where that came from
+        graph = grimp.build_graph("tofstream", cache_dir=None)
+    assert len(graph.modules) == len(list(tree.rglob("*.py")))
+
+    def folder_of(module):
+        return module if tree.parent.joinpath(*module.split(".")).is_dir() else module.rpartition(".")[0]
+
+    imported = defaultdict(set)
+    for module in graph.modules:
+        folders = set(map(folder_of, graph.find_modules_directly_imported_by(module)))
+        imported[folder_of(module)] |= folders - {folder_of(module)}
+    try:
+        TopologicalSorter(imported).prepare()
+    except CycleError as error:
+        return error.args[1]
+    return []
+
+
+def test_no_folder_has_too_many_loose_modules():
+    modules = [path for path in files_in(*SOURCE_FOLDERS, "tests", "benchmarks") if path.name != "__init__.py"]
+    counts = Counter(path.parent for path in modules)
+    assert not {folder: count for folder, count in counts.items() if count > MOST_LOOSE_MODULES}
+
+
+def test_no_import_cycle_joins_two_folders(tree):
+    assert not cycle_of_folders(tree)
+
+
+def test_a_cycle_of_parent_and_child_is_found(tmp_path):
+    tree = tmp_path / "tofstream"
+    (tree / "child").mkdir(parents=True)
+    for name in ("__init__.py", "low.py", "child/__init__.py"):
+        (tree / name).touch()
+    (tree / "child/middle.py").write_text("import tofstream.low")
+    assert not cycle_of_folders(tree)
+    (tree / "high.py").write_text("import tofstream.child.middle")
+    assert set(cycle_of_folders(tree)) == {"tofstream", "tofstream.child"}
+
+
+def test_every_folder_of_the_analysis_is_placed_in_its_layers():
+    """import-linter's own `exhaustive` would want each loose module listed too."""
+    [layers] = [
+        contract["layers"]
+        for contract in PROJECT["importlinter"]["contracts"]
+        if contract.get("containers") == ["tofstream.analysis"]
+    ]
+    folders = {path.parts[1] for path in files_in("analysis") if len(path.parts) > 2}
+    assert folders == set(re.findall(r"\w+", " ".join(layers)))
+
+
+@pytest.mark.parametrize(
+    ("folder", "imported", "rule"),
+    [
+        ("station", "tofstream.daemon.service", "Each folder imports only those below it"),
+        ("sinks", "tofstream.sources.tables", "Each folder imports only those below it"),
+        (
+            "analysis/intake",
+            "tofstream.analysis.peaks.fitter",
+            "Each folder of the analysis imports only those below it",
+        ),
+        ("analysis/species", "tofstream.analysis.pipeline", "No stage of the analysis imports its loose modules"),
+        ("simulator", "tofstream.analysis.peaks.fitter", "The simulator shares only the vocabulary with the analysis"),
+        ("monitor", "tofstream.station.station", "The monitor takes only records and the feed"),
+        ("kernels", "time", "The science does no input or output, and reads no clock"),
+    ],
+)
+def test_a_wrong_import_breaks_its_rule(tree, folder, imported, rule):
+    (tree / folder / "wrong.py").write_text(f"import {imported}")
+    command = Path(sys.executable).parent / "lint-imports", "--no-cache", ROOT / "pyproject.toml"
+    done = subprocess.run(command, cwd=tree.parent, capture_output=True, text=True)
+    assert done.returncode == 1 and f"{rule} BROKEN" in done.stdout
+
+
+def test_every_source_folder_is_a_listed_package():
+    folders = {installed_path(path).parent for path in files_in(*SOURCE_FOLDERS)}
+    assert {".".join(folder.parts) for folder in folders} == set(PROJECT["setuptools"]["packages"])
+    assert sorted(PROJECT["setuptools"]["package-dir"].values()) == SOURCE_FOLDERS
+
+
+def test_the_tests_mirror_the_folders():
+    folders = {path.parent.relative_to("tests") for path in files_in("tests")}
+    assert not [folder for folder in folders if not (ROOT / folder).is_dir()]
+
+
+def test_a_process_is_foreseen_through_helpers():
+    assert may_start_a_process(lambda: tofstream("--version"))
+    assert may_start_a_process(lambda: [Processes(folder) for folder in "ab"])
+    assert not may_start_a_process(lambda: archived("out", "time"))
+
+
+def test_an_unmarked_test_may_start_no_process():
+    with pytest.raises(pytest.fail.Exception, match="mark it"):
+        sys.modules["subprocess"].run([sys.executable, "--version"])
 
 
 @pytest.mark.parametrize("way", ["wheel", "git"])
@@ -59,6 +156,9 @@ def test_it_runs_when_installed_outside_the_checkout(tmp_path, way):
     if way == "wheel":
         run(sys.executable, "-m", "build", "--wheel", source)
         [target] = (source / "dist").glob("*.whl")
+        wanted = [path for kind in ("py", "toml", "csv") for path in files_in(*SOURCE_FOLDERS, pattern=f"*.{kind}")]
+        with zipfile.ZipFile(target) as wheel:
+            assert {installed_path(path).as_posix() for path in wanted} <= set(wheel.namelist())
     else:
         for step in ("init -q", "add .", "-c user.name=test -c user.email=test@example.org commit -qm all"):
             run("git", *step.split(), cwd=source)
