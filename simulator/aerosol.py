@@ -13,6 +13,7 @@ from .instrument import Instrument, Moment
 
 Pattern = Mapping[str, float]
 
+# Ions/s from the air that comes with the particles, and from the vacuum chamber itself.
 AIR_BEAM = {
     "N2+": 1e5,
     "O2+": 2.4e4,
@@ -48,7 +49,7 @@ INORGANIC: dict[str, Pattern] = {
     "NH4": {"NH3+": 0.53, "NH2+": 0.425, "NH+": 0.0425},
     "Chl": {"HCl+": 0.6, "Cl+": 0.157},
 }  # fmt: skip
-RIE = {"Org": 1.4, "NO3": 1.1, "SO4": 1.2, "NH4": 4.0, "Chl": 1.3}
+RIE = {"Org": 1.4, "NO3": 1.1, "SO4": 1.2, "NH4": 4.0, "Chl": 1.3}  # relative ionisation efficiencies
 
 
 def urban_organics() -> dict[str, float]:
@@ -64,13 +65,18 @@ def urban_organics() -> dict[str, float]:
         "CH2O2+": 0.001,
     }
     pattern |= {"C2H4O2+": 0.004, "C3H5O2+": 0.002, "C4+": 0.0003}
+    # By the hydrogens that an ion lacks against CnH2n.
+    series_shares = {-1: 0.7, 0: 0.2, 1: 1.0, 2: 0.25, 3: 0.6, 4: 0.1, 5: 0.25, 7: 0.2}
     for carbons in range(2, 13):
         size = 0.05 * np.exp(-abs(carbons - 3) / 2.0)
-        for missing, share in ((-1, 0.7), (0, 0.2), (1, 1.0), (2, 0.25), (3, 0.6), (4, 0.1), (5, 0.25), (7, 0.2)):
-            if (hydrogens := 2 * carbons - missing) > 0:
-                pattern[f"C{carbons}H{hydrogens}+"] = size * share * (0.4 if (carbons, missing) == (2, 0) else 1)
-                if carbons > 2 and missing > 0:
-                    pattern[f"C{carbons}H{hydrogens}O+"] = 0.25 * size * share
+        for missing, share in series_shares.items():
+            hydrogens = 2 * carbons - missing
+            if hydrogens <= 0:
+                continue
+            pattern[f"C{carbons}H{hydrogens}+"] = size * share
+            if carbons > 2 and missing > 0:
+                pattern[f"C{carbons}H{hydrogens}O+"] = 0.25 * size * share
+    pattern["C2H4+"] *= 0.4
     total = 1.03 * sum(pattern.values())  # carbon-13 makes up the rest
     return {label: share / total for label, share in pattern.items()}
 
@@ -85,7 +91,10 @@ def daily_cycle(seconds: float) -> dict[str, float]:
 
 @dataclass(frozen=True, eq=False)
 class AerosolInlet:
-    """A filter valve leaves the air beam in the background; a chopper blocks it."""
+    """Gives an instrument's contents at any second, from concentrations in µg/m³.
+
+    Sample and background take turns. A filter valve leaves the air beam in the background; a chopper blocks it.
+    """
 
     concentrations: Callable[[float], Mapping[str, float]] = daily_cycle
     organics: Pattern = field(default_factory=urban_organics)
@@ -100,10 +109,13 @@ class AerosolInlet:
 
     @cached_property
     def ions(self) -> tuple[str, ...]:
+        """Each ion once, however the patterns spell it."""
         patterns = (AIR_BEAM, VACUUM, self.organics, *INORGANIC.values())
-        return tuple({parse_ion(label).identity: label for pattern in reversed(patterns) for label in pattern}.values())
+        labels = {parse_ion(label).identity: label for pattern in reversed(patterns) for label in pattern}
+        return tuple(labels.values())
 
     def _vector(self, pattern: Pattern) -> Floats:
+        """The pattern's values in the order of `ions`."""
         place = {parse_ion(label).identity: k for k, label in enumerate(self.ions)}
         rates = np.zeros(len(self.ions))
         np.add.at(rates, [place[parse_ion(label).identity] for label in pattern], list(pattern.values()))
@@ -111,7 +123,7 @@ class AerosolInlet:
 
     @cached_property
     def rates_per_microgram(self) -> dict[str, Floats]:
-        """Ions/s for 1 µg/m³, which is 1 pg/cm³."""
+        """For each species, the ions/s of each ion at 1 µg/m³, which is 1 pg/cm³."""
         duty_cycle = np.sqrt([parse_ion(label).mz / 28 for label in self.ions])
         sensitivity = self.ions_per_picogram * self.flow_cm3_per_second * self.collection_efficiency * duty_cycle
         patterns = {"Org": self.organics, **INORGANIC}
@@ -119,26 +131,33 @@ class AerosolInlet:
 
     @cached_property
     def gases(self) -> tuple[Floats, Floats]:
-        """The air beam, and the vacuum with what has built up in it."""
+        """Ions/s of each ion: the air beam, and the vacuum with what has built up in it."""
         residue = (50 * self.rates_per_microgram["Org"] + 20 * self.rates_per_microgram["SO4"]) / self.ions_per_picogram
         return self.air_beam_scale * self._vector(AIR_BEAM), self._vector(VACUUM) + residue
 
     def __call__(self, seconds: float) -> Moment:
         half_cycles, since_switch = divmod(seconds, self.half_cycle_seconds)
-        admitted = float(half_cycles % 2 == 0)
-        state = State.SAMPLE if admitted else State.BACKGROUND
-        aux = {"valve": admitted, "flow": self.flow_cm3_per_second, "vaporiser_temperature": 600.0}
+        if half_cycles % 2 == 0:
+            state = State.SAMPLE
+            valve = 1.0
+        else:
+            state = State.BACKGROUND
+            valve = 0.0
+        admitted = valve  # the share of the particles that gets in
         if since_switch < self.transition_seconds:
-            state, admitted = State.TRANSITION, abs(1 - admitted - since_switch / self.transition_seconds)
+            state = State.TRANSITION
+            admitted = abs(1 - valve - since_switch / self.transition_seconds)
         species = {name: float(value) for name, value in self.concentrations(seconds).items()}
-        air, vacuum = self.gases
         particles = sum(value * self.rates_per_microgram[name] for name, value in species.items())
-        return Moment(
-            vacuum + admitted * particles + air * (admitted if self.has_chopper else 1.0), state, species, aux
-        )
+        air, vacuum = self.gases
+        if self.has_chopper:
+            air = air * admitted
+        aux = {"valve": valve, "flow": self.flow_cm3_per_second, "vaporiser_temperature": 600.0}
+        return Moment(vacuum + admitted * particles + air, state, species, aux)
 
 
 def acsm(inlet: AerosolInlet | None = None) -> Instrument:
+    """A ToF-ACSM: 16,000 bins at a resolving power of about 500."""
     inlet = inlet or AerosolInlet()
     return Instrument(
         ions=inlet.ions,

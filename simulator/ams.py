@@ -21,6 +21,7 @@ def table_3_3_velocity(diameter_nm: Floats) -> Floats:
 
 
 def chopped_inlet(**changes: object) -> AerosolInlet:
+    """An AMS's inlet, open and closed for 5 s each. `changes` are fields of `AerosolInlet`."""
     inlet = AerosolInlet(
         ions_per_picogram=1.05e-6 * _MOLECULES_PER_PICOGRAM, half_cycle_seconds=5.0, transition_seconds=0.0
     )
@@ -40,6 +41,7 @@ class Ams(Instrument):
     modes: Callable[[float], list[tuple[float, float, float]]] = lambda seconds: [(1.0, 480.0, 1.5)]
 
     def run(self, seed: int = 0, start_time: float = 0.0, name: str = "simulation") -> Iterator[tuple[Spectrum, Truth]]:
+        """As `Instrument.run`. A PToF spectrum's samples are (step, bin)."""
         random = np.random.default_rng([seed, 1])
         for spectrum, truth in super().run(seed, start_time, name):
             if self.ptof_every and spectrum.seq % self.ptof_every == 2 and spectrum.state == State.SAMPLE:
@@ -52,19 +54,23 @@ class Ams(Instrument):
         """The share of a beam that arrives in each step, blurred by the chopper's opening."""
         edges = self.timing.first + self.timing.step * (np.arange(self.steps + 1) - 0.5)
         opening = _OPEN_SHARE * self.steps * self.timing.step
-        return np.diff(np.clip((edges[:, None] - flight_seconds) / opening + 0.5, 0, 1) @ shares)
+        arrived = np.clip((edges[:, None] - flight_seconds) / opening + 0.5, 0, 1)
+        return np.diff(arrived @ shares)
+
+    def _particle_arrivals(self, seconds: float) -> Floats:
+        """The share of the particles' mass that arrives in each step."""
+        deviations = np.linspace(-4, 4, 161)
+        weights = np.exp(-(deviations**2) / 2)
+        arrivals = np.zeros(self.steps)
+        for share, diameter_nm, spread in self.modes(seconds):
+            flight_seconds = self.flight_metres / self.velocity(diameter_nm * spread**deviations)
+            arrivals += self._arrivals(flight_seconds, share * weights / weights.sum())
+        return arrivals
 
     def _ptof_samples(self, seconds: float, truth: Truth, random: np.random.Generator) -> Singles:
         assert isinstance(self.contents, AerosolInlet)
         air, vacuum = self.contents.gases
-        z = np.linspace(-4, 4, 161)
-        particles = sum(
-            self._arrivals(
-                self.flight_metres / self.velocity(mode * spread**z),
-                share * np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum(),
-            )
-            for share, mode, spread in self.modes(seconds)
-        )
+        particles = self._particle_arrivals(seconds)
         gas = self._arrivals(np.array([self.flight_metres / _GAS_METRES_PER_SECOND]), np.ones(1))
         baseline = self.baseline_per_bin_second * self.duration
 
@@ -77,7 +83,21 @@ class Ams(Instrument):
 
 
 def ams(inlet: AerosolInlet | None = None, high_resolution: bool = True) -> Ams:
+    """An HR-ToF-AMS at a resolving power of about 2500, or a C-ToF-AMS at about 700."""
     inlet = inlet or chopped_inlet()
     if high_resolution:
-        return Ams(inlet.ions, inlet, 50_000, (3400.0, -1500.0, 0.5), lambda mz: 2700 * mz / (mz + 6), bin_width=5e-10)
-    return Ams(inlet.ions, inlet, 12_000, (760.0, -1200.0, 0.5), lambda mz: 980 * mz / (mz + 27))
+        return Ams(
+            ions=inlet.ions,
+            contents=inlet,
+            bins=50_000,
+            calibration=(3400.0, -1500.0, 0.5),
+            resolving_power=lambda mz: 2700 * mz / (mz + 6),
+            bin_width=5e-10,
+        )
+    return Ams(
+        ions=inlet.ions,
+        contents=inlet,
+        bins=12_000,
+        calibration=(760.0, -1200.0, 0.5),
+        resolving_power=lambda mz: 980 * mz / (mz + 27),
+    )

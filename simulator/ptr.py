@@ -25,11 +25,18 @@ TOWN_AIR_PPB = {
     "C10H17+": 0.7, "C9H15O+": 0.04, "C10H17O+": 0.03, "C15H25+": 0.01,
 }  # fmt: skip
 TRANSMISSION = ((21.0, 0.3), (45.0, 0.55), (79.0, 0.75), (137.0, 0.93), (181.0, 1.0))
-_VOLTS, _PASCALS, _KELVINS, _METRES = 600.0, 240.0, 333.15, 0.092
-_LOSCHMIDT_PER_M3, _BOLTZMANN = 2.6868e25, 1.380649e-23
+_DRIFT_VOLTS = 600.0
+_DRIFT_PASCALS = 240.0
+_DRIFT_KELVINS = 333.15
+_DRIFT_METRES = 0.092
+_REDUCED_MOBILITY = 2.8e-4  # m²/(V s)
+_RATE_CONSTANT = 2e-15  # m³/s
+_LOSCHMIDT_PER_M3 = 2.6868e25
+_BOLTZMANN = 1.380649e-23
 
 
 def town_air(seconds: float) -> dict[str, float]:
+    """Mixing ratios in ppb, each with its own daily cycle."""
     return {
         ion: ppb * (1 + 0.4 * np.sin(2 * np.pi * seconds / 86400 + k))
         for k, (ion, ppb) in enumerate(TOWN_AIR_PPB.items())
@@ -38,6 +45,8 @@ def town_air(seconds: float) -> dict[str, float]:
 
 @dataclass(frozen=True, eq=False)
 class DriftTube:
+    """Gives an instrument's contents at any second, from mixing ratios in ppb and the source's ions/s."""
+
     mixing_ratios: Callable[[float], Mapping[str, float]] = town_air
     source: Mapping[str, float] = field(default_factory=H3O_MODE.copy)
     reagents: tuple[str, ...] = ("H3O+", "H5O2+")
@@ -49,31 +58,36 @@ class DriftTube:
 
     @cached_property
     def rates_per_ppb(self) -> Floats:
-        """First-order kinetics, in SI units, with k = 2e-9 cm³/s and a reduced mobility of 2.8 cm²/(V s)."""
-        molecules = _PASCALS / (_BOLTZMANN * _KELVINS)
-        seconds = _METRES / (2.8e-4 * _LOSCHMIDT_PER_M3 / molecules * _VOLTS / _METRES)
+        """Ions/s of each of `ions` at 1 ppb, by first-order kinetics."""
+        molecules_per_m3 = _DRIFT_PASCALS / (_BOLTZMANN * _DRIFT_KELVINS)
+        mobility = _REDUCED_MOBILITY * _LOSCHMIDT_PER_M3 / molecules_per_m3
+        reaction_seconds = _DRIFT_METRES / (mobility * _DRIFT_VOLTS / _DRIFT_METRES)
         masses, factors = np.transpose(TRANSMISSION)
         transmission = {ion: float(np.interp(parse_ion(ion).mz, masses, factors)) for ion in self.ions}
         # The source's rates are as their isotopes, two masses higher, show them.
         primary = sum(self.source[ion] / np.interp(parse_ion(ion).mz + 2, masses, factors) for ion in self.reagents)
-        return np.array([primary * 2e-15 * 1e-9 * molecules * seconds * transmission[ion] for ion in self.ions])
+        products_per_ppb = primary * _RATE_CONSTANT * 1e-9 * molecules_per_m3 * reaction_seconds
+        return np.array([products_per_ppb * transmission[ion] for ion in self.ions])
 
     def __call__(self, seconds: float) -> Moment:
-        zero, air = self.is_zero_air(seconds), {ion: float(ppb) for ion, ppb in self.mixing_ratios(seconds).items()}
-        rates = np.array([(self.source.get(ion, 0.0), air.get(ion, 0.0) * (not zero)) for ion in self.ions])
-        aux = {
-            "drift_voltage": _VOLTS,
-            "drift_pressure": _PASCALS / 100,
-            "drift_temperature": _KELVINS - 273.15,
-            "zero_valve": float(zero),
-        }
+        is_zero_air = self.is_zero_air(seconds)
+        air = {ion: float(ppb) for ion, ppb in self.mixing_ratios(seconds).items()}
         species = {f"{ion} ppb": ppb for ion, ppb in air.items()}
-        return Moment(
-            rates[:, 0] + rates[:, 1] * self.rates_per_ppb, State.BACKGROUND if zero else State.SAMPLE, species, aux
-        )
+        aux = {
+            "drift_voltage": _DRIFT_VOLTS,
+            "drift_pressure": _DRIFT_PASCALS / 100,
+            "drift_temperature": _DRIFT_KELVINS - 273.15,
+            "zero_valve": float(is_zero_air),
+        }
+        source_rates = np.array([self.source.get(ion, 0.0) for ion in self.ions], float)
+        if is_zero_air:
+            return Moment(source_rates, State.BACKGROUND, species, aux)
+        ppb = np.array([air.get(ion, 0.0) for ion in self.ions])
+        return Moment(source_rates + ppb * self.rates_per_ppb, State.SAMPLE, species, aux)
 
 
 def ptr(tube: DriftTube | None = None) -> Instrument:
+    """A PTR-ToF-MS: 150,000 bins at a resolving power of about 4000."""
     tube = tube or DriftTube()
     return Instrument(
         ions=tube.ions,

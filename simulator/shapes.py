@@ -31,6 +31,7 @@ SHAPES = tuple(_DENSITIES)
 
 @cache
 def _table(shape: str) -> Floats:
+    """The cumulative area at even steps from -REACH_FWHM to REACH_FWHM."""
     x = np.linspace(-60, 60, 240_001)
     density = _DENSITIES[shape](x)
     above_half = x[density >= density.max() / 2]
@@ -42,6 +43,7 @@ def _table(shape: str) -> Floats:
 
 
 def area_below(shape: str, offsets_fwhm: Floats) -> Floats:
+    """The share of a peak's area that lies below each offset from its apex."""
     table = _table(shape)
     place = np.clip((offsets_fwhm / REACH_FWHM + 1) / 2, 0, 1 - 1e-12) * (table.size - 1)
     index = place.astype(np.int64)
