@@ -1,4 +1,4 @@
-"""The daemon: a thread receives, one analyses, and each sink has its own; the event loop watches them all."""
+"""The daemon: threads receive, analyse, write and answer windows; the event loop watches them, and speaks MQTT."""
 
 import asyncio
 import contextlib

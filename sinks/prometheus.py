@@ -15,7 +15,7 @@ from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Flag, Layout, resolving_power_at
 from tofstream.sinks.common.alerts import ALERTS
 from tofstream.sinks.common.status import Status
-from tofstream.sinks.mqtt.messages import to_json
+from tofstream.sinks.common.strict_json import to_json
 
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 

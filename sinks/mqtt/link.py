@@ -1,21 +1,30 @@
-"""One connection to an MQTT broker. paho is driven by hand, so that a message needs no change of thread."""
+"""One connection to an MQTT broker. The only module that knows aiomqtt."""
 
-import select
+import asyncio
+import contextlib
+import logging
 import socket
 import ssl
-import threading
-import time
+from collections.abc import AsyncIterator, Coroutine
 from dataclasses import dataclass, field
 from typing import Any
 
-import paho.mqtt.client as paho
-from paho.mqtt.enums import CallbackAPIVersion
+import aiomqtt
 
 TIMEOUT_SECONDS = 5.0
+_GIVING_UP_SECONDS = 0.25
+_KEEPALIVE_SECONDS = 30
+_SLOWEST_BYTES_PER_SECOND = 10_000
+
+# The sink reports an outage once. The library would do so at every attempt.
+_library_log = logging.getLogger(f"{__name__}.aiomqtt")
+_library_log.setLevel(logging.CRITICAL)
 
 
 @dataclass(frozen=True)
 class Broker:
+    """Where a broker is, and how to be let in."""
+
     host: str
     port: int
     username: str | None = None
@@ -24,66 +33,66 @@ class Broker:
 
 
 class Link:
-    """Its methods raise OSError once it has failed. paho would resend old messages, so each attempt has its own."""
+    """An open connection. Give it up after any error: a message that timed out stays queued in its client."""
 
-    def __init__(self, broker: Broker, will_topic: str, will: bytes) -> None:
-        self._lock, self._refusal = threading.Lock(), ""
-        self._client = client = paho.Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
-        client.connect_timeout, client.on_connect = TIMEOUT_SECONDS, self._note_answer
-        client.username_pw_set(broker.username, broker.password)
-        client.will_set(will_topic, will, qos=1, retain=True)
-        if broker.tls is not None:
-            client.tls_set_context(broker.tls)
-        client.connect(broker.host, broker.port, keepalive=30)
-        if not isinstance(connected := client.socket(), socket.socket):
-            raise ConnectionError("the connection was closed")
-        self._socket = connected
-        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    def __init__(self, client: aiomqtt.Client) -> None:
+        self._client = client
 
-    def _note_answer(self, client: paho.Client, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
-        self._refusal = str(reason) if reason.is_failure else ""
+    async def publish(self, topic: str, payload: bytes, qos: int, retain: bool = False) -> None:
+        """Returns once the socket has taken it (QoS 0), or the broker has acknowledged it (QoS 1)."""
+        seconds = TIMEOUT_SECONDS + len(payload) / _SLOWEST_BYTES_PER_SECOND
+        await self._client.publish(topic, payload, qos, retain, timeout=seconds)
 
-    @property
-    def is_busy(self) -> bool:
-        return self._client.want_write()
-
-    def wait(self, seconds: float, *others: socket.socket) -> None:
-        """Until one of `others` can be read, or the broker has said or taken something."""
+    async def while_connected(self, work: Coroutine[Any, Any, None]) -> None:
+        """Runs `work`, but fails as soon as the connection does. A publish alone would wait out its time."""
+        working = asyncio.create_task(work)
+        watching = asyncio.create_task(self._fail_when_disconnected())
         try:
-            if not (isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()):
-                select.select([self._socket, *others], [self._socket] * self.is_busy, [], max(seconds, 0.0))
-        except ValueError:
-            raise ConnectionError("the connection was closed") from None
-        with self._lock:
-            if code := self._client.loop_read() or self._client.loop_write() or self._client.loop_misc():
-                raise ConnectionError(self._refusal or paho.error_string(code))
+            await asyncio.wait([working, watching], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            working.cancel()
+            watching.cancel()
+            outcomes = await asyncio.gather(working, watching, return_exceptions=True)
+        for outcome in outcomes:
+            if isinstance(outcome, Exception):
+                raise outcome
 
-    def wait_until_accepted(self) -> None:
-        deadline = time.monotonic() + TIMEOUT_SECONDS
-        while not self._client.is_connected():
-            self._wait_before(deadline)
+    async def _fail_when_disconnected(self) -> None:
+        # Nothing is subscribed to, so no message comes.
+        with contextlib.suppress(aiomqtt.MqttError):
+            async for _ in self._client.messages:
+                pass
+        raise ConnectionError("the connection was lost")
 
-    def _wait_before(self, deadline: float) -> None:
-        if time.monotonic() > deadline:
-            raise TimeoutError("it does not answer")
-        self.wait(0.1)
 
-    def send(self, topic: str, payload: bytes) -> bool:
-        """At QoS 0, from any thread. It never waits for the broker, and says whether it went well so far."""
-        with self._lock:
-            return not self._client.publish(topic, payload).rc
-
-    def deliver(self, topic: str, payload: bytes, retain: bool, seconds: float = TIMEOUT_SECONDS) -> None:
-        """At QoS 1, and until it is acknowledged. A long message gets longer."""
-        with self._lock:
-            sent = self._client.publish(topic, payload, qos=1, retain=retain)
-        deadline = time.monotonic() + seconds + len(payload) / 10_000
-        while sent.rc or not sent.is_published():
-            self._wait_before(deadline)
-
-    def close(self, on_purpose: bool) -> None:
-        """Otherwise the broker publishes the will."""
-        with self._lock:
-            if on_purpose:
-                self._client.disconnect()
-            self._socket.close()
+@contextlib.asynccontextmanager
+async def connect(broker: Broker, will_topic: str, will: bytes) -> AsyncIterator[Link]:
+    """Any failure of the connection is an OSError. Unless the block ends well, the will is published and retained."""
+    # A client that is entered a second time reports success without a broker, so each attempt has its own.
+    client = aiomqtt.Client(
+        broker.host,
+        broker.port,
+        username=broker.username,
+        password=broker.password,
+        tls_context=broker.tls,
+        will=aiomqtt.Will(will_topic, will, qos=1, retain=True),
+        timeout=TIMEOUT_SECONDS,
+        keepalive=_KEEPALIVE_SECONDS,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        logger=_library_log,
+    )
+    try:
+        # Not `async with`, which leaves the socket open if the broker is too slow to accept us.
+        await client.__aenter__()
+        yield Link(client)
+    except BaseException as error:
+        # Leaving cancels the will. A frozen broker finds this copy when it wakes.
+        client.timeout = _GIVING_UP_SECONDS
+        with contextlib.suppress(aiomqtt.MqttError):
+            await client.publish(will_topic, will, qos=1, retain=True)
+        if isinstance(error, aiomqtt.MqttError | UnicodeError):  # the latter from an impossible host name
+            raise ConnectionError(str(error)) from error
+        raise
+    finally:
+        with contextlib.suppress(aiomqtt.MqttError, OSError):
+            await client.__aexit__(None, None, None)

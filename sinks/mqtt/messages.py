@@ -9,13 +9,9 @@ from numpy.typing import NDArray
 from tofstream.analysis.vocabulary.records import IntervalResult, IonFlag, Layout, NewPeak, SpectrumResult, flag_names
 from tofstream.kernels.jit import Indices
 from tofstream.kernels.text import put_keys_in
+from tofstream.sinks.common.strict_json import to_json
 
 _LONGEST_NUMBER = 32  # letters, with its comma
-
-
-def to_json(content: dict[str, Any]) -> bytes:
-    """NaN becomes null."""
-    return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 def _origin(result: SpectrumResult | IntervalResult) -> dict[str, Any]:

@@ -1,10 +1,9 @@
-"""Publishes results to an MQTT broker."""
+"""Publishes results to an MQTT broker, as a task on the daemon's event loop."""
 
 import asyncio
 import contextlib
 import logging
-import socket
-import threading
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -13,136 +12,149 @@ from tofstream.analysis.vocabulary.records import IntervalResult, Layout, NewPea
 from tofstream.sinks.common.alerts import Alert, Record
 from tofstream.sinks.common.queue import DroppingQueue
 from tofstream.sinks.common.sink import SinkState
+from tofstream.sinks.common.strict_json import to_json
 
-from .link import TIMEOUT_SECONDS, Broker, Link
-from .messages import IonsMessages, peak_message, species_message, to_json
-from .outbox import Outbox
+from .link import TIMEOUT_SECONDS, Broker, Link, connect
+from .messages import IonsMessages, peak_message, species_message
+from .outbox import Message, Outbox
 
 log = logging.getLogger(__name__)
 
 _QUEUED_SPECTRA = 1000
 _STATUS_SECONDS = 5.0
+_LONGEST_IDLE_SECONDS = 1.0  # nothing tells us when another program unlocks the outbox
+_FIRST_RETRY_SECONDS = 0.25
 _LONGEST_RETRY_SECONDS = 10.0
 
 
+async def _wait_for(event: asyncio.Event, seconds: float) -> None:
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+
+
 class MqttSink:
-    """`status` gives the content of the status topic."""
+    """Each spectrum's ions go out at QoS 0, and all else through the outbox at QoS 1.
+
+    Create it inside the event loop. `status` gives the content of the status topic.
+    """
 
     name = "mqtt"
 
     def __init__(
         self, broker: Broker, instrument: str, layout: Layout, outbox: Outbox, status: Callable[[], dict[str, Any]]
     ) -> None:
-        self._broker, self._layout, self._outbox, self._status = broker, layout, outbox, status
-        self._prefix, self._ions_messages = f"tofstream/{instrument}/", IonsMessages(layout)
+        self._broker = broker
+        self._layout = layout
+        self._outbox = outbox
+        self._status = status
+        self._prefix = f"tofstream/{instrument}/"
+        self._ions_messages = IonsMessages(layout)
         self._spectra: DroppingQueue[SpectrumResult] = DroppingQueue(_QUEUED_SPECTRA)
-        self._closing, self._sending = threading.Event(), threading.Lock()
-        self._bell, self._ringer = socket.socketpair()
-        self._ringer.setblocking(False)
-        self._bell.setblocking(False)
-        self._link: Link | None = None
-        self._overflowed = self._failed = 0
+        self._loop = asyncio.get_running_loop()
+        self._wake = asyncio.Event()
+        self._closing = asyncio.Event()
+        self._is_connected = False
+        self._overflowed = 0
+        self._failed = 0
 
     @property
     def state(self) -> SinkState:
+        """Up while the broker is connected."""
         dropped = self._overflowed + self._failed + self._outbox.dropped
-        return SinkState(self._link is not None, dropped, len(self._spectra) + len(self._outbox))
+        return SinkState(self._is_connected, dropped, len(self._spectra) + len(self._outbox))
 
     def offer(self, record: Record) -> None:
+        """Queues a record, from any thread."""
         if isinstance(record, SpectrumResult):
             self._overflowed += self._spectra.put(record)
-            if self._send_a_spectrum():
-                return
         elif isinstance(record, IntervalResult):
             self._outbox.add(self._prefix + "species", species_message(self._layout, record), retain=True)
         elif isinstance(record, NewPeak):
             self._outbox.add(self._prefix + "peaks", peak_message(record), retain=False)
         elif isinstance(record, Alert):
             self._outbox.add(self._prefix + "alerts", to_json(record.summary()), retain=False)
-        self._ring()
-
-    def _send_a_spectrum(self) -> bool:
-        """If the socket takes it now. True if nothing is then left to do."""
-        link = self._link
-        if link is None or link.is_busy or not self._sending.acquire(blocking=False):
-            return False
-        try:
-            if (row := self._spectra.take(0)) is not None:
-                self._failed += not link.send(self._prefix + "ions", self._ions_messages.of(row))
-        finally:
-            self._sending.release()
-        return not link.is_busy and not self._spectra
-
-    def _ring(self) -> None:
-        with contextlib.suppress(OSError):
-            self._ringer.send(b"!")
+        if not self._wake.is_set():
+            self._loop.call_soon_threadsafe(self._wake.set)
 
     def close(self) -> None:
+        """Asks `run` to end. Call it on the event loop."""
         self._closing.set()
-        self._ring()
+        self._wake.set()
 
     async def run(self) -> None:
-        with self._bell, self._ringer:
-            await asyncio.to_thread(self._keep_connected)
-
-    def _keep_connected(self) -> None:
-        retry_seconds, complained = 0.25, False
+        """Connects again after each failure. After `close` it tries once more, to deliver what is left."""
+        retry_seconds = _FIRST_RETRY_SECONDS
+        has_complained = False
         while True:
             is_last_try = self._closing.is_set()
             try:
-                self._connect_and_deliver()
+                await self._connect_and_deliver()
                 break
-            except (OSError, UnicodeError) as error:
-                if self._link is not None:
-                    retry_seconds, complained, is_last_try = 0.25, False, self._closing.is_set()
-                if not complained:
-                    where = self._broker.host, self._broker.port
-                    log.warning("the MQTT broker %s:%d is unreachable; results wait for it (%s)", *where, error)
-                complained = True
-            finally:
-                self._link = None
+            except OSError as error:
+                if self._is_connected:  # a new outage
+                    self._is_connected = False
+                    retry_seconds = _FIRST_RETRY_SECONDS
+                    has_complained = False
+                    is_last_try = self._closing.is_set()
+                if not has_complained:
+                    where = f"{self._broker.host}:{self._broker.port}"
+                    log.warning("the MQTT broker %s is unreachable; results wait for it (%s)", where, error)
+                    has_complained = True
             if is_last_try:
                 break
-            self._closing.wait(retry_seconds)
+            await _wait_for(self._closing, retry_seconds)
             retry_seconds = min(2 * retry_seconds, _LONGEST_RETRY_SECONDS)
+        self._is_connected = False
         if self._outbox:
             log.warning("%d messages for the MQTT broker wait on disk for the next start", len(self._outbox))
 
-    def _offline(self) -> dict[str, Any]:
-        return {key: self._status()[key] for key in ("time", "run", "seq")} | {"online": False, "state": "offline"}
+    def _offline_status(self) -> dict[str, Any]:
+        status = self._status()
+        return {key: status[key] for key in ("time", "run", "seq")} | {"online": False, "state": "offline"}
 
-    def _connect_and_deliver(self) -> None:
-        link, has_said_goodbye = (
-            Link(self._broker, self._prefix + "status", to_json(self._offline() | {"time": None})),
-            False,
-        )
-        try:
-            link.wait_until_accepted()
-            self._link = link
-            self._deliver(link)
-            link.deliver(self._prefix + "status", to_json(self._offline()), retain=True)
-            has_said_goodbye = True
-        finally:
-            link.close(has_said_goodbye)
+    async def _connect_and_deliver(self) -> None:
+        will = to_json(self._offline_status() | {"time": None})
+        async with connect(self._broker, self._prefix + "status", will) as link:
+            self._is_connected = True
+            await link.while_connected(self._deliver(link))
 
-    def _deliver(self, link: Link) -> None:
-        status_due, deadline = 0.0, None
+    async def _deliver(self, link: Link) -> None:
+        """Until `close`, and then for a short while if something is left."""
+        status_due = 0.0
+        deadline = math.inf
         while True:
-            with contextlib.suppress(BlockingIOError):
-                self._bell.recv(4096)
+            self._wake.clear()
+            now = time.monotonic()
             if self._closing.is_set():
-                deadline = deadline or time.monotonic() + TIMEOUT_SECONDS
-                if not (self._outbox or self._spectra) or time.monotonic() > deadline:
-                    return
+                deadline = min(deadline, now + TIMEOUT_SECONDS)
+                if not (self._outbox or self._spectra) or now > deadline:
+                    break
             # Being acknowledged, the status also shows that the broker is alive; a QoS 0 publish never would.
-            if time.monotonic() >= status_due:
-                link.deliver(self._prefix + "status", to_json(self._status() | {"online": True}), retain=True)
+            if now >= status_due:
+                await self._publish_status(link, self._status() | {"online": True})
                 status_due = time.monotonic() + _STATUS_SECONDS
-            elif message := self._outbox.first():
-                link.deliver(message.topic, message.payload, message.retain)
+            elif message := await self._first_in_outbox():
+                await link.publish(message.topic, message.payload, qos=1, retain=message.retain)
                 self._outbox.acknowledge(message.number)
-            elif self._spectra and not link.is_busy:
-                self._send_a_spectrum()
-                link.wait(0)
+            elif (row := self._spectra.take(0)) is not None:
+                await self._publish_ions(link, row)
             else:
-                link.wait(min(status_due - time.monotonic(), 1.0), self._bell)
+                await _wait_for(self._wake, min(status_due - now, _LONGEST_IDLE_SECONDS))
+        # The broker sends the will only if we vanish, not if we leave.
+        await self._publish_status(link, self._offline_status())
+
+    async def _first_in_outbox(self) -> Message | None:
+        if not self._outbox:
+            return None
+        return await asyncio.to_thread(self._outbox.first)  # it may wait for the disk
+
+    async def _publish_status(self, link: Link, status: dict[str, Any]) -> None:
+        await link.publish(self._prefix + "status", to_json(status), qos=1, retain=True)
+
+    async def _publish_ions(self, link: Link, row: SpectrumResult) -> None:
+        try:
+            await link.publish(self._prefix + "ions", self._ions_messages.of(row), qos=0)
+        except BaseException:  # a lost connection cancels the publish
+            self._failed += 1
+            raise
