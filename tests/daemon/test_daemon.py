@@ -194,7 +194,7 @@ def test_an_oversized_frame_costs_only_itself(processes, publishing):
     assert second.returncode == 2 and "another daemon is using this archive" in second.stderr
 
 
-@pytest.mark.parametrize("victim", ["daemon.worker.Worker._publish", "sinks.archive.ArchiveWriter.drain"])
+@pytest.mark.parametrize("victim", ["daemon.worker.Worker._publish", "sinks.archive.writer.ArchiveWriter.drain"])
 def test_a_crashed_thread_ends_the_process_with_a_failure(processes, publishing, tmp_path, victim):
     endpoint = f"tcp://127.0.0.1:{free_port()}"
     (tmp_path / "s.toml").write_text(
