@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tofstream.analysis.method.fragmentation import FragmentationTable
-from tofstream.analysis.method.method import Method
+from tofstream.analysis.method.method import Method, spans_a_range
 from tofstream.analysis.method.reagents import ALWAYS_FITTED
 from tofstream.analysis.particles.calibration import POOLS
 from tofstream.analysis.profiles import DEFAULT_FRAGMENTATION_TABLE
@@ -28,7 +28,7 @@ def load_method(settings: AnalysisSettings, origin: str, folder: Path) -> Method
     place = f"{origin}: calibration.ions"
     labels = settings.calibration.ions or (POOLS[settings.particles.pool] if quantifier == "particles" else ())
     calibrants = _parse_ions((Row(place, {"ion": label}) for label in labels), charge)
-    if not calibrants or max(ion.mz for ion in calibrants) < 1.11 * min(ion.mz for ion in calibrants):
+    if not spans_a_range(np.array([ion.mz for ion in calibrants])):
         raise UserError(f"{place}: name two or more, spread over the mass range")
     fragmentation = None
     if quantifier in ("aerosol", "ams"):

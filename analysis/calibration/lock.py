@@ -11,10 +11,11 @@ import numpy as np
 
 from tofstream.analysis.vocabulary.mass_axis import Calibration, bins_from_hint
 from tofstream.analysis.vocabulary.records import CalibrationHint, Floats
+from tofstream.analysis.vocabulary.settings import Law
 from tofstream.kernels.jit import Indices, Mask
 
 from .peak_search import FoundPeaks
-from .regression import NO_POSITIONS, CalibrationFit, Law, Positions, fit_calibration
+from .regression import NO_POSITIONS, CalibrationFit, Positions, fit_calibration
 
 _HINT_TOLERANCE = 3e-3  # relative m/z
 _GOOD_HINT_PPM = 1000.0
@@ -100,7 +101,10 @@ class _Matcher:
         top = np.sort(self.peaks.bin[:strongest])
         root = self.calibrant_mz**exponent
         early, late = np.triu_indices(top.size, 1)
-        light, heavy = np.nonzero(root > 1.05 * root[:, None])
+        far_apart = root > 1.05 * root[:, None]
+        # The outermost pair is always tried, so that every list that a station may name can lock.
+        far_apart[0, -1] = root.size > 1
+        light, heavy = np.nonzero(far_apart)
         p1 = (top[late] - top[early]) / (root[heavy] - root[light])[:, None]
         p2 = top[early] - p1 * root[light, None]
         possible = np.ones(p1.shape, bool)

@@ -1,15 +1,13 @@
 """A calibration from measured positions. The evidence chooses the law, the outliers and the scatter."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from tofstream.analysis.vocabulary.mass_axis import Calibration
 from tofstream.analysis.vocabulary.records import Floats
+from tofstream.analysis.vocabulary.settings import Law
 from tofstream.kernels.jit import Mask
-
-Law = Literal["auto", "sqrt", "free"]
 
 # Real files have exponents within a few 1e-4 of one half.
 _EXPONENT_PRIOR = 7e-4
@@ -17,6 +15,8 @@ _EXPONENT_PRIOR = 7e-4
 _SCATTERS_PPM = np.geomspace(0.1, 64.0, 15)
 _OUTLIER_ODDS = 0.05
 _PIVOT_MZ = 60.0
+# The simpler law wins unless the log of the other's evidence is higher by this.
+_FREE_EXPONENT_HANDICAP = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,10 @@ class Positions:
 
     def __add__(self, other: "Positions") -> "Positions":
         return Positions(
-            *(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
+            np.concatenate([self.mz, other.mz]),
+            np.concatenate([self.bin, other.bin]),
+            np.concatenate([self.sigma_bins, other.sigma_bins]),
+            np.concatenate([self.fwhm_bins, other.fwhm_bins]),
         )
 
 
@@ -42,6 +45,8 @@ NO_POSITIONS = Positions(*np.empty((4, 0)))
 
 @dataclass(frozen=True, eq=False)
 class CalibrationFit:
+    """A mass axis, and how well it is known."""
+
     law: Calibration
     covariance: Floats  # of the coefficients of `_design`
     scatter_ppm: float  # how far true positions lie from the law, beyond counting noise
@@ -63,7 +68,17 @@ class _Solution:
     scatter_ppm: float
 
 
+@dataclass(frozen=True, eq=False)
+class _Selection:
+    """A solution from some of the calibrants. Its evidence allows for those that were left out."""
+
+    log_evidence: float
+    kept: Mask
+    solution: _Solution
+
+
 def _design(mz: Floats, exponent: float) -> Floats:
+    """Columns for p2, for p1, and for p1 times a small change of the exponent."""
     power = mz**exponent
     return np.stack([np.ones_like(mz), power, power * np.log(mz / _PIVOT_MZ)], axis=1)
 
@@ -98,46 +113,64 @@ def _solve(points: Positions, free: bool, exponent: float = 0.5) -> _Solution:
     )
 
 
-def _without_outliers(calibrants: Positions, support: Positions, free: bool) -> tuple[float, Mask, _Solution]:
+def _without_outliers(calibrants: Positions, support: Positions, free: bool) -> _Selection:
     """Drop calibrants one by one while 'shifted by a neighbour' explains them better. A majority always stays."""
     # An outlier may lie anywhere within a peak width.
     outlier_log_density = np.log(_OUTLIER_ODDS / calibrants.fwhm_bins)
 
-    def judge(kept: Mask) -> tuple[float, Mask, _Solution]:
+    def select(kept: Mask) -> _Selection:
         solution = _solve(calibrants[kept] + support, free)
-        return solution.log_evidence + float(outlier_log_density[~kept].sum()), kept, solution
+        return _Selection(solution.log_evidence + float(outlier_log_density[~kept].sum()), kept, solution)
 
     count = calibrants.mz.size
-    best = latest = judge(np.ones(count, bool))
+    latest = select(np.ones(count, bool))
+    best = latest
     for _ in range(min((count - 1) // 2, count - 3, 6)):
-        kept = latest[1]
-        latest = max((judge(kept & (np.arange(count) != k)) for k in np.flatnonzero(kept)), key=lambda trial: trial[0])
-        if latest[0] > best[0]:
+        with_one_less = [select(latest.kept & (np.arange(count) != k)) for k in np.flatnonzero(latest.kept)]
+        latest = max(with_one_less, key=lambda selection: selection.log_evidence)
+        if latest.log_evidence > best.log_evidence:
             best = latest
-        elif latest[0] < best[0] - 6.0:
+        elif latest.log_evidence < best.log_evidence - 6.0:
             break
     return best
 
 
 def fit_calibration(calibrants: Positions, support: Positions = NO_POSITIONS, law: Law = "auto") -> CalibrationFit:
     """Fit two or more calibrants. `support` holds further, less certain positions that are never dropped."""
-    laws = {"auto": (False, True), "sqrt": (False,), "free": (True,)}[law]
-    trials = {free: _without_outliers(calibrants, support, free) for free in laws}
-    # The simpler law wins unless the other is clearly better.
-    free = max(trials, key=lambda is_free: trials[is_free][0] - 1.5 * is_free)
-    log_evidence, accepted, chosen = trials[free]
-    covariance = chosen.covariance
-    if (not free) in trials:
-        # The law that lost may still be true, which matters beyond the last calibrant.
-        other_log_evidence, _, other = trials[not free]
-        doubt = 1.0 / (1.0 + np.exp(min(log_evidence - other_log_evidence, 50.0)))
-        difference = other.coefficients - chosen.coefficients
-        covariance = (1 - doubt) * covariance + doubt * (other.covariance + np.outer(difference, difference))
+    if law == "auto":
+        square_root = _without_outliers(calibrants, support, free=False)
+        power = _without_outliers(calibrants, support, free=True)
+        free = power.log_evidence - _FREE_EXPONENT_HANDICAP > square_root.log_evidence
+        chosen = power if free else square_root
+        covariance = _covariance_with_rival(chosen, square_root if free else power)
+    else:
+        free = law == "free"
+        chosen = _without_outliers(calibrants, support, free)
+        covariance = chosen.solution.covariance
 
-    exponent, (p2, p1, bend) = 0.5, chosen.coefficients
-    for _ in range(2 if free else 0):
+    if free:
+        calibration = _with_free_exponent(calibrants[chosen.kept] + support, chosen.solution)
+    else:
+        p2, p1, _ = chosen.solution.coefficients
+        calibration = Calibration(float(p1), float(p2))
+    return CalibrationFit(calibration, covariance, chosen.solution.scatter_ppm, chosen.kept)
+
+
+def _covariance_with_rival(chosen: _Selection, rival: _Selection) -> Floats:
+    """The law that lost may still be true, which matters beyond the last calibrant."""
+    doubt = 1.0 / (1.0 + np.exp(min(chosen.log_evidence - rival.log_evidence, 50.0)))
+    difference = rival.solution.coefficients - chosen.solution.coefficients
+    if_rival_is_true = rival.solution.covariance + np.outer(difference, difference)
+    covariance: Floats = (1 - doubt) * chosen.solution.covariance + doubt * if_rival_is_true
+    return covariance
+
+
+def _with_free_exponent(points: Positions, start: _Solution) -> Calibration:
+    """The regression is linear in the exponent only for small changes, so it is repeated around the new one."""
+    exponent = 0.5
+    p2, p1, bend = start.coefficients
+    for _ in range(2):
         exponent += float(np.clip(bend / p1, -0.02, 0.02))
-        p2, p1, bend = _solve(calibrants[accepted] + support, True, exponent).coefficients
-    change = float(np.clip(bend / p1, -0.02, 0.02)) if free else 0.0
-    calibration = Calibration(float(p1 * _PIVOT_MZ**-change), float(p2), exponent + change)
-    return CalibrationFit(calibration, covariance, chosen.scatter_ppm, accepted)
+        p2, p1, bend = _solve(points, True, exponent).coefficients
+    change = float(np.clip(bend / p1, -0.02, 0.02))
+    return Calibration(float(p1 * _PIVOT_MZ**-change), float(p2), exponent + change)

@@ -3,25 +3,39 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from tofstream.analysis.method.library import Library, element_ions
+from tofstream.analysis.method.library import element_ions
 from tofstream.analysis.vocabulary.ions import parse_ion
-from tofstream.analysis.vocabulary.isotopes import tie_isotopes
+from tofstream.analysis.vocabulary.isotopes import CARBON_13_RATIO, CARBON_13_STEP_TH, tie_isotopes
 from tofstream.analysis.vocabulary.records import Floats
+from tofstream.analysis.vocabulary.settings import Library
 
 _MOST_CANDIDATES = 4
 _PLAUSIBLE_SCORE = 6.0
-# Each isotope's distance in Th, and the largest share of its parent that it reaches for each Th of the parent.
-_CARBON_13, _OXYGEN_18 = (1.00335, 0.0108 / 12), (2.0055, 0.00205 / 16)
-_DEUTERIUM = (1.00628, 4e-5)
+_HYDROGEN_MASS = 1.00782503
+_ELECTRON_MASS = 0.00054858
 # 34S, and one to three 37Cl, or 81Br: all lie near 1.997 Th above their parent.
-_HEAVY_STEP_TH, _HEAVY_RATIOS = 1.9968, (0.0447, 0.089, 0.32, 0.64, 0.97)
+_HEAVY_STEP_TH = 1.9968
+_HEAVY_RATIOS = (0.0447, 0.089, 0.32, 0.64, 0.97)
+
+
+class _Isotope(NamedTuple):
+    step_th: float  # above its parent
+    share_per_th: float  # the largest share of its parent that it reaches, for each Th of the parent
+
+
+_CARBON_13 = _Isotope(CARBON_13_STEP_TH, CARBON_13_RATIO / 12)
+_OXYGEN_18 = _Isotope(2.0055, 0.00205 / 16)
+_DEUTERIUM = _Isotope(1.00628, 4e-5)
 
 
 @dataclass(frozen=True)
 class FoundIon:
+    """A peak that a search has measured. Its area is in ions."""
+
     mz: float
     mz_sigma: float  # with the calibration's
     fwhm_th: float
@@ -41,31 +55,54 @@ def _skeletons() -> tuple[Floats, Floats]:
 def _formulas_near(mz: float, tolerance_th: float, library: Library, charge: int) -> list[tuple[str, float]]:
     """Each with a penalty for being unusual."""
     counts, masses = _skeletons()
-    hydrogens = np.round((mz - masses) / 1.00782503)
-    near = (hydrogens >= 0) & (np.abs(masses + 1.00782503 * hydrogens - 0.00054858 * charge - mz) < tolerance_th)
-    found = (
-        [(label, 0.0) for label, exact in element_ions() if abs(exact - mz) < tolerance_th]
-        if library == "elements"
-        else []
-    )
+    hydrogens = np.round((mz - masses) / _HYDROGEN_MASS)
+    formula_mz = masses + _HYDROGEN_MASS * hydrogens - _ELECTRON_MASS * charge
+    near = (hydrogens >= 0) & (np.abs(formula_mz - mz) < tolerance_th)
+    found = []
+    if library == "elements":
+        found = [(label, 0.0) for label, exact in element_ions() if abs(exact - mz) < tolerance_th]
     for (c, n, o, s), h in zip(counts[near].astype(int).tolist(), hydrogens[near].astype(int).tolist(), strict=True):
-        saturated = 2 * c + 3 + n
-        protonated = library == "protonated"
-        # Water can cling to a protonated molecule, which has no unpaired electron.
-        if h <= saturated + 2 * protonated * min(o, 2) and h >= (c // 2 if protonated else c // 4):
-            label = "".join(
-                f"{element}{count if count > 1 else ''}"
-                for element, count in zip("CHNOS", (c, h, n, o, s), strict=True)
-                if count
-            )
-            penalty = (
-                1.5 * n + 3 * s + 0.3 * o + 2 * (o > c) + 2 * (h > saturated) + 5 * (protonated and (h + n) % 2 == 0)
-            )
-            found.append((label + "+-"[charge < 0], penalty))
+        penalty = _penalty(c, h, n, o, s, protonated=library == "protonated")
+        if penalty is not None:
+            found.append((_label((c, h, n, o, s), charge), penalty))
     return found
 
 
+def _penalty(c: int, h: int, n: int, o: int, s: int, protonated: bool) -> float | None:
+    """How unusual an ion with these counts of atoms is; None if it has too few or too many hydrogens."""
+    saturated = 2 * c + 3 + n
+    if protonated:
+        fewest = c // 2
+        most = saturated + 2 * min(o, 2)  # water can cling to it
+    else:
+        fewest = c // 4
+        most = saturated
+    if not fewest <= h <= most:
+        return None
+    penalty = 1.5 * n + 3 * s + 0.3 * o
+    if o > c:
+        penalty += 2
+    if h > saturated:
+        penalty += 2
+    # A protonated molecule has no unpaired electron.
+    if protonated and (h + n) % 2 == 0:
+        penalty += 5
+    return penalty
+
+
+def _label(counts: tuple[int, ...], charge: int) -> str:
+    """From the counts of C, H, N, O and S."""
+    label = ""
+    for element, count in zip("CHNOS", counts, strict=True):
+        if count == 1:
+            label += element
+        elif count > 1:
+            label += f"{element}{count}"
+    return label + ("-" if charge < 0 else "+")
+
+
 def _beside(ion: FoundIon, ions: Sequence[FoundIon], step_th: float, reach_fwhm: float) -> list[FoundIon]:
+    """Those of `ions` that lie `step_th` above `ion`."""
     return [
         other
         for other in ions
@@ -85,25 +122,30 @@ def _scored(ion: FoundIon, library: Library, charge: int) -> list[tuple[str, flo
 @lru_cache(maxsize=4096)
 def _pattern(label: str) -> Floats:
     """For one to three masses higher: the mean distance in Th, and the ratio to the ion's own peak."""
-    table = tie_isotopes([exact := parse_ion(label)])
-    steps = table.tied_mz - exact.mz
-    ratios = np.array([table.tied_ratio * (np.round(steps) == step) for step in (1, 2, 3)])
-    return np.stack(
-        [(ratios @ steps + [1e-12, 2e-12, 3e-12]) / (ratios.sum(axis=1) + 1e-12), ratios.sum(axis=1)], axis=1
-    )
+    ion = parse_ion(label)
+    table = tie_isotopes([ion])
+    steps = table.tied_mz - ion.mz
+    ratios = np.array([np.where(np.round(steps) == step, table.tied_ratio, 0.0) for step in (1, 2, 3)])
+    total = ratios.sum(axis=1)
+    # The tiny terms put a mass without isotopes at its whole step.
+    mean_step = (ratios @ steps + [1e-12, 2e-12, 3e-12]) / (total + 1e-12)
+    return np.stack([mean_step, total], axis=1)
 
 
 def expected_isotopes(ion: FoundIon, library: Library, charge: int) -> list[tuple[float, float, float]]:
     """M/z, area and its error, from the formulas that fit, or else from a typical organic ion."""
-    share = _CARBON_13[1] * 0.7 * ion.mz
-    patterns = np.array([[(_CARBON_13[0], share), (_OXYGEN_18[0], share**2 / 2 + 0.25 * _OXYGEN_18[1] * ion.mz)]])
-    weights, doubt = np.ones(1), 0.4
-    if scored := _scored(ion, library, charge):
-        patterns, doubt = (
-            np.array([_pattern(label) for label, _ in scored]),
-            0.1 if scored[0][1] < _PLAUSIBLE_SCORE else 0.4,
-        )
-        weights = np.exp((scored[0][1] - np.array([score for _, score in scored])) / 2)
+    scored = _scored(ion, library, charge)
+    if scored:
+        scores = np.array([score for _, score in scored])
+        patterns = np.array([_pattern(label) for label, _ in scored])
+        weights = np.exp((scores[0] - scores) / 2)
+        doubt = 0.1 if scores[0] < _PLAUSIBLE_SCORE else 0.4
+    else:
+        one_higher = _CARBON_13.share_per_th * 0.7 * ion.mz
+        two_higher = one_higher**2 / 2 + 0.25 * _OXYGEN_18.share_per_th * ion.mz
+        patterns = np.array([[(_CARBON_13.step_th, one_higher), (_OXYGEN_18.step_th, two_higher)]])
+        weights = np.ones(1)
+        doubt = 0.4
     steps, ratios = np.average(patterns, axis=0, weights=weights).T
     spreads = np.sqrt(np.average((patterns[:, :, 1] - ratios) ** 2, axis=0, weights=weights) + (doubt * ratios) ** 2)
     errors = np.hypot(spreads * ion.area, ratios * ion.area_sigma)
@@ -114,18 +156,16 @@ def expected_isotopes(ion: FoundIon, library: Library, charge: int) -> list[tupl
 def is_isotope(ion: FoundIon, lighter: Sequence[FoundIon], reach_fwhm: float) -> bool:
     """Whether a peak beyond the expected isotopes still has the very place and a possible size of one."""
     for step_th, share_per_th in (_CARBON_13, _OXYGEN_18, _DEUTERIUM):
-        if any(
-            ion.area < 0.6 * share_per_th * parent.mz * parent.area
-            for parent in _beside(ion, lighter, -step_th, reach_fwhm)
-        ):
-            return True
-    return any(
-        abs(ion.area - ratio * parent.area) < 0.08 * ratio * parent.area + 2 * ion.area_sigma
-        for parent in _beside(ion, lighter, -_HEAVY_STEP_TH, 0.02)
+        for parent in _beside(ion, lighter, -step_th, reach_fwhm):
+            if ion.area < 0.6 * share_per_th * parent.mz * parent.area:
+                return True
+    for parent in _beside(ion, lighter, -_HEAVY_STEP_TH, 0.02):
         # Two compounds that differ by two hydrogens lie 0.019 Th further apart, which must be told from this.
-        if np.hypot(ion.mz_sigma, parent.mz_sigma) < 0.002
-        for ratio in _HEAVY_RATIOS
-    )
+        if np.hypot(ion.mz_sigma, parent.mz_sigma) < 0.002:
+            for ratio in _HEAVY_RATIOS:
+                if abs(ion.area - ratio * parent.area) < 0.08 * ratio * parent.area + 2 * ion.area_sigma:
+                    return True
+    return False
 
 
 def candidates(ion: FoundIon, ions: Sequence[FoundIon], library: Library, charge: int) -> list[tuple[str, float]]:

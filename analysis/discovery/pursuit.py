@@ -6,52 +6,66 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tofstream.analysis.method.library import Library
 from tofstream.analysis.peaks.references import SummedFit
 from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS
 from tofstream.analysis.vocabulary.records import Floats
+from tofstream.analysis.vocabulary.settings import Library
 
 from .formulas import FoundIon, expected_isotopes, is_isotope
 from .window import SIGNIFICANCE, Peaks, Window
 
-_RINGING_REACH_FWHM, _RINGING_SHARE, _DOMINANT_SHARE = 12.0, 0.05, 0.03
+# Ringing is a peak this close to a dominant one, and with less than this share of its area.
+_RINGING_REACH_FWHM = 12.0
+_RINGING_SHARE = 0.05
+_DOMINANT_SHARE = 0.03  # of all the signal
 
 
 @dataclass(frozen=True)
 class Findings:
+    """The unlisted peaks of one sum: the compounds, and the peaks that are their isotopes."""
+
     compounds: list[FoundIon]  # in order of m/z
     isotopes: list[FoundIon]
 
 
 def nominal_mass(mz: float) -> int:
+    """The whole mass that an m/z belongs to, allowing for the usual mass excess."""
     return round(mz / MZ_PER_NOMINAL_MASS)
 
 
 def promising_masses(summed: SummedFit) -> list[int]:
-    """Where the residual stands out, the clearest first."""
-    grid, model, fit = summed.fitter.grid, summed.fitter.model, summed.fit
-    residual = np.convolve((summed.cells - fit.baseline - fit.peaks) * grid.recorded, np.ones(4), "same")
+    """The nominal masses where the residual stands out, the clearest first."""
+    grid = summed.fitter.grid
+    model = summed.fitter.model
+    law = model.calibration.law
+    fit = summed.fit
+    residual = np.where(grid.recorded, summed.cells - fit.baseline - fit.peaks, 0.0)
     variance = summed.counting_variance(slice(None), fit.baseline + fit.peaks) + (model.shape_error * fit.peaks) ** 2
-    promise = np.zeros(nominal_mass(float(model.calibration.law.mz(grid.edges[-1]))) + 1)
-    variance, factor = np.convolve(variance, np.ones(4), "same"), summed.noise.factor
-    # On the scale of square roots, since a few counts stray upward far more often than a normal variable.
+    # Four fine cells make one peak width.
+    residual = np.convolve(residual, np.ones(4), "same")
+    variance = np.convolve(variance, np.ones(4), "same")
     high = np.flatnonzero((residual > 0) & (residual**2 > (0.7 * SIGNIFICANCE) ** 2 * variance))
-    surprise = 2 / factor * (np.sqrt(variance[high] + factor * residual[high]) - np.sqrt(variance[high]))
-    np.maximum.at(
-        promise, np.round(model.calibration.law.mz(grid.centres[high]) / MZ_PER_NOMINAL_MASS).astype(np.int64), surprise
-    )
-    return [mass for mass in np.argsort(-promise).tolist() if mass and promise[mass] > 0.7 * SIGNIFICANCE]
+    # On the scale of square roots, since a few counts stray upward far more often than a normal variable.
+    factor = summed.noise.factor
+    z_score = 2 / factor * (np.sqrt(variance[high] + factor * residual[high]) - np.sqrt(variance[high]))
+    mass_of_cell = np.round(law.mz(grid.centres[high]) / MZ_PER_NOMINAL_MASS).astype(np.int64)
+    promise = np.zeros(nominal_mass(float(law.mz(grid.edges[-1]))) + 1)
+    np.maximum.at(promise, mass_of_cell, z_score)
+    return [mass for mass in np.argsort(-promise).tolist() if mass > 0 and promise[mass] > 0.7 * SIGNIFICANCE]
 
 
 def _search_mass(
     summed: SummedFit, mass: int, expected: Floats, width_ratio: float
 ) -> tuple[list[FoundIon], list[FoundIon]]:
-    """`expected` has rows of m/z, area and its error."""
-    model, mz = summed.fitter.model, np.array([mass * MZ_PER_NOMINAL_MASS])
+    """The new peaks, and the isotopes as they turned out. `expected` has their m/z, area and its error in rows."""
+    model = summed.fitter.model
     law = model.calibration.law
-    fwhm, per_th = width_ratio * float(model.width.fwhm_bins(mz)[0]), float(law.bins_per_th(mz)[0])
+    mz = np.array([mass * MZ_PER_NOMINAL_MASS])
+    fwhm = width_ratio * float(model.width.fwhm_bins(mz)[0])
+    per_th = float(law.bins_per_th(mz)[0])
+    centre = float(law.bin(mz)[0])
     # No ion lies further from its whole mass than this.
-    centre, reach = float(law.bin(mz)[0]), min(0.03 + 0.0014 * mass, 0.5) * per_th
+    reach = min(0.03 + 0.0014 * mass, 0.5) * per_th
     cells = summed.fitter.grid.window(centre, min(reach + 4 * fwhm, 0.5 * per_th + fwhm))
     if cells.stop - cells.start < 8 or not summed.fitter.grid.recorded[cells].all():
         return [], []
@@ -70,25 +84,35 @@ def _search_mass(
 def find_unlisted(
     summed: SummedFit, masses: Collection[int], library: Library, charge: int, own_widths: Mapping[float, float]
 ) -> Findings:
-    """Ringing is left out. `own_widths` gives, by m/z, the relative width of dominant peaks with their own shape."""
+    """The peaks at these nominal masses that the fit lacks, without ringing.
+
+    `own_widths` gives, by m/z, the relative width of dominant peaks with their own shape.
+    """
     width_ratios = {nominal_mass(mz): ratio for mz, ratio in own_widths.items()}
-    found, isotopes = list[FoundIon](), list[FoundIon]()
+    found: list[FoundIon] = []
+    isotopes: list[FoundIon] = []
     expected: dict[int, list[tuple[float, float, float]]] = defaultdict(list)
     for mass in range(1, max(masses, default=0) + 4):
         if mass not in masses and mass not in expected:
             continue
-        new, as_expected = _search_mass(
-            summed, mass, np.array(expected[mass]).reshape(-1, 3), width_ratios.get(mass, 1.0)
-        )
+        expected_here = np.array(expected[mass]).reshape(-1, 3)
+        new, as_expected = _search_mass(summed, mass, expected_here, width_ratios.get(mass, 1.0))
         isotopes += as_expected
         parents = [ion for ion in found if ion.mz > mass - 3]
         # The isotopes of a peak with its own shape do not lie quite where it says, nor are they as large.
         reach_fwhm = 0.45 if {mass - 1, mass - 2} & set(width_ratios) else 0.08
         for ion in new:
-            (isotopes if is_isotope(ion, parents, reach_fwhm) else found).append(ion)
+            if is_isotope(ion, parents, reach_fwhm):
+                isotopes.append(ion)
+            else:
+                found.append(ion)
             for peak in expected_isotopes(ion, library, charge):
                 expected[nominal_mass(peak[0])].append(peak)
+    compounds = _without_ringing(summed, found, width_ratios)
+    return Findings(sorted(compounds, key=lambda ion: ion.mz), isotopes)
 
+
+def _without_ringing(summed: SummedFit, found: list[FoundIon], width_ratios: Mapping[int, float]) -> list[FoundIon]:
     listed = zip(summed.fitter.table.mz[summed.fitter.placed.ion].tolist(), summed.fit.area.tolist(), strict=True)
     strong = [*((ion.mz, ion.area) for ion in found), *listed]
     total = sum(area for _, area in strong)
@@ -101,4 +125,4 @@ def find_unlisted(
             for mz, area in dominant
         )
 
-    return Findings(sorted((ion for ion in found if not rings(ion)), key=lambda ion: ion.mz), isotopes)
+    return [ion for ion in found if not rings(ion)]

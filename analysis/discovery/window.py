@@ -12,11 +12,15 @@ _MOST_PEAKS = 10
 _CLOSEST_FWHM = 0.45
 _STEP_FWHM = 0.25
 # Real peaks differ from the common shape by this much of their height, their tails and their width.
-_SMALLEST_CORE_ERROR, _TAIL_ERROR, _WIDTH_ERROR = 0.004, 0.25, 0.04
+_SMALLEST_CORE_ERROR = 0.004
+_TAIL_ERROR = 0.25
+_WIDTH_ERROR = 0.04
 
 
 @dataclass(frozen=True, eq=False)
 class Peaks:
+    """Centres in bins and areas in ions, with their standard errors."""
+
     centre: Floats
     centre_sigma: Floats
     area: Floats
@@ -38,13 +42,18 @@ class Window:
     """Listed ions keep their places and have free areas. `isotopes` are those expected of lighter unknown ions."""
 
     def __init__(self, summed: SummedFit, cells: slice, fwhm: float, isotopes: Peaks) -> None:
-        fitter, fit = summed.fitter, summed.fit
-        self._fwhm, self._shape, self._isotopes = fwhm, fitter.model.shape, isotopes
-        self._edges = edges = fitter.grid.edges[cells.start : cells.stop + 1]
+        fitter = summed.fitter
+        fit = summed.fit
+        edges = fitter.grid.edges[cells.start : cells.stop + 1]
+        self._edges = edges
+        self._fwhm = fwhm
+        self._shape = fitter.model.shape
+        self._isotopes = isotopes
         listed = np.flatnonzero((fitter.placed.centre > edges[0]) & (fitter.placed.centre < edges[-1]))
         self._listed_bins = fitter.placed.centre[listed]
         own = fitter.placed.own_peaks(listed, cells)
-        others, baseline = np.maximum(fit.peaks[cells] - fit.area[listed] @ own, 0.0), fit.baseline[cells]
+        others = np.maximum(fit.peaks[cells] - fit.area[listed] @ own, 0.0)
+        baseline = fit.baseline[cells]
         above = summed.cells[cells] - baseline - others
         self._target = above - isotopes.area @ self._columns(isotopes.centre)
         level = np.diff(edges) / fwhm
@@ -57,16 +66,19 @@ class Window:
         tails = (signal * (np.abs(offsets) > 1.5) * self._shape.height(offsets)).max(axis=1)
         raised = np.maximum(baseline - summed.noise.quiet_level_per_bin * np.diff(edges), 0.0)
         variance = summed.counting_variance(cells, baseline + others + signal) + (_TAIL_ERROR * tails) ** 2
-        variance += (max(2 * fitter.model.shape_error, _SMALLEST_CORE_ERROR) * core) ** 2 + 0.05**2 * (
-            others**2 + raised**2
-        )
+        core_error = max(2 * fitter.model.shape_error, _SMALLEST_CORE_ERROR)
+        variance += (core_error * core) ** 2 + 0.05**2 * (others**2 + raised**2)
         self._weight: Floats = 1 / variance
 
     def _columns(self, centres: Floats) -> Floats:
+        """As (peak, cell): peaks of unit area at these bins."""
         return np.diff(self._shape.area_below((self._edges - centres[:, None]) / self._fwhm), axis=1)
 
     def _refine(self, centres: Floats) -> _Trial:
-        count, isotopes, areas = centres.size, self._isotopes, np.zeros(centres.size)
+        """Gauss-Newton from these first guesses of the new peaks' centres."""
+        count = centres.size
+        isotopes = self._isotopes
+        areas = np.zeros(count)
         # In order: areas, shifts, the common change of width, isotopes, listed ions and a line.
         free = len(self._fixed) - isotopes.area.size
         prior_sigma = np.concatenate(
@@ -81,24 +93,28 @@ class Window:
         for turn in range(8):
             offsets = (self._edges - centres[:, None]) / self._fwhm
             heights = self._shape.height(offsets) * np.maximum(areas, 0.0)[:, None]
-            per_shift, per_width = (
-                -np.diff(heights, axis=1) / self._fwhm,
-                -np.diff(heights * offsets, axis=1).sum(axis=0),
-            )
+            per_shift = -np.diff(heights, axis=1) / self._fwhm
+            per_width = -np.diff(heights * offsets, axis=1).sum(axis=0)
             design = np.vstack([self._columns(centres), per_shift, per_width, self._fixed])
             weighted = design * self._weight
             covariance = invert_scaled(weighted @ design.T + np.diag(prior_sigma**-2.0 + 1e-30))
             solution = covariance @ weighted @ self._target
-            areas, steps = solution[:count], solution[count : 2 * count]
+            areas = solution[:count]
+            steps = solution[count : 2 * count]
             centres = centres + np.clip(steps, -0.3 * self._fwhm, 0.3 * self._fwhm)
-            if not count or (turn and np.abs(steps).max() < 0.01 * self._fwhm):
+            if count == 0 or (turn > 0 and np.abs(steps).max() < 0.01 * self._fwhm):
                 break
-        sigma, residual = np.sqrt(np.abs(np.diag(covariance))), self._target - solution @ design
-        theirs = slice(2 * count + 1, 2 * count + 1 + isotopes.area.size)
-        chi2 = float(self._weight @ residual**2 + np.sum((solution / prior_sigma) ** 2))
-        peaks = Peaks(centres, sigma[count : 2 * count], areas, sigma[:count])
+        sigma = np.sqrt(np.abs(np.diag(covariance)))
+        residual = self._target - solution @ design
+        of_isotopes = slice(2 * count + 1, 2 * count + 1 + isotopes.area.size)
         return _Trial(
-            peaks, isotopes.area + solution[theirs], sigma[theirs], design, covariance @ weighted, residual, chi2
+            peaks=Peaks(centres, sigma[count : 2 * count], areas, sigma[:count]),
+            isotope_area=isotopes.area + solution[of_isotopes],
+            isotope_sigma=sigma[of_isotopes],
+            design=design,
+            projector=covariance @ weighted,
+            residual=residual,
+            chi2=float(self._weight @ residual**2 + np.sum((solution / prior_sigma) ** 2)),
         )
 
     def _is_sound(self, peaks: Peaks) -> bool:
@@ -111,24 +127,26 @@ class Window:
         """The new peaks, and the isotopes as they turned out."""
         best = self._refine(np.empty(0))
         places = np.arange(lowest_bin, highest_bin, _STEP_FWHM * self._fwhm)
-        places = places[
-            np.abs(places[:, None] - self._listed_bins).min(axis=1, initial=np.inf) > _CLOSEST_FWHM * self._fwhm
-        ]
-        trials = self._columns(places)
+        to_listed = np.abs(places[:, None] - self._listed_bins).min(axis=1, initial=np.inf)
+        places = places[to_listed > _CLOSEST_FWHM * self._fwhm]
+        columns = self._columns(places)
         for _ in range(_MOST_PEAKS):
-            novelty = ((trials - (trials @ best.projector.T) @ best.design) * trials) @ self._weight
-            gain = trials @ (self._weight * best.residual) / np.sqrt(np.abs(novelty) + 1e-6 * trials**2 @ self._weight)
-            padded = np.pad(gain, 1)
-            tops = np.flatnonzero((gain > 0.7 * SIGNIFICANCE) & (gain >= padded[:-2]) & (gain > padded[2:]))
-            attempts = (
-                self._refine(np.append(best.peaks.centre, places[top])) for top in tops[np.argsort(-gain[tops])][:3]
-            )
-            better = next(
-                (one for one in attempts if best.chi2 - one.chi2 > SIGNIFICANCE**2 and self._is_sound(one.peaks)), None
-            )
+            better = self._with_one_more(best, places, columns)
             if better is None:
                 break
             best = better
-        return best.peaks, Peaks(
-            self._isotopes.centre, self._isotopes.centre_sigma, best.isotope_area, best.isotope_sigma
-        )
+        isotopes = Peaks(self._isotopes.centre, self._isotopes.centre_sigma, best.isotope_area, best.isotope_sigma)
+        return best.peaks, isotopes
+
+    def _with_one_more(self, best: _Trial, places: Floats, columns: Floats) -> _Trial | None:
+        """Try a further peak at the three most promising places. `columns` holds a peak at each place."""
+        # The part of each column that the fit cannot already mimic.
+        novelty = ((columns - (columns @ best.projector.T) @ best.design) * columns) @ self._weight
+        gain = columns @ (self._weight * best.residual) / np.sqrt(np.abs(novelty) + 1e-6 * columns**2 @ self._weight)
+        padded = np.pad(gain, 1)
+        tops = np.flatnonzero((gain > 0.7 * SIGNIFICANCE) & (gain >= padded[:-2]) & (gain > padded[2:]))
+        for top in tops[np.argsort(-gain[tops])][:3]:
+            trial = self._refine(np.append(best.peaks.centre, places[top]))
+            if best.chi2 - trial.chi2 > SIGNIFICANCE**2 and self._is_sound(trial.peaks):
+                return trial
+        return None

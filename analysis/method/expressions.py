@@ -15,15 +15,23 @@ _TOKEN = re.compile(
 _DEEPEST_NESTING = 30
 
 
-def parse_expression(text: str) -> Linear:
-    """Raises ValueError, with the reason, for anything but a weighted sum of terms."""
-    text, tokens, place = text.replace("−", "-").replace("\u2013", "-").removeprefix("=").strip(), [], 0
+def _tokens(text: str) -> list[re.Match[str]]:
+    """The last first, so that the parser pops them in order."""
+    text = text.replace("−", "-").replace("\u2013", "-").removeprefix("=").strip()
+    tokens = []
+    place = 0
     while place < len(text):
-        if not (token := _TOKEN.match(text, place)):
+        token = _TOKEN.match(text, place)
+        if not token:
             raise ValueError(f"cannot read {text[place : place + 15]!r}")
         tokens.append(token)
         place = token.end()
-    tokens.reverse()
+    return tokens[::-1]
+
+
+def parse_expression(text: str) -> Linear:
+    """Each term's weight. Raises ValueError, with the reason, for anything but a weighted sum of terms."""
+    tokens = _tokens(text)
     linear = _sum(tokens, 0)
     if tokens:
         raise ValueError(f"an operator is missing before {tokens[-1][0].strip()!r}")
@@ -35,7 +43,10 @@ def parse_expression(text: str) -> Linear:
 
 
 def _next_sign(tokens: list[re.Match[str]], among: str) -> str | None:
-    return tokens.pop()["sign"] if tokens and tokens[-1]["sign"] and tokens[-1]["sign"] in among else None
+    """Take the next token if it is one of these signs."""
+    if tokens and tokens[-1]["sign"] and tokens[-1]["sign"] in among:
+        return tokens.pop()["sign"]
+    return None
 
 
 def _sum(tokens: list[re.Match[str]], depth: int) -> Linear:
@@ -56,28 +67,33 @@ def _product(tokens: list[re.Match[str]], depth: int) -> Linear:
             product, factor = factor, product
         if set(factor) != {_CONSTANT} or (sign == "/" and not factor[_CONSTANT]):
             raise ValueError("a signal can only be multiplied by a number, or divided by one that is not zero")
-        product = {
-            term: weight * factor[_CONSTANT] if sign == "*" else weight / factor[_CONSTANT]
-            for term, weight in product.items()
-        }
+        number = factor[_CONSTANT]
+        if sign == "*":
+            product = {term: weight * number for term, weight in product.items()}
+        else:
+            product = {term: weight / number for term, weight in product.items()}
     return product
 
 
 def _factor(tokens: list[re.Match[str]], depth: int) -> Linear:
-    if not tokens or depth > _DEEPEST_NESTING:
-        raise ValueError("it is nested too deeply" if tokens else "it ends too early")
+    if not tokens:
+        raise ValueError("it ends too early")
+    if depth > _DEEPEST_NESTING:
+        raise ValueError("it is nested too deeply")
     token = tokens.pop()
     if token["number"]:
         return {_CONSTANT: float(token["number"].replace(",", "."))}
     if token["name"]:
         name = token["name"].lower()
-        if name != "i" and not token["key"].isdecimal():
+        if name == "i":
+            return {(name, token["key"]): 1.0}
+        if not token["key"].isdecimal():
             raise ValueError(f"{token[0].strip()!r} needs a whole m/z")
-        return {(name, token["key"] if name == "i" else int(token["key"])): 1.0}
-    if token["sign"] in "+-":
-        return {
-            term: -weight if token["sign"] == "-" else weight for term, weight in _factor(tokens, depth + 1).items()
-        }
+        return {(name, int(token["key"])): 1.0}
+    if token["sign"] == "+":
+        return _factor(tokens, depth + 1)
+    if token["sign"] == "-":
+        return {term: -weight for term, weight in _factor(tokens, depth + 1).items()}
     if token["sign"] == "(":
         inner = _sum(tokens, depth + 1)
         if _next_sign(tokens, ")"):

@@ -18,6 +18,8 @@ _ALL_ORGANIC_FROM_MZ = 49
 
 @dataclass(frozen=True, eq=False)
 class FragmentationTable:
+    """For each species and nominal mass, a weighted sum of signals and of other rows."""
+
     rows: Mapping[Term, Linear]
 
     @classmethod
@@ -26,34 +28,41 @@ class FragmentationTable:
         rows: dict[Term, Linear] = {}
         places: dict[Term, str] = {}
         for place, species, mz, expression in entries:
-            key = species.lower(), round(mz)
-            if not species.isidentifier() or key[0] in ("s", "i") or mz != key[1] or mz < 1:
+            name = species.lower()
+            mass = round(mz)
+            if not species.isidentifier() or name in ("s", "i") or mz != mass or mz < 1:
                 raise UserError(f"{place}: {species}[{mz:g}] is no row; give a species' name and a whole m/z")
-            if key in rows:
-                raise UserError(f"{place}: {species}[{key[1]}] has a row already; keep one")
+            if (name, mass) in rows:
+                raise UserError(f"{place}: {species}[{mass}] has a row already; keep one")
+            places[name, mass] = place
             try:
-                rows[key], places[key] = parse_expression(expression), place
+                rows[name, mass] = parse_expression(expression)
             except ValueError as error:
                 raise UserError(
                     f"{place}: in {expression[:80]!r}, {error}; write a sum such as S[30] - 0.1*org[29]"
                 ) from None
         names = {species for species, _ in rows}
         for term, linear in rows.items():
-            if unknown := [name for name, _ in linear if name not in names | {"s"}]:
+            unknown = [name for name, _ in linear if name not in names | {"s"}]
+            if unknown:
                 raise UserError(
                     f"{places[term]}: there is no species {unknown[0]!r}; use S or one of {', '.join(sorted(names))}"
                 )
-        if missing := [species for species, parts in PARTS.items() if not names & set(parts)]:
+        missing = [species for species, parts in PARTS.items() if not names & set(parts)]
+        if missing:
             raise UserError(f"{origin}: no row is for {missing[0]}; add one, with 0 as its expression if need be")
         table = cls(rows)
-        if cycle := table.cycle():
+        cycle = table.cycle()
+        if cycle:
             raise UserError(f"{origin}: these rows depend on each other in a circle: {cycle}; break it")
         return table
 
     def changed(self, rows: Mapping[Term, Linear]) -> "FragmentationTable":
+        """A copy with these rows added or replaced."""
         return FragmentationTable({**self.rows, **rows})
 
     def cycle(self) -> str | None:
+        """Rows that depend on each other in a circle, in words; None if there are none."""
         try:
             TopologicalSorter(self.rows).prepare()
         except CycleError as error:
@@ -61,7 +70,7 @@ class FragmentationTable:
         return None
 
     def matrices(self, unit_masses: int, inputs: int, ion_index: Callable[[str], int | None]) -> dict[str, Floats]:
-        """For each of the table's species, its signal at m/z 1, 2, ... as weights on the inputs.
+        """For each of the table's species, its signal at m/z 1, 2, ... as weights on the inputs: (unit mass, input).
 
         The inputs are the nominal masses' signals and then the fitted ions'. A row that the table lacks is zero.
         """
@@ -73,14 +82,18 @@ class FragmentationTable:
         solved: dict[Term, Floats] = {}
         for term in TopologicalSorter(rows).static_order():
             name, key = term
-            weights = solved[term] = np.zeros(inputs)
+            weights = np.zeros(inputs)
             if isinstance(key, str):
-                if (index := ion_index(key)) is not None:
+                index = ion_index(key)
+                if index is not None:
                     weights[unit_masses + index] = 1.0
             elif name == "s":
-                weights[key - 1 : key] = 1 <= key <= unit_masses
+                if 1 <= key <= unit_masses:
+                    weights[key - 1] = 1.0
             elif term in rows:
                 for other, weight in rows[term].items():
                     weights += weight * solved[other]
-                matrices[name][key - 1 : key] = weights
+                if 1 <= key <= unit_masses:
+                    matrices[name][key - 1] = weights
+            solved[term] = weights
         return matrices

@@ -2,18 +2,17 @@
 
 from functools import cache
 from itertools import product
-from typing import Literal
 
 import numpy as np
 from molmass import ELECTRON, ELEMENTS
 
 from tofstream.analysis.vocabulary.records import Floats
-
-Library = Literal["protonated", "fragments", "elements", "none"]
+from tofstream.analysis.vocabulary.settings import Library
 
 
 @cache
 def element_ions() -> list[tuple[str, float]]:
+    """The label and m/z of each isotope that makes up more than 1 % of its element."""
     return [
         (f"[{isotope.massnumber}{element.symbol}]+", isotope.mass - ELECTRON.mass)
         for element in ELEMENTS
@@ -29,7 +28,10 @@ def library_mz(kind: Library) -> Floats:
         return np.empty(0)
     if kind == "elements":
         return np.sort([mz for _, mz in element_ions()])
-    c, h, n, o = (ELEMENTS[symbol].isotopes[a].mass for symbol, a in (("C", 12), ("H", 1), ("N", 14), ("O", 16)))
+    c = ELEMENTS["C"].isotopes[12].mass
+    h = ELEMENTS["H"].isotopes[1].mass
+    n = ELEMENTS["N"].isotopes[14].mass
+    o = ELEMENTS["O"].isotopes[16].mass
     masses = [
         carbons * c + hydrogens * h + nitrogens * n + oxygens * o
         for carbons, nitrogens, oxygens in product(range(1, 26), range(2), range(6))

@@ -17,9 +17,18 @@ from .fragmentation import FragmentationTable
 from .library import library_mz
 from .reagents import ALWAYS_FITTED
 
+_SMALLEST_CALIBRANT_SPREAD = 1.1  # the highest m/z over the lowest
+
+
+def spans_a_range(calibrant_mz: Floats) -> bool:
+    """Whether there are two or more calibrants, far enough apart to fix a mass axis."""
+    return calibrant_mz.size >= 2 and bool(calibrant_mz.max() > _SMALLEST_CALIBRANT_SPREAD * calibrant_mz.min())
+
 
 @dataclass(frozen=True, eq=False)
 class Method:
+    """All that an analysis is given before its first spectrum. `ions` are the listed ones."""
+
     settings: AnalysisSettings
     ions: tuple[Ion, ...]
     calibrants: tuple[Ion, ...]
@@ -37,6 +46,7 @@ class Method:
 
     @cached_property
     def table(self) -> IonTable:
+        """The m/z of the fitted ions, in their order, and of the isotope peaks that are tied to them."""
         return tie_isotopes(self.fitted)
 
     @cached_property
@@ -48,7 +58,7 @@ class Method:
         return self._places.get(parse_ion(formula).identity)
 
     def listed_index(self, label: str) -> int:
-        """Raises UserError for an ion that is not on the list."""
+        """An ion's place on the list. Raises UserError for one that is not on it."""
         labels = [ion.label for ion in self.ions]
         index = labels.index(label) if label in labels else self.index_of(label)
         if index is None or index >= len(self.ions):
@@ -63,6 +73,7 @@ class Method:
         axes: tuple[Axis, ...],
         rate_unit: str = "ions/s",
     ) -> Layout:
+        """The Layout of this method's results, given what its quantifier reports."""
         return Layout(
             ions=tuple(ion.label for ion in self.ions),
             ion_mz=np.array([ion.mz for ion in self.ions]),
@@ -86,5 +97,7 @@ class Method:
     def known_mz(self) -> Floats:
         """Every m/z at which a peak would be no surprise, in order."""
         table = self.table
-        library = library_mz(self.settings.calibration.library if self.settings.ions.polarity == "+" else "none")
-        return np.unique(np.round(np.concatenate([table.mz, table.tied_mz[table.tied_ratio > 0.1], library]), 6))
+        known = [table.mz, table.tied_mz[table.tied_ratio > 0.1]]
+        if self.settings.ions.polarity == "+":
+            known.append(library_mz(self.settings.calibration.library))
+        return np.unique(np.round(np.concatenate(known), 6))

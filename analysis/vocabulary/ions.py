@@ -21,13 +21,16 @@ _PLAIN_TYPE = str.maketrans("₀₁₂₃₄₅₆₇₈₉⁺⁻−\u2013", "01
 _MOST_ATOMS = 2000
 WRITTEN_MZ_ERROR = 0.01  # Th
 # Rounding, a forgotten electron, and the error of a measured m/z.
-_ALIKE_TH, _ALIKE_SHARE = 0.0011, 2e-5
+_ALIKE_TH = 0.0011
+_ALIKE_SHARE = 2e-5
 # Organic ions lie this far above whole masses, on average.
 MZ_PER_NOMINAL_MASS = 1.0004
 
 
 @dataclass(frozen=True)
 class Ion:
+    """One entry of an ion list, under the label that the user wrote."""
+
     label: str
     mz: float
     atoms: Atoms = ()  # empty for a label with an m/z
@@ -58,11 +61,13 @@ def _is_written_for(written_mz: float, exact_mz: float) -> bool:
 
 
 def commonest_isotope(element: str) -> int:
+    """Its mass number."""
     isotopes = ELEMENTS[element].isotopes
     return max(isotopes, key=lambda mass_number: isotopes[mass_number].abundance)
 
 
 def mz_of(atoms: Atoms, charge: int) -> float:
+    """The exact m/z in Th, with the electrons' mass allowed for."""
     mass = sum(ELEMENTS[element].isotopes[mass_number].mass * count for (element, mass_number), count in atoms)
     return (mass - charge * ELECTRON.mass) / abs(charge)
 
@@ -74,13 +79,13 @@ def parse_ion(label: str, default_charge: int = 1, mz: float | None = None) -> I
     A label that is no formula takes its m/z from `mz`. A formula must agree with it.
     """
     label = label.strip()
-    if mz is None and (match := _LABEL_WITH_MZ.fullmatch(label)):
-        mz = float(match[1])
+    with_mz = _LABEL_WITH_MZ.fullmatch(label)
+    if mz is None and with_mz:
+        mz = float(with_mz[1])
+        before_mz = label[: with_mz.start(1)].rstrip(" @=:_")
         with contextlib.suppress(UserError):
-            if (
-                abs((ion := parse_ion(label[: match.start(1)].rstrip(" @=:_"), default_charge)).mz - mz)
-                < WRITTEN_MZ_ERROR
-            ):
+            ion = parse_ion(before_mz, default_charge)
+            if abs(ion.mz - mz) < WRITTEN_MZ_ERROR:
                 return replace(ion, label=label)
     if mz is not None and not 0.5 <= mz <= 1e5:
         raise UserError(f"the m/z of {label!r} is {mz:g}; give one between 0.5 and 100000")
@@ -101,20 +106,29 @@ def parse_ion(label: str, default_charge: int = 1, mz: float | None = None) -> I
 
 def _has_loose_number(text: str) -> bool:
     """In "H3 18O+", "CO2 2+" and "NO 30" the last number is no count of atoms. In "C 10 H 17+" it is."""
-    if match := _LAST_NUMBER_APART.fullmatch(text):
+    match = _LAST_NUMBER_APART.fullmatch(text)
+    if match:
         return abs(int(match[2]) - mz_of(*_parse_formula(match[1], 1))) < 1.5
     return bool(re.search(r"\d\s+\d", text))
 
 
-def _parse_formula(label: str, charge: int) -> tuple[Atoms, int]:
-    if _has_loose_number(text := label.translate(_PLAIN_TYPE)):
+def _split_charge(text: str, default_charge: int) -> tuple[str, int]:
+    """The formula, and the charge that is written after it as `++`, `+2` or `plus2`."""
+    match = _CHARGE.search(text)
+    if not match:
+        return text, default_charge
+    signs, sign, digit, word, word_digit = match.groups()
+    size = len(signs) if signs else int(digit or word_digit)
+    is_positive = (signs or sign or word).startswith(("+", "plus"))
+    return text[: match.start()], size if is_positive else -size
+
+
+def _parse_formula(label: str, default_charge: int) -> tuple[Atoms, int]:
+    text = label.translate(_PLAIN_TYPE)
+    if _has_loose_number(text):
         raise ValueError(label)
-    text = re.sub(r"\s", "", text)
-    if match := _CHARGE.search(text):
-        signs, sign, size, word, word_size = match.groups()
-        positive = (signs or sign or word)[0] in "+p"
-        charge = (len(signs) if signs else int(size or word_size)) * (1 if positive else -1)
-        text = text[: match.start()]
+    text, charge = _split_charge(re.sub(r"\s", "", text), default_charge)
+    # j13C, [13]C and a leading 13C all become [13C].
     text = re.sub(r"j(\d+[A-Z][a-ik-z]?)", r"[\1]", text)
     text = re.sub(r"\[(\d+)\]([A-Z][a-z]?)", r"[\1\2]", text)
     text = re.sub(r"^(\d+[A-Z][a-z]?)", r"[\1]", text)

@@ -14,6 +14,9 @@ from .ions import Atoms, Ion, commonest_isotope, mz_of
 
 # Keeps 15N2+, which lies under NO+ at 1.3e-5 of the air beam.
 _SMALLEST_RATIO = 1e-5
+# For estimates that need no whole pattern: 13C over 12C for each carbon atom, and their difference in mass.
+CARBON_13_RATIO = 0.0108
+CARBON_13_STEP_TH = 1.00335
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +40,8 @@ def tie_isotopes(ions: Sequence[Ion]) -> IonTable:
             if atoms and (atoms, ion.charge) not in claimed:
                 claimed.add((atoms, ion.charge))
                 tied.append((index, mz_of(atoms, ion.charge), ratio))
-    columns = np.array(sorted(tied)).reshape(-1, 3).T
-    return IonTable(np.array([ion.mz for ion in ions]), columns[0].astype(np.int64), columns[1], columns[2])
+    parent, tied_mz, tied_ratio = np.array(sorted(tied)).reshape(-1, 3).T
+    return IonTable(np.array([ion.mz for ion in ions]), parent.astype(np.int64), tied_mz, tied_ratio)
 
 
 def _fixed_elements(atoms: Atoms) -> set[str]:
@@ -62,6 +65,7 @@ def _isotopologues(atoms: Atoms) -> list[tuple[Atoms, float]]:
 
 @cache
 def _element_forms(element: str, count: int) -> list[tuple[Atoms, float]]:
+    """The ways to make `count` atoms from an element's isotopes, with their abundance relative to the commonest's."""
     isotopes = ELEMENTS[element].isotopes
     commonest = isotopes[commonest_isotope(element)].abundance
     ratios: dict[tuple[int, ...], float] = {(): 1.0}

@@ -21,19 +21,24 @@ class Calibration:
     p3: float = 0.5
 
     def bin(self, mz: _Values) -> _Values:
+        """The fractional bin of each m/z."""
         bins: _Values = self.p1 * mz**self.p3 + self.p2
         return bins
 
     def mz(self, bins: Floats) -> Floats:
+        """The m/z of each bin; zero before the flight begins."""
         return (np.maximum(bins - self.p2, 0.0) / self.p1) ** (1.0 / self.p3)
 
     def bins_per_th(self, mz: Floats) -> Floats:
+        """The law's slope at each m/z."""
         return self.p1 * self.p3 * mz ** (self.p3 - 1.0)
 
     def bins_per_ppm(self, mz: Floats) -> Floats:
+        """How far a peak at each m/z moves for 1 ppm of its m/z."""
         return 1e-6 * mz * self.bins_per_th(mz)
 
     def drifted(self, stretch: float, offset_bins: float) -> "Calibration":
+        """The law after every bin has moved to `stretch * bin + offset_bins`."""
         return Calibration(self.p1 * stretch, self.p2 * stretch + offset_bins, self.p3)
 
 
@@ -67,8 +72,10 @@ def mz_from_hint(hint: CalibrationHint, bins: Floats) -> Floats:
     with np.errstate(all="ignore"):
         if hint.mode == 5:
             return np.asarray((p1 * bins + p2) * bins + p3, np.float64)
-        return Calibration(p1, p2, {0: 0.5, 2: p3}.get(hint.mode, np.float64(np.nan))).mz(bins)
+        exponent = {0: 0.5, 2: p3}.get(hint.mode, np.float64(np.nan))
+        return Calibration(p1, p2, exponent).mz(bins)
 
 
 def hint_from(calibration: Calibration) -> CalibrationHint:
+    """The same law, in Tofwerk's mode 2."""
     return CalibrationHint(2, (calibration.p1, calibration.p2, calibration.p3))

@@ -16,10 +16,13 @@ _FINE_OFFSETS = np.linspace(-REACH_FWHM, REACH_FWHM, 4 * (SHAPE_OFFSETS_FWHM.siz
 
 @dataclass(frozen=True, eq=False)
 class PeakShape:
+    """The shape that all peaks share. Offsets from the apex are in FWHM."""
+
     density: Floats  # on SHAPE_OFFSETS_FWHM
 
     @classmethod
     def gaussian(cls) -> "PeakShape":
+        """The shape to assume until one is learned."""
         return cls.normalised(SHAPE_OFFSETS_FWHM, np.exp(-4 * np.log(2) * SHAPE_OFFSETS_FWHM**2))
 
     @classmethod
@@ -31,18 +34,24 @@ class PeakShape:
 
     @cached_property
     def tables(self) -> ShapeTables:
+        """The density and its running integral, as the kernels take them."""
         fine = np.interp(_FINE_OFFSETS, SHAPE_OFFSETS_FWHM, self.density)
         running = np.concatenate([[0.0], np.cumsum(fine[1:] + fine[:-1])])
         return ShapeTables(self.density, running / running[-1], REACH_FWHM)
 
     def area_below(self, offsets_fwhm: Floats) -> Floats:
+        """The share of the area that lies before each offset."""
         return areas_below(self.tables, offsets_fwhm.ravel()).reshape(offsets_fwhm.shape)
 
     def height(self, offsets_fwhm: Floats) -> Floats:
+        """The density at each offset, per FWHM."""
         return np.interp(offsets_fwhm, SHAPE_OFFSETS_FWHM, self.density, left=0.0, right=0.0)
 
     def columns(self, edges: Floats, centre: float, fwhm: float) -> Floats:
-        """A peak's share in each cell, and its change with a shift in bins and with the relative width."""
+        """As (3, cell): a peak's share in each cell, and its change with a shift and with the relative width.
+
+        The arguments and the shift are in bins.
+        """
         return peak_columns(self.tables, edges, centre, fwhm)
 
     @cached_property
@@ -60,18 +69,23 @@ class PeakShape:
 
 
 def apex_and_fwhm(offsets: Floats, heights: Floats) -> tuple[float, float]:
-    """Raises ValueError unless the table rises above half its height and falls below it again."""
+    """In the offsets' unit. Raises ValueError unless the table rises above half its height and falls again."""
     top = int(heights.argmax())
     half = heights[top] / 2
-    before, after = np.flatnonzero(heights[:top] < half), top + np.flatnonzero(heights[top:] < half)
+    before = np.flatnonzero(heights[:top] < half)
+    after = top + np.flatnonzero(heights[top:] < half)
     if half <= 0 or not before.size or not after.size:
         raise ValueError("not a single peak")
-    left = float(np.interp(half, heights[before[-1] : before[-1] + 2], offsets[before[-1] : before[-1] + 2]))
-    right = float(np.interp(-half, -heights[after[0] - 1 : after[0] + 1], offsets[after[0] - 1 : after[0] + 1]))
+    rising = slice(before[-1], before[-1] + 2)
+    falling = slice(after[0] - 1, after[0] + 1)
+    left = float(np.interp(half, heights[rising], offsets[rising]))
+    right = float(np.interp(-half, -heights[falling], offsets[falling]))
     # A smooth curve through the whole crown finds the apex with far less noise than the highest point does.
     across = np.linspace(-0.5, 1.5, 4001)
     profile = np.interp(left + (right - left) * across, offsets, heights, left=0.0, right=0.0)
     crown = profile > 0.4 * half
     curve = np.polyfit(across[crown], np.log(profile[crown]), 4, w=np.sqrt(profile[crown]))
     inner = across[(across > 0) & (across < 1)]
-    return left + (right - left) * float(inner[np.polyval(curve, inner).argmax()]), right - left
+    fwhm = right - left
+    apex = left + fwhm * float(inner[np.polyval(curve, inner).argmax()])
+    return apex, fwhm

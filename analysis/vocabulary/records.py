@@ -16,6 +16,8 @@ Transmission = tuple[tuple[float, float], ...]  # pairs of m/z and relative tran
 
 
 class State(IntEnum):
+    """What the inlet was doing during a spectrum."""
+
     SAMPLE = 0
     BACKGROUND = 1
     TRANSITION = 2
@@ -61,6 +63,8 @@ class IonFlag(IntFlag):
 
 
 class CalibrantState(IntEnum):
+    """Whether a calibrant is used, or else why not."""
+
     USED = 0
     WEAK = 1
     SATURATED = 2
@@ -70,6 +74,7 @@ class CalibrantState(IntEnum):
 
 
 def flag_names(flags: IntFlag) -> list[str]:
+    """The names of the bits that are set, in lower case."""
     return [str(member.name).lower() for member in flags]
 
 
@@ -98,11 +103,14 @@ class Position(NamedTuple):
 
     @classmethod
     def of(cls, record: "Spectrum | SpectrumResult") -> "Position":
+        """The position of a spectrum, or of its result."""
         return cls(record.run, record.seq, record.time)
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
+    """One spectrum as a source gives it. The samples are one for each bin, except where said below."""
+
     run: str
     seq: int
     time: float  # start, in Unix seconds
@@ -118,16 +126,17 @@ class Spectrum:
     recorded: tuple[tuple[int, int], ...] | None = None  # start and stop of the bins that hold data, if not all do
     saturated: bool = False  # the digitizer's own warning
     particle_timing: ParticleTiming | None = None  # if set, the samples are (step, bin)
-    negative_hint: CalibrationHint | None = (
-        None  # if set, the samples are one particle's (polarity, bin), positive first
-    )
+    # If set, the samples are one particle's (polarity, bin), positive first.
+    negative_hint: CalibrationHint | None = None
     transmission: Transmission | None = None
     summed: int = 0  # for a sum that we made, how many spectra it holds; its state is then final
 
 
 def ions_per_millivolt(bin_width: float | None, single_ion_signal: float | None) -> float | None:
     """A spectrum's scale, from seconds and mV ns."""
-    return bin_width * 1e9 / single_ion_signal if bin_width and single_ion_signal and single_ion_signal > 0 else None
+    if bin_width and single_ion_signal and single_ion_signal > 0:
+        return bin_width * 1e9 / single_ion_signal
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,12 +151,15 @@ class IonRates:
 
     @classmethod
     def withheld(cls, count: int) -> "IonRates":
+        """For `count` ions, none of them measured."""
         missing = np.full(count, np.nan, np.float32)
         return cls(missing, missing, np.full(count, IonFlag.NOT_MEASURED, np.uint8), missing, missing)
 
 
 @dataclass(frozen=True, eq=False)
 class SpectrumResult:
+    """What one spectrum gives. The Layout names its calibrants, ions and unit masses."""
+
     run: str
     seq: int
     time: float
@@ -170,6 +182,8 @@ class SpectrumResult:
 
 @dataclass(frozen=True, eq=False)
 class IntervalResult:
+    """What one interval gives: species in the Layout's units, and listed ions in its `rate_unit`."""
+
     run: str
     seq: int  # of the last spectrum in it
     time: float
@@ -250,6 +264,8 @@ Result = SpectrumResult | IntervalResult | ModelReport | NewPeak
 
 
 class Route(IntEnum):
+    """How a species was obtained: by the fragmentation table, from fitted ions, or from other species."""
+
     TABLE = 0
     FITTED = 1
     DERIVED = 2
@@ -257,6 +273,8 @@ class Route(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Axis:
+    """A further dimension of an Extra, with its labels or coordinates."""
+
     name: str
     values: tuple[str, ...] | Floats
     meaning: str
@@ -293,4 +311,5 @@ class Layout:
 
 
 def resolving_power_at(mz: Floats, curve: Floats) -> Floats:
+    """At each m/z, from a curve on RESOLVING_POWER_MZ."""
     return np.interp(np.log(mz), np.log(RESOLVING_POWER_MZ), curve)

@@ -6,8 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from tofstream.analysis.calibration.regression import Law
-from tofstream.analysis.method.library import Library
+Law = Literal["auto", "sqrt", "free"]
+Library = Literal["protonated", "fragments", "elements", "none"]
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
@@ -16,10 +16,14 @@ ResolvingPower = Annotated[float, Field(ge=20, le=1e6)]
 
 
 class Section(BaseModel):
+    """A table of the station file. It refuses unknown keys and cannot be changed."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
 class DigitizerSettings(Section):
+    """`[digitizer]`: how samples become ions."""
+
     bin_width: Annotated[float, Field(gt=0, lt=1e-6)] | None = None  # seconds
     single_ion_signal: Positive | None = None  # mV ns
     saturation: Positive | None = None  # in the samples' own unit
@@ -30,6 +34,8 @@ class DigitizerSettings(Section):
 
 
 class IonSettings(Section):
+    """`[ions]`: the ions to fit."""
+
     file: str | None = None
     list: tuple[str, ...] = ()
     names: dict[str, str] = Field(default_factory=dict)  # by formula
@@ -42,6 +48,8 @@ class IonSettings(Section):
 
 
 class CalibrationSettings(Section):
+    """`[calibration]`: the calibrants and the law of the mass axis."""
+
     ions: Annotated[tuple[str, ...], Field(max_length=40)] = ()
     law: Law = "auto"
     window: Positive = 1800.0  # seconds
@@ -50,6 +58,8 @@ class CalibrationSettings(Section):
 
 
 class PeakSettings(Section):
+    """`[peaks]`: the width and shape, where they are not to be learned."""
+
     resolving_power: (
         ResolvingPower | Annotated[tuple[tuple[Positive, ResolvingPower], ...], Field(min_length=1)] | None
     ) = None
@@ -59,12 +69,16 @@ class PeakSettings(Section):
 
 
 class UncertaintySettings(Section):
+    """`[uncertainty]`: errors to assume in place of the learned ones."""
+
     position_ppm: NotNegative | None = None
     width_percent: NotNegative | None = None
     noise_factor: Positive | None = None
 
 
 class Condition(Section):
+    """Limits on one trace or on one ion's rate."""
+
     trace: str | None = None
     ion: str | None = None
     above: float = -math.inf
@@ -78,12 +92,16 @@ class Condition(Section):
 
 
 class Category(Section):
+    """A name for the spectra that meet all its conditions."""
+
     name: Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00]*$")]
     when: tuple[Condition, ...] = ()
     state: Literal["sample", "background", "transition", "calibration"] | None = None
 
 
 class SpeciesSettings(Section):
+    """`[species]`: the intervals, and what is reported for each."""
+
     interval: Annotated[float, Field(ge=0.001, le=86400)] = 60.0  # seconds
     quantifier: Literal["ions", "aerosol", "ams", "ptr", "particles"] = "ions"
     background_lifetime: Positive = 7200.0  # seconds
@@ -91,6 +109,8 @@ class SpeciesSettings(Section):
 
 
 class StateSettings(Section):
+    """`[state]`: how sample is told from background."""
+
     trace: str | None = None
     sample_value: Finite = 1.0
     background_value: Finite = 0.0
@@ -109,13 +129,27 @@ class StateSettings(Section):
 
 
 DEFAULT_RIE = {"Org": 1.4, "NO3": 1.1, "SO4": 1.2, "NH4": 4.0, "Chl": 1.3, "K": 2.9}
-RIE_SPECIES = (*DEFAULT_RIE, "SeaSalt", "MSA", "Cu", "Zn", "As", "Se", "Sn", "Sb")
+# The species that a few fitted ions stand for. HSO2+ and CHS+ are left out of MSA: sulphate makes the first, and
+# CHO2+ hides the second.
+MARKER_IONS = {
+    "K": ("K+",),
+    "SeaSalt": ("Na+", "NaCl+"),
+    "MSA": ("CH2SO2+", "CH3SO2+", "CH4SO3+"),
+    "Cu": ("Cu+",),
+    "Zn": ("[66Zn]+",),
+    "As": ("As+",),
+    "Se": ("[78Se]+",),
+    "Sn": ("Sn+",),
+    "Sb": ("Sb+",),
+}
+RIE_SPECIES = (*DEFAULT_RIE, *(species for species in MARKER_IONS if species not in DEFAULT_RIE))
 
 
 def _known_species(given: dict[str, float]) -> dict[str, float]:
     spelling = {name.lower(): name for name in RIE_SPECIES}
-    if unknown := [name for name in given if name.lower() not in spelling]:
-        raise ValueError(f"there is no species {unknown[0]!r}; choose among {', '.join(RIE_SPECIES)}")
+    for name in given:
+        if name.lower() not in spelling:
+            raise ValueError(f"there is no species {name!r}; choose among {', '.join(RIE_SPECIES)}")
     return {spelling[name.lower()]: value for name, value in given.items()}
 
 
@@ -130,6 +164,8 @@ Limits = Annotated[tuple[float, float], AfterValidator(_rising)]
 
 
 class AerosolSettings(Section):
+    """`[aerosol]`: from ions/s to mass concentrations."""
+
     ionisation_efficiency: Positive | None = None  # ions per picogram, or per molecule
     flow: Positive = 1.4  # cm3/s
     collection_efficiency: Annotated[float, Field(gt=0, le=1)] | Literal["composition"] = 0.5
@@ -145,6 +181,8 @@ class AerosolSettings(Section):
 
 
 class QualitySettings(Section):
+    """`[quality]`: the limits of a healthy aerosol instrument."""
+
     airbeam: Limits | None = None  # ions/s
     flow: Limits | None = None  # cm3/s
     vaporiser_trace: str | None = None
@@ -174,6 +212,8 @@ class SizeCurve(Section):
 
 
 class SizeSettings(Section):
+    """`[size]`: from particle flight time to diameter."""
+
     flight_length: Positive = 0.395  # m
     curves: tuple[SizeCurve, ...] = ()
     smallest: Annotated[float, Field(ge=10, le=200)] = 30.0  # nm
@@ -182,7 +222,9 @@ class SizeSettings(Section):
 
 def _unquoted(value: object) -> object:
     """A number in quotes is a number, as for every other key, and no trace's name."""
-    return float(value) if isinstance(value, str) and re.fullmatch(r"\s*-?[0-9]+\.?[0-9]*\s*", value) else value
+    if isinstance(value, str) and re.fullmatch(r"\s*-?[0-9]+\.?[0-9]*\s*", value):
+        return float(value)
+    return value
 
 
 class PtrSettings(Section):
@@ -203,6 +245,8 @@ class PtrSettings(Section):
 
 
 class ParticleSettings(Section):
+    """`[particles]`: the calibration and classing of single particles."""
+
     pool: Literal["ambient", "sea-spray", "extended"] = "extended"
     threshold: Positive = 15.0  # in the samples' own unit
     fewest_references: Annotated[int, Field(ge=3)] = 5
@@ -213,6 +257,8 @@ class ParticleSettings(Section):
 
 
 class AnalysisSettings(Section):
+    """Every section that can change a result."""
+
     digitizer: DigitizerSettings = DigitizerSettings()
     ions: IonSettings = IonSettings()
     calibration: CalibrationSettings

@@ -7,6 +7,7 @@ from tofstream.analysis.method.fragmentation import PARTS
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.species.quantifier import Quantities
 from tofstream.analysis.vocabulary.ions import parse_ion
+from tofstream.analysis.vocabulary.isotopes import CARBON_13_RATIO
 from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, Floats, Route
 
 from . import size
@@ -20,7 +21,6 @@ _HIGH_RESOLVING_POWER = 1500.0
 # Elemental analysis needs nearly all of the organic signal to be on the ion list.
 _SMALLEST_LISTED_SHARE = 0.7
 _SIZE_SIGNIFICANCE = 5.0
-_CARBON_13_RATIO = 0.0108
 
 
 class AmsQuantifier(AerosolQuantifier):
@@ -50,9 +50,7 @@ class AmsQuantifier(AerosolQuantifier):
         )
         self._ions = [*(method.fitted[k] for k in self._fitted), *from_co2]
         self._analysis = ElementalAnalysis(self._ions)
-        self._with_carbon_13 = np.array(
-            [1 + _CARBON_13_RATIO * dict(ion.atoms).get(("C", 12), 0) for ion in self._ions]
-        )
+        self._with_carbon_13 = np.array([1 + CARBON_13_RATIO * dict(ion.atoms).get(("C", 12), 0) for ion in self._ions])
 
     def _organic_ion_weights(self, measured: Measured) -> Floats | None:
         """Each organic ion as weights on the signals; None unless the instrument and the list allow that."""

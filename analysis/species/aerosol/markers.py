@@ -6,21 +6,10 @@ from molmass import ELEMENTS
 from tofstream.analysis.intervals.means import Rates
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.vocabulary.records import Floats
+from tofstream.analysis.vocabulary.settings import MARKER_IONS
 
 from .routes import duty_cycle_correction
 
-# HSO2+ and CHS+ are left out of MSA: sulphate makes the first, and CHO2+ hides the second.
-_MARKERS = {
-    "K": ["K+"],
-    "SeaSalt": ["Na+", "NaCl+"],
-    "MSA": ["CH2SO2+", "CH3SO2+", "CH4SO3+"],
-    "Cu": ["Cu+"],
-    "Zn": ["[66Zn]+"],
-    "As": ["As+"],
-    "Se": ["[78Se]+"],
-    "Sn": ["Sn+"],
-    "Sb": ["Sb+"],
-}
 # Of the other signal at a marker's nominal mass, at a resolving power of 500. An estimate, not a measurement.
 _UNLISTED_SHARE = 0.05
 
@@ -37,7 +26,7 @@ def interference_variance(weights: Floats, difference: Rates, ion_mz: Floats) ->
 def marker_weights(method: Method) -> dict[str, Floats]:
     """Weights on the signals, for each species whose ions are all listed. Each ion counts with all its isotopes."""
     weights = {}
-    for species, formulas in _MARKERS.items():
+    for species, formulas in MARKER_IONS.items():
         indices = [index for formula in formulas if (index := method.index_of(formula)) is not None]
         if len(indices) == len(formulas):
             of_ions = np.zeros(len(method.fitted))
