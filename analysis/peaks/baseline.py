@@ -4,12 +4,14 @@ Timonen 3.1.1 takes the running minimum of the smoothed spectrum as the baseline
 sparse data it reads zero. So the minimum only finds the quiet cells here, and each spectrum's baseline is their mean.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.ndimage import grey_opening, maximum_filter1d
 
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.kernels.baseline import BaselinePlan, Noise, pool_blocks
-from tofstream.kernels.jit import Mask
+from tofstream.kernels.jit import Indices, Mask
 from tofstream.kernels.lanes import LANES
 from tofstream.kernels.resample import sum_between
 
@@ -26,6 +28,18 @@ _LONGEST_NODE_FWHM = 60.0
 _END_MARGIN = 1e-3
 
 
+@dataclass(frozen=True, eq=False)
+class _Blocks:
+    """Runs of cells, each at least most of a peak width long."""
+
+    of_cell: Indices  # for each cell, its block
+    bins: Floats
+    place_fwhm: Floats  # peak widths from the start of the spectrum
+    extent_fwhm: Floats
+    tails: Floats  # modelled ions per bin
+    level: Floats  # the other ions per bin
+
+
 def plan_baseline(
     grid: Grid,
     cell_fwhm: Floats,
@@ -35,21 +49,51 @@ def plan_baseline(
     noise: Noise,
     spectra: float,
 ) -> BaselinePlan:
-    """`summed` holds about `spectra` spectra, `peaks` is its modelled signal, and `cell_fwhm` is in bins."""
-    widths = np.cumsum(grid.bins / cell_fwhm)
-    opens_block = np.diff((widths / _BLOCK_FWHM).astype(np.int64), prepend=-1) > 0
-    block = np.cumsum(opens_block) - 1
-    borders = np.append(np.flatnonzero(opens_block), grid.bins.size)
-    first, stop = borders[:-1], borders[1:]
-    bins, extent_fwhm = np.diff(grid.edges[borders]), np.diff(widths[stop - 1], prepend=0.0)
-    tails = sum_between(peaks, first, stop, 1.0) / bins
-    level = sum_between(summed, first, stop, 1.0) / bins - tails
-    recorded, is_near = np.ones(bins.size, bool), grid.near(placed.centre, 1.5 * placed.fwhm)
-    recorded[block[~_well_inside(grid)]] = False
-    clear = recorded.copy()
-    clear[block[is_near]] = False
+    """Where each spectrum's baseline is to be measured.
 
-    floor = _floor(level, extent_fwhm, clear, tails)
+    For each cell, `summed` holds the ions of about `spectra` spectra, `peaks` those that are modelled, and `cell_fwhm`
+    the peak width in bins.
+    """
+    blocks = _make_blocks(grid, cell_fwhm, summed, peaks)
+    quiet, sigma = _quiet_blocks(grid, placed, blocks, noise, spectra)
+    level = blocks.level[quiet]
+    tolerance = np.maximum(4.5 * sigma[quiet], 0.05 * np.abs(level))
+    node_of_block = np.full(quiet.size, -1)
+    node_of_block[quiet] = pool_blocks(
+        level, tolerance, blocks.place_fwhm[quiet], blocks.extent_fwhm[quiet], _NODE_FWHM, _LONGEST_NODE_FWHM
+    )
+    return _plan_from_nodes(grid, node_of_block[blocks.of_cell])
+
+
+def _make_blocks(grid: Grid, cell_fwhm: Floats, summed: Floats, peaks: Floats) -> _Blocks:
+    widths_passed = np.cumsum(grid.bins / cell_fwhm)
+    opens_block = np.diff((widths_passed / _BLOCK_FWHM).astype(np.int64), prepend=-1) > 0
+    borders = np.append(np.flatnonzero(opens_block), grid.bins.size)
+    first = borders[:-1]
+    stop = borders[1:]
+    bins = np.diff(grid.edges[borders])
+    tails = sum_between(peaks, first, stop, 1.0) / bins
+    return _Blocks(
+        of_cell=np.cumsum(opens_block) - 1,
+        bins=bins,
+        place_fwhm=sum_between(widths_passed * grid.bins, first, stop, 1.0) / bins,
+        extent_fwhm=np.diff(widths_passed[stop - 1], prepend=0.0),
+        tails=tails,
+        level=sum_between(summed, first, stop, 1.0) / bins - tails,
+    )
+
+
+def _quiet_blocks(grid: Grid, placed: PlacedIons, blocks: _Blocks, noise: Noise, spectra: float) -> tuple[Mask, Floats]:
+    """The blocks that hold only baseline, and the noise of each block's level."""
+    bins = blocks.bins
+    level = blocks.level
+    tails = blocks.tails
+    recorded = np.ones(bins.size, bool)
+    recorded[blocks.of_cell[~_well_inside(grid)]] = False
+    clear = recorded.copy()
+    clear[blocks.of_cell[grid.near(placed.centre, 1.5 * placed.fwhm)]] = False
+
+    floor = _floor(level, blocks.extent_fwhm, clear, tails)
     ions = np.maximum(floor + tails - noise.quiet_level_per_bin, 0.0) * bins + 4 * noise.factor
     sigma = np.sqrt(noise.factor * ions + noise.quiet_variance_per_bin * bins) / bins
     signal = np.maximum(floor - noise.quiet_level_per_bin, 0.0)
@@ -58,23 +102,23 @@ def plan_baseline(
     # The blocks beside an unlisted peak hold its flanks; they go too where there are others to spare.
     strict = quiet & ~maximum_filter1d(raised, 3)
     quiet = strict | (quiet & ~maximum_filter1d(strict, _BOX_BLOCKS))
-    if not quiet.any():
-        quiet = recorded & (level <= np.quantile(level[recorded], 0.1)) if recorded.any() else ~recorded
+    if quiet.any():
+        return quiet, sigma
+    if recorded.any():
+        return recorded & (level <= np.quantile(level[recorded], 0.1)), sigma
+    return np.ones(bins.size, bool), sigma
 
-    chosen = np.flatnonzero(quiet)
-    place_fwhm = sum_between(widths * grid.bins, first, stop, 1.0) / bins
-    tolerance = np.maximum(4.5 * sigma[chosen], 0.05 * np.abs(level[chosen]))
-    node_of_block = np.full(level.size, -1)
-    node_of_block[chosen] = pool_blocks(
-        level[chosen], tolerance, place_fwhm[chosen], extent_fwhm[chosen], _NODE_FWHM, _LONGEST_NODE_FWHM
-    )
-    quiet_cell = np.flatnonzero(node_of_block[block] >= 0)
-    node = node_of_block[block[quiet_cell]]
+
+def _plan_from_nodes(grid: Grid, node_of_cell: Indices) -> BaselinePlan:
+    """`node_of_cell` is -1 for the cells that are not quiet."""
+    quiet_cell = np.flatnonzero(node_of_cell >= 0)
+    node = node_of_cell[quiet_cell]
     node_bins = np.bincount(node, grid.bins[quiet_cell]).astype(np.float64)
     node_centre = np.bincount(node, (grid.bins * grid.centres)[quiet_cell]) / node_bins
     between = np.interp(grid.centres, node_centre, np.arange(node_bins.size))
     left = between.astype(np.int64)
-    node_start, node_first_cell = (np.searchsorted(of, np.arange(node_bins.size + 1)) for of in (node, left))
+    node_start = np.searchsorted(node, np.arange(node_bins.size + 1))
+    node_first_cell = np.searchsorted(left, np.arange(node_bins.size + 1))
     right_share = np.append(between - left, np.zeros(LANES)).astype(np.float32)
     return BaselinePlan(quiet_cell, node_start, node_bins, node_first_cell, left, right_share)
 
@@ -85,9 +129,8 @@ def _floor(level: Floats, extent_fwhm: Floats, clear: Mask, tails: Floats) -> Fl
     if not clear.any():
         return floor
     repeats = np.clip(np.round(extent_fwhm[clear] / _BLOCK_FWHM), 1, 3).astype(np.int64)
-    floor[clear] = grey_opening(np.repeat(level[clear], repeats), size=_BOX_BLOCKS, mode="nearest")[
-        np.cumsum(repeats) - 1
-    ]
+    opened = grey_opening(np.repeat(level[clear], repeats), size=_BOX_BLOCKS, mode="nearest")
+    floor[clear] = opened[np.cumsum(repeats) - 1]
     # Behind a large peak the baseline jumps and then decays; an opening would cut that off as if it were a peak.
     highest = _HIGHEST_AFTERGLOW * tails
     places = np.flatnonzero(clear)
@@ -101,13 +144,12 @@ def _floor(level: Floats, extent_fwhm: Floats, clear: Mask, tails: Floats) -> Fl
 
 
 def _well_inside(grid: Grid) -> Mask:
+    """The recorded cells that drift cannot move out of the recorded range."""
     ends = grid.edges[np.flatnonzero(np.diff(grid.recorded, prepend=False, append=False))]
     margin = _END_MARGIN * grid.edges[-1] / 2
     inside = grid.recorded.copy()
-    for first, stop in zip(
-        grid.edges[1:].searchsorted(ends - margin, "right"),
-        grid.edges.searchsorted(ends + margin, "right"),
-        strict=True,
-    ):
+    firsts = grid.edges[1:].searchsorted(ends - margin, "right")
+    stops = grid.edges.searchsorted(ends + margin, "right")
+    for first, stop in zip(firsts, stops, strict=True):
         inside[first:stop] = False
     return inside

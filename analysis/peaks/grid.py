@@ -23,27 +23,31 @@ _LOWEST_MZ = 0.9
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """Adjoining cells along the flight time. There is one edge more than there are cells."""
+
     edges: Floats  # in the bins of the spectrum that the grid was made for
     recorded: Mask  # for each cell
 
     @cached_property
     def bins(self) -> Floats:
+        """Each cell's width, in bins."""
         return np.diff(self.edges)
 
     @cached_property
     def centres(self) -> Floats:
+        """Each cell's middle, in bins."""
         return self.edges[:-1] + self.bins / 2
 
     def window(self, centre: float, reach: float) -> slice:
+        """The cells within `reach` of `centre`, both in bins."""
         first, stop = self.edges.searchsorted((centre - reach, centre + reach))
         return slice(max(int(first) - 1, 0), min(int(stop), self.bins.size))
 
     def near(self, positions: Floats, reaches: Floats) -> Mask:
-        """The cells within reach of any of the positions."""
+        """The cells within reach of any of the positions, all in bins."""
         size = self.bins.size + 1
-        opened, closed = (
-            np.bincount(np.searchsorted(self.centres, positions + side * reaches), minlength=size) for side in (-1, 1)
-        )
+        opened = np.bincount(np.searchsorted(self.centres, positions - reaches), minlength=size)
+        closed = np.bincount(np.searchsorted(self.centres, positions + reaches), minlength=size)
         return np.cumsum(opened - closed)[:-1] > 0
 
 
@@ -55,34 +59,43 @@ def _support(ranges: Floats, law: Calibration, width: WidthLaw) -> Floats:
 
 
 def even_grid(ranges: Floats, law: Calibration, width: WidthLaw) -> Grid:
-    """Fine wherever an ion can be."""
+    """A grid that is fine wherever an ion can be. `ranges` is (stretch, 2): start and stop of the recorded bins."""
     x = _support(ranges, law, width)
-    fwhm, before_any_ion = width.fwhm_bins(law.mz(x)), np.maximum(law.bin(_LOWEST_MZ) - x, 0.0)
-    return _grid_with(
-        ranges, x, np.clip(0.1 * before_any_ion - 4 * fwhm, np.maximum(fwhm / _CELLS_PER_FWHM, 1.0), 8 * fwhm)
-    )
+    fwhm = width.fwhm_bins(law.mz(x))
+    before_any_ion = np.maximum(law.bin(_LOWEST_MZ) - x, 0.0)
+    finest = np.maximum(fwhm / _CELLS_PER_FWHM, 1.0)
+    return _grid_with(ranges, x, np.clip(0.1 * before_any_ion - 4 * fwhm, finest, 8 * fwhm))
 
 
 def make_grid(ranges: Floats, law: Calibration, width: WidthLaw, peak_bins: Floats, margin_bins: Floats) -> Grid:
-    """`ranges` are the recorded stretches. Each peak may yet turn out to lie its margin away."""
+    """A grid that is fine near the peaks, each of which may yet turn out to lie its margin away.
+
+    `ranges` is (stretch, 2): start and stop of the recorded bins.
+    """
     x = _support(ranges, law, width)
     mz = np.maximum(law.mz(x), 1.0)
     fwhm = width.fwhm_bins(mz)
     order = np.argsort(peak_bins)
-    centres, margins = np.append(peak_bins[order], np.inf), np.append(margin_bins[order], 0.0)
+    centres = np.append(peak_bins[order], np.inf)
+    margins = np.append(margin_bins[order], 0.0)
     after = np.searchsorted(centres, x)
-    distance = np.minimum(
-        np.abs(centres[after] - x) - margins[after], np.abs(x - centres[after - 1]) - margins[after - 1]
-    )
+    to_next_peak = np.abs(centres[after] - x) - margins[after]
+    to_last_peak = np.abs(x - centres[after - 1]) - margins[after - 1]
+    distance = np.minimum(to_next_peak, to_last_peak)
     size = fwhm / _CELLS_PER_FWHM + 0.4 * np.maximum(distance - FINE_REACH_FWHM * fwhm, 0.0)
-    size = np.maximum(np.minimum(size, np.maximum(fwhm / 2, 0.08 * law.bins_per_th(mz))), 1.0)
+    coarsest = np.maximum(fwhm / 2, 0.08 * law.bins_per_th(mz))
+    size = np.maximum(np.minimum(size, coarsest), 1.0)
     return _grid_with(ranges, x, size)
 
 
 def _grid_with(ranges: Floats, x: Floats, size: Floats) -> Grid:
+    """Cells that are `size` bins wide at the bins `x`."""
     cells_passed = _running_integral(x, 1 / size)
     edges = np.interp(np.linspace(0, cells_passed[-1], max(int(cells_passed[-1]), 1) + 1), cells_passed, x)
-    first, last = (np.searchsorted(ranges.ravel() - 0.5, ends) for ends in (edges[:-1] + 1e-6, edges[1:] - 1e-6))
+    # A cell is recorded if both its ends lie after the same start, and before the next stop.
+    range_ends = ranges.ravel() - 0.5
+    first = np.searchsorted(range_ends, edges[:-1] + 1e-6)
+    last = np.searchsorted(range_ends, edges[1:] - 1e-6)
     return Grid(edges, (first == last) & (first % 2 == 1))
 
 

@@ -22,6 +22,8 @@ class OwnShape:
 
 @dataclass(frozen=True, eq=False)
 class PeakModel:
+    """The mass axis, the widths and the peak shape."""
+
     calibration: CalibrationFit
     width: WidthLaw
     shape: PeakShape
@@ -29,8 +31,9 @@ class PeakModel:
     own_shapes: dict[int, OwnShape] = field(default_factory=dict)  # by ion
 
     def place(self, mz: Floats) -> tuple[Floats, Floats]:
-        """The bin and the width of each fitted ion."""
-        centre, fwhm = self.calibration.law.bin(mz), self.width.fwhm_bins(mz)
+        """The centre and the FWHM, both in bins, of each fitted ion. `mz` is the IonTable's."""
+        centre = self.calibration.law.bin(mz)
+        fwhm = self.width.fwhm_bins(mz)
         for ion, own in self.own_shapes.items():
             centre[ion] += own.shift_bins
             fwhm[ion] = np.maximum(fwhm[ion] * own.width_ratio, 1.0)

@@ -29,27 +29,34 @@ class SummedFit:
     sigma: Floats  # of each placed ion's area
 
     def counting_variance(self, window: slice, modelled: Floats) -> Floats:
-        bins, noise = self.fitter.grid.bins[window], self.noise
+        """In ions squared, for the cells of `window` if they are expected to hold `modelled` ions."""
+        bins = self.fitter.grid.bins[window]
+        noise = self.noise
         ions = np.maximum(modelled - noise.quiet_level_per_bin * bins, 0.0) + noise.factor
         return noise.factor * ions + noise.quiet_variance_per_bin * bins
 
     def neighbours(self, placed: int, reach_fwhm: float) -> Indices:
+        """The other placed ions within reach of this one."""
         ions = self.fitter.placed
-        centre, reach = ions.centre[placed], reach_fwhm * ions.fwhm[placed]
+        centre = ions.centre[placed]
+        reach = reach_fwhm * ions.fwhm[placed]
         near = np.arange(*ions.centre.searchsorted((centre - reach, centre + reach)))
         return np.asarray(near[near != placed])
 
     def peaks_without(self, placed: Indices, window: slice) -> Floats:
-        """The modelled signal, less these ions' own peaks."""
+        """The modelled ions in each cell of `window`, less these placed ions' own peaks."""
         return self.fit.peaks[window] - self.fit.area[placed] @ self.fitter.placed.own_peaks(placed, window)
 
     def is_present(self, placed: Indices) -> Indices:
+        """Those of the placed ions whose area exceeds three standard errors."""
         present: Indices = placed[self.fit.area[placed] > 3 * self.sigma[placed]]
         return present
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
+    """One peak, fitted with free position and width. Both are in bins, and the area is in ions."""
+
     placed: int
     neighbours: Indices  # the placed ions that were fitted with it
     ion: int
@@ -66,16 +73,18 @@ class Reference:
 
     @property
     def misfit(self) -> float:
+        """The relative departure from the shape that counting noise cannot explain."""
         return float(np.sqrt(max(self.squared_misfit - 2 * self.squared_misfit_sigma, 0.0)))
 
 
 def choose_references(summed: SummedFit) -> Indices:
-    """Strong, well separated ions from all over the spectrum."""
-    placed, fit = summed.fitter.placed, summed.fit
+    """Strong, well separated ions from all over the spectrum, by their places among the placed ions."""
+    placed = summed.fitter.placed
+    fit = summed.fit
     cell = np.searchsorted(summed.fitter.grid.edges, placed.centre) - 1
     own = fit.area * summed.fitter.model.shape.density.max() * summed.fitter.grid.bins[cell] / placed.fwhm
-    alone = np.sqrt(summed.fitter.variance_if_alone(fit))
-    strength = np.minimum(fit.area / alone, 300.0)
+    sigma_if_alone = np.sqrt(summed.fitter.variance_if_alone(fit))
+    strength = np.minimum(fit.area / sigma_if_alone, 300.0)
     candidates = np.flatnonzero((strength > SIGNIFICANCE_NEEDED) & (own > 0.6 * fit.peaks[cell]))
     if not candidates.size:
         return candidates
@@ -90,11 +99,15 @@ def choose_references(summed: SummedFit) -> Indices:
 
 
 def _crowding(summed: SummedFit, placed: Indices) -> Floats:
-    ions, area = summed.fitter.placed, summed.fit.area
+    """The neighbours' area that overlaps each of these ions, relative to its own."""
+    ions = summed.fitter.placed
+    area = summed.fit.area
     near = placed[:, None] + np.arange(-6, 7)
-    exists, near = (near >= 0) & (near < area.size), np.clip(near, 0, area.size - 1)
-    closeness = np.exp(-(((ions.centre[near] - ions.centre[placed, None]) / (1.3 * ions.fwhm[placed, None])) ** 2))
-    return np.asarray((area[near] * closeness * exists).sum(axis=1) / area[placed] - 1)
+    exists = (near >= 0) & (near < area.size)
+    near = np.clip(near, 0, area.size - 1)
+    distance = (ions.centre[near] - ions.centre[placed, None]) / (1.3 * ions.fwhm[placed, None])
+    overlap = np.where(exists, area[near] * np.exp(-(distance**2)), 0.0)
+    return np.asarray(overlap.sum(axis=1) / area[placed] - 1)
 
 
 def measure_reference(summed: SummedFit, placed: int, shape: PeakShape, is_calibrant: bool) -> Reference | None:
@@ -103,7 +116,9 @@ def measure_reference(summed: SummedFit, placed: int, shape: PeakShape, is_calib
     A calibrant is taken to be alone unless a neighbour shows. Any other ion keeps even the neighbours that seem
     absent: too broad a model hides them, and the blend would then confirm that model.
     """
-    ions, model, fit = summed.fitter.placed, summed.fitter.model, summed.fit
+    ions = summed.fitter.placed
+    model = summed.fitter.model
+    fit = summed.fit
     ion = int(ions.ion[placed])
     mz = float(summed.fitter.table.mz[ion])
     usual_fwhm = max(float(model.width.fwhm_bins(np.array(mz))), ions.fwhm[placed])
@@ -131,15 +146,27 @@ def measure_reference(summed: SummedFit, placed: int, shape: PeakShape, is_calib
     )
     if not found.size:
         return None
-    shift, shift_sigma, log_width, *rest = found.tolist()
-    centre, fwhm = float(ions.centre[placed] + shift), float(ions.fwhm[placed] * np.exp(log_width))
-    return Reference(placed, members[1:], ion, mz, centre, shift_sigma, fwhm, *rest)
+    shift, centre_sigma, log_width, width_sigma, area, significance, share, misfit, misfit_sigma = found.tolist()
+    return Reference(
+        placed=placed,
+        neighbours=members[1:],
+        ion=ion,
+        mz=mz,
+        centre=float(ions.centre[placed] + shift),
+        centre_sigma=centre_sigma,
+        fwhm=float(ions.fwhm[placed] * np.exp(log_width)),
+        fwhm_relative_sigma=width_sigma,
+        area=area,
+        significance=significance,
+        share=share,
+        squared_misfit=misfit,
+        squared_misfit_sigma=misfit_sigma,
+    )
 
 
 def invert_scaled(matrix: Floats) -> Floats:
-    """Of a symmetric matrix whose rows differ hugely in scale, and which may be singular."""
-    scale = np.sqrt(np.diag(matrix))
-    inverse: Floats = np.linalg.inv(matrix / np.outer(scale, scale) + 1e-10 * np.eye(scale.size)) / np.outer(
-        scale, scale
-    )
+    """The inverse of a symmetric matrix whose rows differ hugely in scale, and which may be singular."""
+    root_diagonal = np.sqrt(np.diag(matrix))
+    scale = np.outer(root_diagonal, root_diagonal)
+    inverse: Floats = np.linalg.inv(matrix / scale + 1e-10 * np.eye(len(matrix))) / scale
     return inverse

@@ -42,6 +42,8 @@ _PRIOR_PRECISION, _PRIOR_RHS = _prior()
 
 @dataclass(frozen=True, eq=False)
 class _Window:
+    """The cells around one reference peak, as a linear problem for the splines' coefficients."""
+
     shape_design: Floats  # (cell, spline)
     local_design: Floats  # (cell, parameter): what else may differ in this window
     local_precision: Floats
@@ -51,13 +53,14 @@ class _Window:
 
 
 def _window(summed: SummedFit, reference: Reference) -> _Window:
-    fitter, fit = summed.fitter, summed.fit
-    ions, shape = fitter.placed, fitter.model.shape
-    cells = summed.fitter.grid.window(reference.centre, (REACH_FWHM + 2) * reference.fwhm)
-    edges, bins = fitter.grid.edges[cells.start : cells.stop + 1], fitter.grid.bins[cells]
+    fitter = summed.fitter
+    fit = summed.fit
+    ions = fitter.placed
+    cells = fitter.grid.window(reference.centre, (REACH_FWHM + 2) * reference.fwhm)
+    edges = fitter.grid.edges[cells.start : cells.stop + 1]
     offsets = (edges - reference.centre) / reference.fwhm
     middle = offsets[:-1] + np.diff(offsets) / 2
-    peak, per_shift, per_width = (reference.area * c for c in shape.columns(edges, reference.centre, reference.fwhm))
+    peak, per_shift, per_width = reference.area * fitter.model.shape.columns(edges, reference.centre, reference.fwhm)
 
     near = summed.neighbours(reference.placed, 5.0)
     close = np.abs(ions.centre[near] - reference.centre) < 1.5 * reference.fwhm
@@ -71,7 +74,7 @@ def _window(summed: SummedFit, reference: Reference) -> _Window:
     variance += (0.01 * fit.baseline[cells]) ** 2 + (2e-6 * reference.area) ** 2
     variance[~fitter.grid.recorded[cells]] = np.inf
 
-    level = bins / reference.fwhm
+    level = fitter.grid.bins[cells] / reference.fwhm
     local = [peak, per_shift * reference.fwhm, per_width, level, level * middle, *ions.own_peaks(free, cells)]
     local_sigma = np.array([0.01, 0.01, 0.01, reference.area, reference.area, *(np.full(free.size, reference.area))])
     shape_design = reference.area * np.diff(_AREAS_BELOW(np.clip(offsets, -REACH_FWHM, REACH_FWHM)), axis=0)
@@ -83,16 +86,19 @@ def fit_shape(summed: SummedFit, references: list[Reference]) -> PeakShape:
     """The shape that the references share. It stays as it was if they show none."""
     ranked = sorted(references, key=lambda reference: -min(reference.significance, 1e3) * reference.share**8)
     windows = [_window(summed, reference) for reference in ranked[:_MOST_PEAKS]]
-    stack, count = _stacked(windows), _PRIOR_RHS.size
-    coefficients, weight = np.zeros(count), 1 / stack.variance
+    stack = _stacked(windows)
+    count = _PRIOR_RHS.size
+    coefficients = np.zeros(count)
+    weight = 1 / stack.variance
     design = np.concatenate([stack.shape_design, stack.target[..., None]], axis=2)
     for turn in range(5):
-        if turn:
+        if turn > 0:
             weight = _robust_weights(stack, weight, coefficients)
         # Each window's own parameters are solved for and removed.
         left = (design - _local_part(stack, weight, design)).reshape(-1, count + 1)
         normal = (stack.shape_design * weight[..., None]).reshape(-1, count).T @ left
-        precision, rhs = _PRIOR_PRECISION + normal[:, :-1], _PRIOR_RHS + normal[:, -1]
+        precision = _PRIOR_PRECISION + normal[:, :-1]
+        rhs = _PRIOR_RHS + normal[:, -1]
         nnls_normal(precision, rhs, count, coefficients, np.empty((count + 1, count)), np.empty((2, count), np.int64))
     try:
         return PeakShape.normalised(_FINE_OFFSETS, _FINE_SPLINES @ coefficients)
@@ -110,14 +116,21 @@ def _stacked(windows: list[_Window]) -> _Window:
             place[tuple(map(slice, part.shape))] = part
         return whole
 
-    fills = {"local_precision": 1.0, "variance": np.inf, "in_core": False}
-    return _Window(*(stack(name, fills.get(name, 0.0)) for name in vars(windows[0])))
+    return _Window(
+        shape_design=stack("shape_design", 0.0),
+        local_design=stack("local_design", 0.0),
+        local_precision=stack("local_precision", 1.0),
+        target=stack("target", 0.0),
+        variance=stack("variance", np.inf),
+        in_core=stack("in_core", False),
+    )
 
 
 def _local_part(stack: _Window, weight: Floats, columns: Floats) -> Floats:
     """What each window's own parameters explain of its columns."""
     weighted = stack.local_design.mT * weight[:, None]
-    normal, diagonal = weighted @ stack.local_design, np.arange(stack.local_precision.shape[1])
+    normal = weighted @ stack.local_design
+    diagonal = np.arange(stack.local_precision.shape[1])
     normal[:, diagonal, diagonal] += stack.local_precision + 1e-12 * normal[:, diagonal, diagonal]
     return np.asarray(stack.local_design @ np.linalg.solve(normal, weighted @ columns))
 
@@ -126,8 +139,8 @@ def _robust_weights(stack: _Window, weight: Floats, coefficients: Floats) -> Flo
     """Unlisted ions only ever add signal, so cells far above the shape count for little (as Holzinger's quantile)."""
     left = stack.target - stack.shape_design @ coefficients
     for _ in range(2):
-        surprise = (left - _local_part(stack, weight, left[..., None])[..., 0]) / np.sqrt(stack.variance)
-        outside = np.where(stack.in_core, 0.0, np.maximum(surprise - 2.5, 0.0))
-        distrust = (1 + outside**2) * np.maximum(np.abs(surprise) / 4, 1.0)
+        z_score = (left - _local_part(stack, weight, left[..., None])[..., 0]) / np.sqrt(stack.variance)
+        tail_excess = np.where(stack.in_core, 0.0, np.maximum(z_score - 2.5, 0.0))
+        distrust = (1 + tail_excess**2) * np.maximum(np.abs(z_score) / 4, 1.0)
         weight = np.asarray(1 / (stack.variance * distrust), np.float64)
     return weight

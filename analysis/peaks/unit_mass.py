@@ -15,53 +15,65 @@ class UnitMasses:
     """Windows around m/z 1, 2, ... Results are NaN where a window is not wholly recorded."""
 
     def __init__(self, fitter: Fitter, count: int) -> None:
-        grid, law, placed = fitter.grid, fitter.model.calibration.law, fitter.placed
+        grid = fitter.grid
+        law = fitter.model.calibration.law
+        placed = fitter.placed
         self._nominal = np.arange(1.0, count + 1)
         centre = self._nominal * MZ_PER_NOMINAL_MASS
         fwhm_th = fitter.model.width.fwhm_bins(centre) / law.bins_per_th(centre)
         reach = np.minimum(0.1 + 0.001 * centre + 3 * fwhm_th, 0.5 * MZ_PER_NOMINAL_MASS)
-        self._first, self._stop = (np.searchsorted(grid.centres, law.bin(centre + side * reach)) for side in (-1, 1))
-        holes = sum_between((~grid.recorded).astype(np.float64), self._first, self._stop, 1.0)
-        self._validity: Floats = np.where((holes == 0) & (self._first > 0) & (self._stop < grid.bins.size), 0.0, np.nan)
+        self._first = np.searchsorted(grid.centres, law.bin(centre - reach))
+        self._stop = np.searchsorted(grid.centres, law.bin(centre + reach))
+        holes = sum_between(np.where(grid.recorded, 0.0, 1.0), self._first, self._stop, 1.0)
+        is_recorded = (holes == 0) & (self._first > 0) & (self._stop < grid.bins.size)
+        self._nan_if_unrecorded: Floats = np.where(is_recorded, 0.0, np.nan)
         self._bins: Floats = grid.edges[self._stop] - grid.edges[self._first]
         self._cell_mz = law.mz(grid.centres)
         middle = np.minimum((self._first + self._stop) // 2, grid.bins.size - 1)
         self._baseline_share: Floats = self._bins / fitter.plan.node_bins[fitter.plan.left_node[middle]] / 1.5
 
+        # The modelled peaks, isotopes included, that lie in a window.
         index = np.clip(np.round(placed.segment_mz / MZ_PER_NOMINAL_MASS).astype(np.int64) - 1, 0, count - 1)
         inside = np.abs(placed.segment_mz - centre[index]) < reach[index]
-        self._index, self._ion = index[inside], placed.segment_ion[inside]
-        self._ratio, self._mz = placed.segment_ratio[inside], placed.segment_mz[inside]
+        self._index = index[inside]
+        self._ion = placed.segment_ion[inside]
+        self._ratio = placed.segment_ratio[inside]
+        self._mz = placed.segment_mz[inside]
 
         self._edges = grid.edges[np.stack([self._first, self._stop], axis=1).ravel()]
 
     def plain_sums(self, samples: Samples, stretch: float, offset_bins: float, scale: float) -> Floats:
-        """Straight from one row of bins, with the baseline left in."""
+        """Ions in each window, straight from one row of bins, with the baseline left in."""
         windows_and_gaps = np.empty(self._edges.size - 1)
         resample(samples, self._edges, stretch, offset_bins, scale, windows_and_gaps)
-        return windows_and_gaps[::2] + self._validity
+        return windows_and_gaps[::2] + self._nan_if_unrecorded
 
     def sums(self, cells: Floats, fit: Fit) -> Floats:
-        """Modelled peaks count whole at their own mass, so that the air beam's tails do not pass for its neighbours."""
-        windows, parts = (self._first, self._stop, self._validity), (self._index, self._ion, self._ratio)
+        """Ions in each window, above the baseline.
+
+        Modelled peaks count whole at their own mass, so that the air beam's tails do not pass for its neighbours.
+        """
+        windows = (self._first, self._stop, self._nan_if_unrecorded)
+        parts = (self._index, self._ion, self._ratio)
         return unit_mass_sums(cells, fit.peaks, fit.baseline, fit.area_in_peaks, *windows, *parts)
 
     def excess_moments(self, cells: Floats, fit: Fit) -> Floats:
-        """The sum of signal times (m/z - nominal mass)."""
+        """For each window, the sum of signal times (m/z - nominal mass), in ions Th."""
         moments = self._sum((cells - fit.baseline - fit.peaks) * self._cell_mz)
         moments += np.bincount(self._index, fit.area_in_peaks[self._ion] * self._ratio * self._mz, self._nominal.size)
         return moments - self._nominal * self.sums(cells, fit)
 
     def variances(self, cells: Floats, fit: Fit) -> Floats:
+        """The counting variance of `sums`, in ions squared."""
         noise = fit.noise
 
         def variance_of(signal: Floats) -> Floats:
             ions: Floats = np.maximum(signal - noise.quiet_level_per_bin * self._bins, 0.0)
             return noise.factor * ions + noise.quiet_variance_per_bin * self._bins
 
-        return (
-            variance_of(self._sum(cells)) + self._baseline_share * variance_of(self._sum(fit.baseline)) + self._validity
-        )
+        of_signal = variance_of(self._sum(cells))
+        of_baseline = self._baseline_share * variance_of(self._sum(fit.baseline))
+        return of_signal + of_baseline + self._nan_if_unrecorded
 
     def _sum(self, cells: Floats) -> Floats:
         return sum_between(cells, self._first, self._stop, 1.0)

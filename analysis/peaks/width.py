@@ -11,25 +11,33 @@ from tofstream.kernels.jit import Mask
 _LOG_MZ = np.log(RESOLVING_POWER_MZ)
 _KNOT_SPACING = float(_LOG_MZ[1] - _LOG_MZ[0])
 _NARROWEST_BINS = 1.0
+_SMALLEST_SCATTER = 0.003  # relative, of true widths around the law
 
 
 @dataclass(frozen=True, eq=False)
 class WidthLaw:
+    """The FWHM as a smooth function of m/z, with its error."""
+
     log_fwhm_bins: Floats  # on RESOLVING_POWER_MZ
     relative_error: Floats
 
     @classmethod
     def from_resolving_power(cls, mz: Floats, resolving_power: Floats, law: Calibration) -> "WidthLaw":
+        """Through given resolving powers at rising m/z, without error."""
         power = np.exp(np.interp(_LOG_MZ, np.log(mz), np.log(resolving_power)))
         return cls(np.log(1e6 * law.bins_per_ppm(RESOLVING_POWER_MZ) / power), np.zeros(_LOG_MZ.size))
 
     def fwhm_bins(self, mz: Floats) -> Floats:
-        return np.maximum(np.exp(np.interp(np.log(np.maximum(mz, 1.0)), _LOG_MZ, self.log_fwhm_bins)), _NARROWEST_BINS)
+        """The FWHM in bins at each m/z; never under one bin."""
+        log_fwhm = np.interp(np.log(np.maximum(mz, 1.0)), _LOG_MZ, self.log_fwhm_bins)
+        return np.maximum(np.exp(log_fwhm), _NARROWEST_BINS)
 
     def error(self, mz: Floats) -> Floats:
+        """The relative standard error of the width at each m/z."""
         return np.interp(np.log(mz), _LOG_MZ, self.relative_error)
 
     def resolving_power(self, law: Calibration) -> Floats:
+        """m/z over FWHM, on RESOLVING_POWER_MZ."""
         return 1e6 * law.bins_per_ppm(RESOLVING_POWER_MZ) / self.fwhm_bins(RESOLVING_POWER_MZ)
 
 
@@ -51,30 +59,34 @@ def fit_width_law(mz: Floats, fwhm_bins: Floats, relative_sigma: Floats) -> tupl
     design = np.maximum(1 - np.abs(place[:, None] - np.arange(_LOG_MZ.size)), 0.0)
     measured = np.log(fwhm_bins)
     kept = np.ones(mz.size, bool)
-    scatter = 0.003
+    scatter = _SMALLEST_SCATTER
     while True:
         variance = relative_sigma**2 + scatter**2
-        weighted = design.T * (kept / variance)
+        weighted = design.T * np.where(kept, 1 / variance, 0.0)
         covariance = np.linalg.inv(_PRIOR_PRECISION + weighted @ design)
         curve = covariance @ (_PRIOR_RHS + weighted @ measured)
         residual = measured - design @ curve
         leverage = np.minimum(((design @ covariance) * design).sum(axis=1) / variance, 0.999)
         # Each residual against the curve through the other peaks, in standard deviations.
-        surprise = np.where(kept, residual / np.sqrt(variance * (1 - leverage)), 0.0)
+        z_score = np.where(kept, residual / np.sqrt(variance * (1 - leverage)), 0.0)
         # Light ions seldom blend, and resolving power often falls steeply toward them.
-        surprise[mz.argmin()] *= 0.5
-        if surprise.max() < 2.5 and surprise.min() > -4.0:
+        z_score[mz.argmin()] *= 0.5
+        if z_score.max() < 2.5 and z_score.min() > -4.0:
             break
         if kept.sum() > max(2, mz.size // 3):
-            # Too narrow is rare, so it must be far out, and lonely, to go first.
-            if surprise.max() < 2.5 or -surprise.min() > 2.5 * surprise.max():
-                kept[surprise.argmin()] = False
-            else:
-                kept[np.where(surprise >= 0.8 * surprise.max(), residual, -np.inf).argmax()] = False
+            kept[_worst_outlier(z_score, residual)] = False
         else:
             # Peaks that should agree do not: allow for that, and judge them all again.
             scatter *= 1.7
             kept[:] = True
-    spread = np.sqrt(max(np.average(residual[kept] ** 2 - relative_sigma[kept] ** 2, weights=variance[kept] ** -2), 0))
-    error = np.sqrt(np.diag(covariance) + max(spread, scatter - 0.003) ** 2)
+    excess_variance = np.average(residual[kept] ** 2 - relative_sigma[kept] ** 2, weights=variance[kept] ** -2)
+    spread = np.sqrt(max(excess_variance, 0))
+    error = np.sqrt(np.diag(covariance) + max(spread, scatter - _SMALLEST_SCATTER) ** 2)
     return WidthLaw(curve, error), kept
+
+
+def _worst_outlier(z_score: Floats, residual: Floats) -> int:
+    # Too narrow is rare, so it must be far out, and lonely, to go first.
+    if z_score.max() < 2.5 or -z_score.min() > 2.5 * z_score.max():
+        return int(z_score.argmin())
+    return int(np.where(z_score >= 0.8 * z_score.max(), residual, -np.inf).argmax())
