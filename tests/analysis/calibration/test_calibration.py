@@ -8,6 +8,7 @@ from real_files import IONLESS_KINDS, false_locks
 from workloads import CALIBRANTS, analyse, analysis_for, ptr_formulas, simulate, steady
 
 from tofstream.analysis.model.calibrants import compensated_mz
+from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.ions import parse_ion
 from tofstream.analysis.vocabulary.records import CalibrantState, Flag, IonFlag
 from tofstream.simulator.aerosol import AIR_BEAM, acsm
@@ -37,6 +38,15 @@ def test_a_cold_start_needs_no_good_hint(hint_error_ppm):
     others = {label: 10 ** random.uniform(2, 5) for label in ptr_formulas(60, random, 200)}
     run = simulate(plain_analysis(library="protonated"), steady(others | RATES, hint_error_ppm=hint_error_ppm), 3)
     assert np.abs(run.calibration_error_ppm(120.0)).max() < 10
+
+
+def test_calibrants_that_are_barely_far_enough_apart_lock_and_closer_ones_are_refused():
+    analysis = analysis_for(ions={"list": list(RATES)}, calibration={"ions": ["Ar+", "CO2+"], "library": "protonated"})
+    others = dict.fromkeys(ptr_formulas(40, np.random.default_rng(1), 90), 1e4)
+    run = simulate(analysis, steady(others | {"Ar+": 3e5, "CO2+": 3e5}, hint_error_ppm=100), 3)
+    assert np.abs(run.calibration_error_ppm(42.0)).max() < 10
+    with pytest.raises(UserError, match="spread over the mass range"):
+        analysis_for(calibration={"ions": ["Ar+", "C3H7+"]})
 
 
 def test_very_strong_narrow_peaks_lock():
