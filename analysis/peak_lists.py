@@ -5,21 +5,23 @@ from collections.abc import Callable, Iterable, Iterator
 from tofstream.analysis.discovery.pursuit import find_unlisted, promising_masses
 from tofstream.analysis.discovery.survey import Survey
 from tofstream.analysis.discovery.unified_list import PeakList
+from tofstream.analysis.intake.intake import Intake
+from tofstream.analysis.intake.signal import Signal
 from tofstream.analysis.method.method import Method
+from tofstream.analysis.model.preview import preview
+from tofstream.analysis.model.rows import fit_spectrum
+from tofstream.analysis.model.tuning import Tuning
+from tofstream.analysis.model.updates import ModelUpdates
 from tofstream.analysis.vocabulary.isotopes import tie_isotopes
 from tofstream.analysis.vocabulary.records import Spectrum
-
-from .pipeline import Analysis
 
 _SUM_SECONDS = 3600.0
 
 
 def peak_lists(method: Method, read: Callable[[], Iterable[Spectrum]]) -> Iterator[PeakList]:
     """All the peaks, listed or not, of each hour and each tuning. `read` gives the spectra from their start."""
-    analysis = Analysis(method)
-    analysis.preview(read())
     survey: Survey | None = None
-    for tuning, signal in analysis.follow(read()):
+    for tuning, signal in _well_calibrated(method, read):
         if survey is not None and (survey.tuning is not tuning or survey.seconds >= _SUM_SECONDS):
             yield _peak_list(survey, method)
             survey = None
@@ -27,6 +29,20 @@ def peak_lists(method: Method, read: Callable[[], Iterable[Spectrum]]) -> Iterat
         survey.add(signal)
     if survey is not None:
         yield _peak_list(survey, method)
+
+
+def _well_calibrated(method: Method, read: Callable[[], Iterable[Spectrum]]) -> Iterator[tuple[Tuning, Signal]]:
+    """Each spectrum whose calibration is sure, while the tuning describes it."""
+    intake = Intake(method.settings)
+    updates = ModelUpdates(method)
+    calibrator, updates.previewed_spectra = preview(method, read())
+    for spectrum in read():
+        if not updates.learn_if_due(calibrator.tuning):
+            calibrator.start_over()
+        fitted = fit_spectrum(method, calibrator.calibrate(intake.take(spectrum)), 0)
+        updates.add(fitted)
+        if fitted.tuning is not None and fitted.calibrants_seen and fitted.tuning.learner.settled:
+            yield fitted.tuning, fitted.signal
 
 
 def _peak_list(survey: Survey, method: Method) -> PeakList:

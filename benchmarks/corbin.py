@@ -10,7 +10,7 @@ import numpy as np
 from workloads import CALIBRANTS, analysis_for, steady
 
 from tofstream.analysis.intake.signal import Signal, read_only_singles
-from tofstream.analysis.model.calibrator import Follower
+from tofstream.analysis.model.calibrator import Calibrator
 from tofstream.station.station import make_station
 
 # Ion, bias and imprecision of its position in ppm, then bias and imprecision of its height in percent.
@@ -54,15 +54,16 @@ def analytic_against_monte_carlo(separation, counts, position_ppm=20.0, width_pe
     stated = analysis_for(**sections).analyse(spectrum)[-1].ions.sigma[-1]
 
     # The fit is called directly, since the analysis would calibrate the errors away.
-    follower = Follower(make_station(sections, "generic").method)
-    follower.follow(Signal(spectrum, read_only_singles(spectrum.samples), 1.0))
-    tuning, random, areas = follower.tuning, np.random.default_rng(seed), []
+    calibrator = Calibrator(make_station(sections, "generic").method)
+    tuning = calibrator.calibrate(Signal(spectrum, read_only_singles(spectrum.samples), 1.0)).tuning
+    random, areas = np.random.default_rng(seed), []
     for _ in range(trials):
         power = 4000 / (1 + random.normal(0, width_percent / 100))
         erring = replace(instrument, resolving_power=lambda mz, power=power: np.full_like(mz, power))
         mz = np.array([100, weak]) * (1 + 1e-6 * random.normal(0, position_ppm))
         samples = random.poisson(erring.expected_counts(mz, counts * np.array([3, 1]), instrument.calibration[0]))
-        fit = tuning.fitter.fit(tuning.cells_of(read_only_singles(samples), 1.0), tuning.noise.over(1.0))
+        cells = tuning.cells_of(Signal(spectrum, read_only_singles(samples), 1.0))
+        fit = tuning.fitter.fit(cells, tuning.learner.noise.over(1.0))
         areas.append(fit.unclipped[tuning.fitter.placed.ion == len(rates) - 1][0])
     return float(stated) / counts, float(np.std(areas)) / counts
 

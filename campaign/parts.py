@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from tofstream.analysis.pipeline import PREVIEW_SECONDS, PREVIEW_SPECTRA
+from tofstream.analysis.model.preview import PREVIEW_SECONDS, PREVIEW_SPECTRA
 from tofstream.sources.files.recordings import Recording, in_series
 from tofstream.station.settings import Settings
 from tofstream.station.station import Station

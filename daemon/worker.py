@@ -9,8 +9,7 @@ from prometheus_client import Histogram
 
 from tofstream.analysis.analyser import Analyser, make_analyser
 from tofstream.analysis.intervals.raw_sums import RawSums
-from tofstream.analysis.state.migration import adapt
-from tofstream.analysis.state.snapshot import Snapshot, fingerprint
+from tofstream.analysis.state.saving import restore_state, save_state
 from tofstream.analysis.vocabulary.records import (
     IntervalResult,
     ModelReport,
@@ -19,6 +18,7 @@ from tofstream.analysis.vocabulary.records import (
     Spectrum,
     SpectrumResult,
 )
+from tofstream.analysis.vocabulary.snapshot import Snapshot
 from tofstream.sinks.archive.sink import ArchiveSink
 from tofstream.sinks.archive.state_folder import StateFolder
 from tofstream.sinks.archive.tail import ArchiveTail
@@ -35,7 +35,8 @@ _IDLE_SECONDS = 0.25
 # While spectra wait, results do too: a fit empties the processor's caches, so the sinks cost less if they go together.
 _MOST_UNPUBLISHED = 16
 # The state is saved as often as this allows, which spares a small station's flash memory.
-_STATE_BYTES_PER_SECOND, _LONGEST_SAVE_SECONDS = 50e3, 60.0
+_STATE_BYTES_PER_SECOND = 50e3
+_LONGEST_SAVE_SECONDS = 60.0
 
 
 class Worker:
@@ -50,18 +51,26 @@ class Worker:
         analysis_seconds: Histogram,
         fan_out: Callable[[Result], None],
     ) -> None:
-        self._station, self.analysis, self._health, self._archive = station, analysis, health, archive
-        self._analysis_seconds, self._fan_out = analysis_seconds, fan_out
-        self._raw, self._raw_sums = station.settings.archive.raw, RawSums(station.settings.species.interval)
+        self._station = station
+        self.analysis = analysis
+        self._health = health
+        self._archive = archive
+        self._analysis_seconds = analysis_seconds
+        self._fan_out = fan_out
+        self._raw = station.settings.archive.raw
+        self._raw_sums = RawSums(station.settings.species.interval)
         self.queue: DroppingQueue[Spectrum] = DroppingQueue(1e6 * station.settings.source.queue_megabytes)
         self.tail = ArchiveTail()
-        self.alive_at = self._saved_at = time.monotonic()
+        self.alive_at = time.monotonic()
+        self._saved_at = self.alive_at
         self._position: Position | None = None
         self._saved_position: Position | None = None
         self._restored_position: Position | None = None
-        self._failures, self._save_is_wanted = 0, False
+        self._failures = 0
+        self._save_is_wanted = False
         self._unpublished: deque[Result] = deque()
-        self.lose, self.note = health.count_lost, health.count_event
+        self.lose = health.count_lost
+        self.note = health.count_event
 
     @property
     def load(self) -> float:
@@ -78,7 +87,7 @@ class Worker:
 
     def has_saved(self, position: Position | None) -> bool:
         saved = self._archive.saved("analysis")
-        return position == (saved.tree["position"] if saved else self._restored_position)
+        return position == (Position(*saved.tree["position"]) if saved else self._restored_position)
 
     def save_soon(self) -> None:
         """The publisher is ending, and with it the spectra from which the open interval could be made again."""
@@ -92,29 +101,44 @@ class Worker:
 
     def _restore(self, snapshot: Snapshot) -> None:
         method = self._station.method
-        if not adapt(snapshot, method, self.analysis.layout):
+        try:
+            state = restore_state(snapshot, method, self.analysis, self._raw_sums)
+        except Exception:
+            self.analysis = make_analyser(method)  # it may hold a part of the damaged state
+            raise
+        if state is None or state.position is None:
             log.info("the ions or the intervals have changed, so the model is learned again")
             return
-        analysis, raw_sums = make_analyser(method), RawSums(method.settings.species.interval)
-        snapshot.restore(method, analysis=analysis, raw_sums=raw_sums)
-        self._position = self._saved_position = self._restored_position = Position(*snapshot.tree["position"])
-        self.analysis, self._raw_sums = analysis, raw_sums
-        log.info("going on after number %d of run %s", self._position.seq, self._position.run)
+        self._position = state.position
+        self._saved_position = state.position
+        self._restored_position = state.position
+        log.info("going on after number %d of run %s", state.position.seq, state.position.run)
 
     def run(self) -> None:
         """Until the queue is closed and empty."""
-        while (spectrum := self.queue.take(_IDLE_SECONDS)) is not None or not self.queue.closed or self.queue:
+        while True:
+            spectrum = self.queue.take(_IDLE_SECONDS)
+            if spectrum is None and self.queue.closed and not self.queue:
+                break
             self.alive_at = time.monotonic()
             if spectrum is not None:
                 self._analyse(spectrum)
                 if not self.queue or len(self._unpublished) >= _MOST_UNPUBLISHED:
                     self._publish()
                 self._learn()
-            pause = min(self._archive.snapshot_bytes / _STATE_BYTES_PER_SECOND, _LONGEST_SAVE_SECONDS)
-            if at_once := self._save_is_wanted and spectrum is None:
-                self._save_is_wanted = False
-            if (at_once or self.alive_at - self._saved_at > max(pause, 1.0)) and self._position != self._saved_position:
-                self._archive.offer_snapshot("analysis", self._snapshot(), at_once)
+            self._save_if_due(is_idle=spectrum is None)
+        self._finish()
+
+    def _save_if_due(self, is_idle: bool) -> None:
+        at_once = self._save_is_wanted and is_idle
+        if at_once:
+            self._save_is_wanted = False
+        pause = min(self._archive.snapshot_bytes / _STATE_BYTES_PER_SECOND, _LONGEST_SAVE_SECONDS)
+        is_due = at_once or self.alive_at - self._saved_at > max(pause, 1.0)
+        if is_due and self._position != self._saved_position:
+            self._archive.offer_snapshot("analysis", self._snapshot(), at_once)
+
+    def _finish(self) -> None:
         for summed in self._raw_sums.close():
             self._archive.offer_raw(summed)
         # The state keeps the interval open, and the archive gets it as a part.
@@ -126,17 +150,14 @@ class Worker:
 
     def _snapshot(self) -> Snapshot:
         self._publish()  # a saved state must not be ahead of the archive
-        self._saved_at, self._saved_position = time.monotonic(), self._position
-        snapshot = Snapshot.of(analysis=self.analysis, raw_sums=self._raw_sums)
-        snapshot.tree |= {
-            "position": self._position,
-            "fingerprint": fingerprint(self._station.method, self.analysis.layout),
-        }
-        return snapshot
+        self._saved_at = time.monotonic()
+        self._saved_position = self._position
+        return save_state(self._station.method, self.analysis, self._raw_sums, self._position)
 
     def _analyse(self, spectrum: Spectrum) -> None:
         self._position = Position.of(spectrum)
-        is_archived, began = self._position in self.tail.ahead, time.perf_counter()
+        is_archived = self._position in self.tail.ahead
+        began = time.perf_counter()
         if self._raw == "spectra" and not is_archived:
             self._archive.offer_raw(spectrum)
         try:

@@ -1,6 +1,7 @@
 """The fast part of the calibration: how each spectrum is stretched and shifted against the grid of cells."""
 
 import math
+from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
@@ -26,27 +27,55 @@ class CalibrantReading(NamedTuple):
     width_change: float  # relative, and zero unless it is significant
 
 
+@dataclass(frozen=True, eq=False)
+class SavedDrift:
+    zero_bin: float
+    step_variances: Floats  # (filter, 2)
+    filters: Floats  # (filter, 6)
+    best_filter: int
+    excess_variance: Floats  # (calibrant), in bins squared
+    width_change: float
+    width_weight: float
+
+
 class DriftTracker:
     """A bin x of the grid lies at x * stretch + offset_bins in the latest spectrum."""
 
-    SAVED = ("_zero_bin", "_wander", "_bank", "_best", "_excess_variance", "_width_change", "_width_weight")
+    def __init__(self, start: SavedDrift) -> None:
+        self._zero_bin = start.zero_bin
+        self._wander = start.step_variances
+        self._bank = start.filters
+        self._best = start.best_filter
+        self._excess_variance = start.excess_variance
+        self._width_change = start.width_change
+        self._width_weight = start.width_weight
+        self._read_best_filter()
 
-    def __init__(self, zero_bin: float, fwhm_bins: float, calibrants: int) -> None:
-        self._zero_bin = zero_bin
-        self._wander = np.array(list(product(_STRETCH_STEPS_PPM, fwhm_bins * np.array(_OFFSET_STEPS_FWHM)))) ** 2
-        self._bank = np.zeros((len(self._wander), 6))
-        self._best = 0
-        self._excess_variance = np.zeros(calibrants)
-        self._width_change = self._width_weight = 0.0
-        self.restart(1.0, 0.0)
+    @classmethod
+    def at_rest(cls, zero_bin: float, fwhm_bins: float, calibrants: int) -> "DriftTracker":
+        """`zero_bin` is where m/z 0 lies, and `fwhm_bins` the width of the narrowest calibrant."""
+        steps = np.array(list(product(_STRETCH_STEPS_PPM, fwhm_bins * np.array(_OFFSET_STEPS_FWHM))))
+        tracker = cls(SavedDrift(zero_bin, steps**2, np.zeros((len(steps), 6)), 0, np.zeros(calibrants), 0.0, 0.0))
+        tracker.restart(1.0, 0.0)
+        return tracker
+
+    def save(self) -> SavedDrift:
+        return SavedDrift(
+            zero_bin=self._zero_bin,
+            step_variances=self._wander,
+            filters=self._bank,
+            best_filter=self._best,
+            excess_variance=self._excess_variance,
+            width_change=self._width_change,
+            width_weight=self._width_weight,
+        )
 
     def restart(self, stretch: float, offset_bins: float) -> None:
         """Begin again from a rough drift."""
         self._bank[:] = 1e6 * (stretch - 1), offset_bins + (stretch - 1) * self._zero_bin, *self._wander[-1], 0.0, 0.0
-        self.resume()
+        self._read_best_filter()
 
-    def resume(self) -> None:
-        """Read the drift off the best filter."""
+    def _read_best_filter(self) -> None:
         stretch_ppm, shift_bins = self._bank[self._best, :2].tolist()
         self.stretch: float = 1 + 1e-6 * stretch_ppm
         self.offset_bins: float = shift_bins - 1e-6 * stretch_ppm * self._zero_bin
@@ -58,8 +87,11 @@ class DriftTracker:
 
     @property
     def unsteadiness(self) -> Unsteadiness:
+        """How uncertain the latest drift is."""
         _, _, stretch_variance, offset_variance, covariance, _ = self._bank[self._best].tolist()
-        square, cross, zero = 1e-12 * stretch_variance, 2e-6 * covariance, self._zero_bin
+        square = 1e-12 * stretch_variance
+        cross = 2e-6 * covariance
+        zero = self._zero_bin
         constant = (square * zero - cross) * zero + offset_variance
         return Unsteadiness(constant, cross - 2 * square * zero, square, self.lasting_width_change)
 
@@ -70,7 +102,7 @@ class DriftTracker:
         if best < 0:
             return None
         self._best = best
-        self.resume()
+        self._read_best_filter()
         return CalibrantReading(residual, step_fwhm, trusted_share, self._follow_width(*width.tolist()))
 
     def _follow_width(self, change: float, weight: float, median_change: float) -> float:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tofstream.analysis.intake.signal import Signal
-from tofstream.analysis.model.learning import RollingSum, fit_sum, fit_with_model
+from tofstream.analysis.model.learning import SummedCells, fit_sum, fit_with_model
 from tofstream.analysis.model.tuning import Tuning
 from tofstream.analysis.peaks.fitter import Fitter
 from tofstream.analysis.peaks.grid import even_grid
@@ -20,8 +20,11 @@ _CELLS_PER_SPECTRUM = 6400
 
 
 class Survey:
+    """Of the spectra of one tuning, from `signal` on."""
+
     def __init__(self, tuning: Tuning, signal: Signal, every_spectrum: bool = False) -> None:
-        self.tuning, model = tuning, tuning.fitter.model
+        self.tuning = tuning
+        model = tuning.fitter.model
         self._grid = even_grid(signal.ranges, model.calibration.law, model.width)
         self._stride = 1 if every_spectrum else math.ceil(self._grid.bins.size / _CELLS_PER_SPECTRUM)
         self._one = np.empty(self._grid.bins.size)
@@ -30,7 +33,8 @@ class Survey:
 
     def start_again(self) -> None:
         self._cells = np.zeros(self._grid.bins.size)
-        self._offered = self._spectra = 0
+        self._offered = 0
+        self._spectra = 0
         self.seconds = 0.0
 
     def add(self, signal: Signal) -> None:
@@ -42,9 +46,9 @@ class Survey:
             self.seconds += signal.spectrum.duration
         self._offered += 1
 
-    def _sum(self, table: IonTable) -> RollingSum:
-        noise = self.tuning.noise.over(self.seconds)
-        return RollingSum(self._grid, self._cells, self._spectra, noise, np.zeros(table.mz.size, bool))
+    def _sum(self, table: IonTable) -> SummedCells:
+        noise = self.tuning.learner.noise.over(self.seconds)
+        return SummedCells(self._grid, self._cells, self.seconds, self._spectra, noise, np.zeros(table.mz.size, bool))
 
     def fitted(self, table: IonTable) -> SummedFit:
         """The sum, with the ions that are known fitted to it."""
@@ -54,11 +58,12 @@ class Survey:
         self._fitter = summed.fitter
         return summed
 
-    def glance(self) -> SummedFit | None:
+    def fitted_quickly(self) -> SummedFit | None:
         """The same with the last fitter, which is far quicker than building one. None if there was none."""
         return fit_sum(self._fitter, self._sum(self._fitter.table)) if self._fitter else None
 
     @property
     def own_widths(self) -> dict[float, float]:
+        """By m/z, the relative width of each dominant peak that has its own."""
         fitter = self.tuning.fitter
         return {float(fitter.table.mz[ion]): own.width_ratio for ion, own in fitter.model.own_shapes.items()}

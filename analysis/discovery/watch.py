@@ -1,9 +1,10 @@
 """The daemon's search for peaks that its list lacks. Each is reported once."""
 
-from tofstream.analysis.intake.signal import Signal
+from dataclasses import dataclass
+
 from tofstream.analysis.method.method import Method
-from tofstream.analysis.model.tuning import Tuning
-from tofstream.analysis.vocabulary.records import NewPeak, Spectrum
+from tofstream.analysis.model.rows import Fitted
+from tofstream.analysis.vocabulary.records import NewPeak, Spectrum, State
 
 from .formulas import FoundIon, candidates
 from .pursuit import find_unlisted, nominal_mass, promising_masses
@@ -15,63 +16,80 @@ _MASSES_IN_ONE_SEARCH = 40
 _MOST_REPORTED = 5000
 
 
-class PeakWatch:
-    SAVED = ("_seen", "_due_seconds")
+@dataclass(frozen=True)
+class SavedPeakWatch:
+    reported: list[FoundIon]
+    due_seconds: float
 
+
+class PeakWatch:
     def __init__(self, method: Method) -> None:
         self._method = method
         self._survey: Survey | None = None
-        self._seconds, self._due_seconds = 0.0, min(_FIRST_SEARCH_SECONDS, method.settings.peaks.refresh)
-        self._latest: Signal | None = None
-        self._seen: list[FoundIon] = []
+        self._seconds = 0.0
+        self._due_seconds = min(_FIRST_SEARCH_SECONDS, method.settings.peaks.refresh)
+        self._latest: Spectrum | None = None
+        self._reported: list[FoundIon] = []
         self._lately_searched: set[int] = set()
 
-    def add(self, tuning: Tuning, signal: Signal) -> None:
-        if not self._method.settings.peaks.discover or not tuning.settled:
+    def save(self) -> SavedPeakWatch:
+        return SavedPeakWatch(self._reported, self._due_seconds)
+
+    def restore(self, saved: SavedPeakWatch) -> None:
+        self._reported = saved.reported
+        self._due_seconds = saved.due_seconds
+
+    def add(self, fitted: Fitted) -> None:
+        """Only well-calibrated spectra of the sample count."""
+        tuning = fitted.tuning
+        if tuning is None or not fitted.calibrants_seen or fitted.row.state != State.SAMPLE:
+            return
+        if not self._method.settings.peaks.discover or not tuning.learner.settled:
             return
         if self._survey is None or self._survey.tuning is not tuning:
-            self._survey, self._seconds = Survey(tuning, signal), 0.0
-        self._survey.add(signal)
-        self._seconds += signal.spectrum.duration
-        self._latest = signal
-
-    def _is_new(self, ion: FoundIon) -> bool:
-        return all(abs(ion.mz - other.mz) > 0.5 * ion.fwhm_th for other in self._seen)
+            self._survey = Survey(tuning, fitted.signal)
+            self._seconds = 0.0
+        self._survey.add(fitted.signal)
+        self._seconds += fitted.row.duration
+        self._latest = fitted.signal.spectrum
 
     def search_if_due(self) -> list[NewPeak]:
-        survey, signal, settings = self._survey, self._latest, self._method.settings
-        if survey is None or signal is None or self._seconds < self._due_seconds:
+        """The peaks that have not been reported before."""
+        if self._survey is None or self._latest is None or self._seconds < self._due_seconds:
             return []
-        self._seconds, self._due_seconds = 0.0, settings.peaks.refresh
-        reports = self._search(survey, signal.spectrum)
-        survey.start_again()
+        self._seconds = 0.0
+        self._due_seconds = self._method.settings.peaks.refresh
+        reports = self._search(self._survey, self._latest)
+        self._survey.start_again()
         return reports
 
+    def _is_new(self, ion: FoundIon) -> bool:
+        return all(abs(ion.mz - other.mz) > 0.5 * ion.fwhm_th for other in self._reported)
+
     def _search(self, survey: Survey, spectrum: Spectrum) -> list[NewPeak]:
-        library, charge, glance = (
-            self._method.settings.calibration.library,
-            self._method.settings.ions.charge,
-            survey.glance(),
-        )
-        summed = glance or survey.fitted(self._method.table)
+        library = self._method.settings.calibration.library
+        charge = self._method.settings.ions.charge
+        quick = survey.fitted_quickly()
+        summed = quick or survey.fitted(self._method.table)
         waiting = [mass for mass in promising_masses(summed) if mass not in self._lately_searched]
         masses = set(waiting[:_MASSES_IN_ONE_SEARCH])
         self._lately_searched = self._lately_searched | masses if len(waiting) > len(masses) else set()
         first_look = find_unlisted(summed, masses, library, charge, survey.own_widths).compounds
-        if not (masses := masses & {nominal_mass(ion.mz) for ion in first_look if self._is_new(ion)}):
+        masses &= {nominal_mass(ion.mz) for ion in first_look if self._is_new(ion)}
+        if not masses:
             return []
-        summed = survey.fitted(self._method.table) if glance else summed
+        if quick:
+            summed = survey.fitted(self._method.table)
         # With the masses below, or an isotope could not be told from a compound.
-        findings = find_unlisted(
-            summed, {mass - step for mass in masses for step in range(4)}, library, charge, survey.own_widths
-        )
+        with_lighter = {mass - step for mass in masses for step in range(4)}
+        findings = find_unlisted(summed, with_lighter, library, charge, survey.own_widths)
         reports = []
-        for ion in (ion for ion in findings.compounds if nominal_mass(ion.mz) in masses):
-            if self._is_new(ion) and len(self._seen) < _MOST_REPORTED:
-                self._seen.append(ion)
-                formulas = tuple(
-                    label for label, _ in candidates(ion, findings.compounds + findings.isotopes, library, charge)
-                )
-                sigma_ppm, rate = 1e6 * ion.mz_sigma / ion.mz, ion.area / survey.seconds
+        for ion in findings.compounds:
+            if nominal_mass(ion.mz) in masses and self._is_new(ion) and len(self._reported) < _MOST_REPORTED:
+                self._reported.append(ion)
+                scored = candidates(ion, findings.compounds + findings.isotopes, library, charge)
+                formulas = tuple(label for label, _ in scored)
+                sigma_ppm = 1e6 * ion.mz_sigma / ion.mz
+                rate = ion.area / survey.seconds
                 reports.append(NewPeak(spectrum.run, spectrum.seq, spectrum.time, ion.mz, sigma_ppm, rate, formulas))
         return reports

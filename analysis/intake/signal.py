@@ -15,24 +15,36 @@ _THRESHOLD_PER_EXTRACTION_SECOND = 1e-3 / 1e-10
 ABSURD_SIGNAL = 1e25
 
 
+class SpectrumFormat(NamedTuple):
+    """Spectra of different formats cannot share a model."""
+
+    bins: int
+    recorded: tuple[tuple[int, int], ...] | None
+    units_known: bool
+    polarity: str | None
+
+
 class Signal(NamedTuple):
+    """A spectrum as the later stages take it."""
+
     spectrum: Spectrum
-    samples: Samples
-    scale: float
+    samples: Samples  # (bin), read-only singles
+    scale: float  # ions for each unit of sample; 1 if that is unknown
     flags: Flag = GOOD
-    saturated_bins: Floats = np.empty(0)
+    saturated_bins: Floats = np.empty(0)  # where a counter could not follow
+    is_straggler: bool = False  # it comes after its successors, and joins no interval
 
     @property
     def units_known(self) -> bool:
         return Flag.UNITS_UNKNOWN not in self.flags
 
     @property
-    def format(self) -> object:
-        """Spectra of different formats cannot share a model."""
-        return self.samples.size, self.spectrum.recorded, self.units_known, self.spectrum.polarity
+    def format(self) -> SpectrumFormat:
+        return SpectrumFormat(self.samples.size, self.spectrum.recorded, self.units_known, self.spectrum.polarity)
 
     @property
     def ranges(self) -> Floats:
+        """(stretch, 2): the start and stop of the bins that hold data."""
         return np.array(self.spectrum.recorded or [(0, self.samples.size)], np.float64)
 
 
@@ -47,7 +59,9 @@ def read_only_singles(samples: Samples) -> Samples:
 
 
 def make_signal(spectrum: Spectrum, digitizer: DigitizerSettings) -> Signal:
-    scale, bin_width = spectrum.scale, spectrum.bin_width or digitizer.bin_width
+    """The steps of a PToF spectrum are summed."""
+    bin_width = spectrum.bin_width or digitizer.bin_width
+    scale = spectrum.scale
     if scale is None and digitizer.counting:
         scale = 1.0
     elif scale is None:
@@ -55,31 +69,28 @@ def make_signal(spectrum: Spectrum, digitizer: DigitizerSettings) -> Signal:
     flags = Flag.UNITS_UNKNOWN if scale is None else GOOD
     if spectrum.saturated:
         flags |= Flag.SATURATED
-    if (whole := spectrum.samples).ndim == 2:
+    samples = spectrum.samples
+    if samples.ndim == 2:
         with np.errstate(all="ignore"):
-            whole = whole.sum(axis=0, dtype=np.float64)
-    signal = Signal(spectrum, read_only_singles(whole), float(scale or 1.0), flags)
+            samples = samples.sum(axis=0, dtype=np.float64)
+    signal = Signal(spectrum, read_only_singles(samples), float(scale or 1.0), flags)
     if not digitizer.counting or spectrum.particle_timing:
         return signal
     extractions = spectrum.extractions or digitizer.extractions
     if not extractions or not bin_width:
-        return Signal(spectrum, signal.samples, signal.scale, flags | Flag.MISSING_INPUT)
+        return signal._replace(flags=flags | Flag.MISSING_INPUT)
+    return _without_dead_time(signal, digitizer, extractions, bin_width)
+
+
+def _without_dead_time(signal: Signal, digitizer: DigitizerSettings, extractions: int, bin_width: float) -> Signal:
     # The allowance keeps 1.3 ns from being 12.999 bins of 0.1 ns.
-    extending, blind = (
-        int(seconds / bin_width + 1e-3) for seconds in (digitizer.extending_dead_time, digitizer.dead_time)
-    )
-    corrected, saturated = np.empty(whole.size, np.float32), np.zeros(whole.size, bool)
+    extending_bins = int(digitizer.extending_dead_time / bin_width + 1e-3)
+    blind_bins = int(digitizer.dead_time / bin_width + 1e-3)
     # The correction is the same in any unit, if the extractions are counted in that unit too.
     full = extractions / signal.scale
-    correct_dead_time(
-        signal.samples,
-        full,
-        extending,
-        blind,
-        full * bin_width * _THRESHOLD_PER_EXTRACTION_SECOND,
-        corrected,
-        saturated,
-    )
-    return Signal(
-        spectrum, read_only_singles(corrected), signal.scale, flags, np.flatnonzero(saturated).astype(np.float64)
-    )
+    threshold = full * bin_width * _THRESHOLD_PER_EXTRACTION_SECOND
+    corrected = np.empty(signal.samples.size, np.float32)
+    saturated = np.zeros(signal.samples.size, bool)
+    correct_dead_time(signal.samples, full, extending_bins, blind_bins, threshold, corrected, saturated)
+    saturated_bins = np.flatnonzero(saturated).astype(np.float64)
+    return signal._replace(samples=read_only_singles(corrected), saturated_bins=saturated_bins)

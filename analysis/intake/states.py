@@ -1,27 +1,34 @@
 """Whether a spectrum is sample or background, where its header does not say."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 from tofstream.analysis.vocabulary.records import Spectrum, State
 from tofstream.analysis.vocabulary.settings import StateSettings
 
 
-class StateLabeller:
-    SAVED = ("_settled_state", "_switched_at")
+@dataclass(frozen=True)
+class SavedValve:
+    state: State | None
+    switch_time: float
 
+
+class StateLabeller:
     def __init__(self, settings: StateSettings) -> None:
         self._settings = settings
         self._settled_state: State | None = None
         self._switched_at = -float("inf")
 
+    def save(self) -> SavedValve:
+        return SavedValve(self._settled_state, self._switched_at)
+
+    def restore(self, saved: SavedValve) -> None:
+        self._settled_state = saved.state
+        self._switched_at = saved.switch_time
+
     def label(self, spectrum: Spectrum) -> Spectrum:
         if spectrum.particle_timing is not None:
-            return (
-                replace(spectrum, state=State.PTOF)
-                if spectrum.state == State.SAMPLE
-                else replace(spectrum, state=State.TRANSITION)
-            )
+            return replace(spectrum, state=State.PTOF if spectrum.state == State.SAMPLE else State.TRANSITION)
         if spectrum.state == State.CALIBRATION or spectrum.summed:
             return spectrum
         state = self._read(spectrum)
@@ -39,18 +46,15 @@ class StateLabeller:
         if settings.trace:
             reading = spectrum.aux.get(settings.trace, float("nan"))
             openness = (reading - settings.background_value) / (settings.sample_value - settings.background_value)
-            return (
-                State.SAMPLE
-                if abs(openness - 1) < 0.1
-                else State.BACKGROUND
-                if abs(openness) < 0.1
-                else State.TRANSITION
-            )
+            if abs(openness - 1) < 0.1:
+                return State.SAMPLE
+            return State.BACKGROUND if abs(openness) < 0.1 else State.TRANSITION
         if not settings.pattern:
             return spectrum.state
         if settings.pattern_unit == "spectra":
             return self._in_pattern(spectrum.seq + 0.5)
-        early, late = (self._in_pattern(spectrum.time + share * spectrum.duration) for share in (0.01, 0.99))
+        early = self._in_pattern(spectrum.time + 0.01 * spectrum.duration)
+        late = self._in_pattern(spectrum.time + 0.99 * spectrum.duration)
         fits = spectrum.duration <= 1.02 * max(length for _, length in settings.pattern)
         return early if early == late and fits else State.TRANSITION
 
@@ -58,6 +62,7 @@ class StateLabeller:
         pattern = self._settings.pattern
         ends = list(accumulate(length for _, length in pattern))
         phase = (place - self._settings.pattern_offset) % ends[-1]
-        return State[
-            next((name for (name, _), end in zip(pattern, ends, strict=True) if phase < end), pattern[0][0]).upper()
-        ]
+        for (name, _), end in zip(pattern, ends, strict=True):
+            if phase < end:
+                return State[name.upper()]
+        return State[pattern[0][0].upper()]

@@ -9,9 +9,11 @@ from tofstream.analysis.vocabulary.records import Floats
 
 @dataclass
 class CellSum:
-    cells: Floats
+    """Spectra summed cell by cell."""
+
+    cells: Floats  # in ions
     seconds: float = 0.0
-    time_moment: float = 0.0
+    time_moment: float = 0.0  # the sum of each one's middle time times its length
 
     @classmethod
     def empty(cls, size: int) -> "CellSum":
@@ -30,38 +32,67 @@ class CellSum:
         return self.time_moment / self.seconds
 
 
+@dataclass(frozen=True, eq=False)
+class SavedBackground:
+    earlier_block: CellSum | None
+    latest_block: CellSum | None
+    block_is_open: bool
+    matched: Floats
+    weight: float
+    squared_weight_per_second: float
+    earlier_weight: float
+    latest_weight: float
+    samples_since: CellSum
+    samples_between: CellSum
+
+
 class Background:
     """Each run of sample spectra takes the background blocks before and after it, weighted by nearness.
 
     Samples after the interval's last block take that block alone, so that no result waits for the next one.
     """
 
-    SAVED = (
-        "_size",
-        "_lifetime_seconds",
-        "_earlier",
-        "_latest",
-        "_block_is_open",
-        "_matched",
-        "_weight",
-        "_squared_weight_per_second",
-        "_earlier_weight",
-        "_latest_weight",
-        "_waiting",
-        "_between",
-    )
-
     def __init__(self, size: int, lifetime_seconds: float) -> None:
-        self._size, self._lifetime_seconds = size, lifetime_seconds
+        self._size = size
+        self._lifetime_seconds = lifetime_seconds
         self._earlier: CellSum | None = None
         self._latest: CellSum | None = None
         self._block_is_open = False
         self._begin_interval()
 
+    def save(self) -> SavedBackground:
+        return SavedBackground(
+            earlier_block=self._earlier,
+            latest_block=self._latest,
+            block_is_open=self._block_is_open,
+            matched=self._matched,
+            weight=self._weight,
+            squared_weight_per_second=self._squared_weight_per_second,
+            earlier_weight=self._earlier_weight,
+            latest_weight=self._latest_weight,
+            samples_since=self._waiting,
+            samples_between=self._between,
+        )
+
+    def restore(self, saved: SavedBackground) -> None:
+        self._size = saved.matched.size
+        self._earlier = saved.earlier_block
+        self._latest = saved.latest_block
+        self._block_is_open = saved.block_is_open
+        self._matched = saved.matched
+        self._weight = saved.weight
+        self._squared_weight_per_second = saved.squared_weight_per_second
+        self._earlier_weight = saved.earlier_weight
+        self._latest_weight = saved.latest_weight
+        self._waiting = saved.samples_since
+        self._between = saved.samples_between
+
     def _begin_interval(self) -> None:
         self._matched = np.zeros(self._size)
-        self._weight = self._squared_weight_per_second = 0.0
-        self._earlier_weight = self._latest_weight = 0.0
+        self._weight = 0.0
+        self._squared_weight_per_second = 0.0
+        self._earlier_weight = 0.0
+        self._latest_weight = 0.0
         self._waiting = CellSum.empty(0)  # samples since the latest block
         self._between = CellSum.empty(0)  # samples between the earlier block and the latest, while that is open
 
@@ -75,9 +106,12 @@ class Background:
         if self._latest is None or not self._block_is_open or stale:
             self._share_out()
             self._fold(self._earlier, self._earlier_weight)
-            self._earlier, self._earlier_weight = self._latest, self._latest_weight
-            self._latest, self._latest_weight = CellSum.empty(self._size), 0.0
-            self._between, self._waiting = self._waiting, CellSum.empty(0)
+            self._earlier = self._latest
+            self._earlier_weight = self._latest_weight
+            self._latest = CellSum.empty(self._size)
+            self._latest_weight = 0.0
+            self._between = self._waiting
+            self._waiting = CellSum.empty(0)
             self._block_is_open = True
         self._latest.add(cells, middle_time, seconds)
 
@@ -99,7 +133,9 @@ class Background:
         return block is not None and abs(time - block.time) <= self._lifetime_seconds
 
     def _share_out(self) -> None:
-        between, earlier, latest = self._between, self._earlier, self._latest
+        between = self._between
+        earlier = self._earlier
+        latest = self._latest
         if not between.seconds or latest is None:
             return
         share = 1.0

@@ -5,13 +5,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tofstream.analysis.intake.signal import Signal
-from tofstream.analysis.model.tuning import Tuning
-from tofstream.analysis.vocabulary.records import Flag, Floats, IonFlag, Spectrum, SpectrumResult, State, Transmission
-from tofstream.analysis.vocabulary.settings import SpeciesSettings
-from tofstream.kernels.jit import Indices
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.model.rows import Fitted
+from tofstream.analysis.model.tuning import SavedTuning, Tuning
+from tofstream.analysis.vocabulary.records import (
+    GOOD,
+    Flag,
+    IonFlag,
+    Spectrum,
+    SpectrumResult,
+    State,
+    Transmission,
+)
 
-from .background import Background, CellSum
+from .background import Background, CellSum, SavedBackground
+from .empty_spectra import EmptySpectra, SavedEmptySpectra
 from .means import Means, fit_means, join_means
 from .particle_flights import ParticleFlights, add_flights
 
@@ -25,6 +33,8 @@ _MOST_TRACES = 1000
 
 @dataclass(frozen=True, eq=False)
 class Interval:
+    """An interval that has ended, as a quantifier takes it. Times are in seconds."""
+
     run: str
     seq: int
     time: float
@@ -42,32 +52,92 @@ class Interval:
 @dataclass
 class OpenInterval:
     number: int
-    first: Spectrum
-    last: Spectrum
     category: str
     start: float
+    first_time: float  # of its first spectrum
+    last_run: str = ""
+    last_seq: int = 0
+    last_time: float = 0.0
+    last_duration: float = 0.0
+    transmission: Transmission | None = None
     spectra: int = 0
-    flags: Flag = field(default=Flag(0))
+    flags: Flag = GOOD
     usable_seconds: float = 0.0
     background_seconds: float = 0.0
-    parts: list[Means] = field(default_factory=list)
+    parts: list[Means] = field(default_factory=list)  # one for each tuning that has ended
     saturated_ions: set[int] = field(default_factory=set)
-    aux: dict[str, list[float]] = field(default_factory=dict)
+    aux: dict[str, list[float]] = field(default_factory=dict)  # each trace's sum and count
     particle_flights: ParticleFlights | None = None
+
+    def note(self, spectrum: Spectrum, row: SpectrumResult) -> None:
+        """All but the spectrum's signal."""
+        self.last_run = spectrum.run
+        self.last_seq = spectrum.seq
+        self.last_time = spectrum.time
+        self.last_duration = spectrum.duration
+        self.transmission = spectrum.transmission
+        self.spectra += 1
+        if row.flags and row.state == State.PTOF:
+            # PToF spectra hold too few ions for their own calibration, and need none better than whole masses.
+            self.flags |= row.flags & _ROW_FLAGS_KEPT & ~_CALIBRATION_DOUBTS
+        elif row.flags:
+            self.flags |= row.flags & _ROW_FLAGS_KEPT
+        if row.state == State.SAMPLE:
+            for name, value in spectrum.aux.items():
+                if math.isfinite(value) and (name in self.aux or len(self.aux) < _MOST_TRACES):
+                    total = self.aux.setdefault(name, [0.0, 0.0])
+                    total[0] += value
+                    total[1] += 1
+
+
+@dataclass(frozen=True, eq=False)
+class SavedIntervals:
+    open_interval: OpenInterval | None
+    cut_time: float | None
+    sample: CellSum
+    own_background: CellSum
+    background: SavedBackground
+    # The sums are on the cells of the calibrator's tuning, or on those of an earlier one.
+    on_current_tuning: bool
+    earlier_tuning: SavedTuning | None
+    empty_spectra: SavedEmptySpectra
 
 
 class Intervals:
     """An interval ends by the clock, or when the category changes."""
 
-    SAVED = ("_open", "_tuning", "_cut_at", "_sample", "_own_background", "_background")
-
-    def __init__(self, settings: SpeciesSettings) -> None:
-        self._settings = settings
+    def __init__(self, method: Method) -> None:
+        self._method = method
+        self._settings = method.settings.species
         self._open: OpenInterval | None = None
-        self._tuning: Tuning | None = None
         self._cut_at: float | None = None
-        self._sample = self._own_background = CellSum.empty(0)
-        self._background = Background(0, settings.background_lifetime)
+        self._empty_spectra = EmptySpectra()
+        self._start_sums(None, 0)
+
+    def save(self, current_tuning: Tuning | None) -> SavedIntervals:
+        is_current = self._tuning is current_tuning
+        return SavedIntervals(
+            open_interval=self._open,
+            cut_time=self._cut_at,
+            sample=self._sample,
+            own_background=self._own_background,
+            background=self._background.save(),
+            on_current_tuning=is_current,
+            earlier_tuning=None if is_current or self._tuning is None else self._tuning.save(),
+            empty_spectra=self._empty_spectra.save(),
+        )
+
+    def restore(self, saved: SavedIntervals, current_tuning: Tuning | None) -> None:
+        self._open = saved.open_interval
+        self._cut_at = saved.cut_time
+        self._sample = saved.sample
+        self._own_background = saved.own_background
+        self._background.restore(saved.background)
+        self._empty_spectra.restore(saved.empty_spectra)
+        if saved.on_current_tuning:
+            self._tuning = current_tuning
+        elif saved.earlier_tuning is not None:
+            self._tuning = Tuning.restored(self._method, saved.earlier_tuning)
 
     def close_before(self, row: SpectrumResult) -> list[Interval]:
         """The open interval, if this spectrum lies outside it. Call this before `add`."""
@@ -78,89 +148,95 @@ class Intervals:
             self._cut_at = row.time
         return self.close()
 
-    def add(
-        self, signal: Signal, row: SpectrumResult, tuning: Tuning | None, cells: Floats | None, saturated: Indices
-    ) -> list[Interval]:
-        """`cells` is None for a spectrum that could not be used. Returns the interval that it completes, if any."""
-        spectrum, number = signal.spectrum, row.interval_number(self._settings.interval)
-        length, middle = self._settings.interval, spectrum.time + spectrum.duration / 2
-        start, self._cut_at = self._cut_at or number * length, None
-        current = self._open = self._open or OpenInterval(number, spectrum, spectrum, row.category, start)
-        current.last = spectrum
-        current.spectra += 1
-        # PToF spectra hold too few ions for their own calibration, and need none better than whole masses.
-        if row.flags:
-            current.flags |= (
-                row.flags & _ROW_FLAGS_KEPT & ~(_CALIBRATION_DOUBTS if row.state == State.PTOF else Flag(0))
-            )
-        if row.state == State.SAMPLE:
-            for name, value in spectrum.aux.items():
-                if math.isfinite(value) and (name in current.aux or len(current.aux) < _MOST_TRACES):
-                    total = current.aux.setdefault(name, [0.0, 0.0])
-                    total[0] += value
-                    total[1] += 1
-        if tuning is not None and cells is not None:
-            if tuning is not self._tuning:
-                self._close_part(current)
-                self._tuning = tuning
-                self._sample, self._own_background = CellSum.empty(cells.size), CellSum.empty(cells.size)
-                self._background = Background(cells.size, self._settings.background_lifetime)
-            current.usable_seconds += spectrum.duration
-            current.saturated_ions.update(saturated.tolist())
-            if row.state == State.SAMPLE:
-                self._sample.add(cells, middle, spectrum.duration)
-                self._background.add_sample(middle, spectrum.duration)
-            elif row.state == State.BACKGROUND:
-                self._own_background.add(cells, middle, spectrum.duration)
-                self._background.add_background(cells, middle, spectrum.duration)
-                current.background_seconds += spectrum.duration
-            elif row.state == State.PTOF:
-                current.particle_flights = add_flights(current.particle_flights, signal, tuning)
+    def add(self, fitted: Fitted) -> list[Interval]:
+        """Returns the interval that this spectrum completes, if any."""
+        row = fitted.row
+        length = self._settings.interval
+        number = row.interval_number(length)
+        if self._open is None:
+            self._open = OpenInterval(number, row.category, self._cut_at or number * length, row.time)
+        self._cut_at = None
+        self._open.note(fitted.signal.spectrum, row)
+        if not self._empty_spectra.is_empty(fitted):
+            self._add_signal(self._open, fitted)
         # No need to wait for the next spectrum if its middle cannot fall in this interval.
-        return self.close() if middle + 0.9 * spectrum.duration >= (number + 1) * length else []
+        middle = row.time + row.duration / 2
+        return self.close() if middle + 0.9 * row.duration >= (number + 1) * length else []
 
     def close(self, input_has_ended: bool = False) -> list[Interval]:
-        current, self._open = self._open, None
+        """The open interval, if there is one."""
+        current = self._open
         if current is None:
             return []
+        self._open = None
         self._close_part(current)
         means = join_means(current.parts)
         for rates in (means.sample, means.difference):
             if rates is not None:
                 rates.ion_flags[list(current.saturated_ions)] |= np.uint8(IonFlag.SATURATED)
-        flags, start, end = current.flags, current.start, current.last.time + current.last.duration
-        length = (self._cut_at or (current.number + 1) * self._settings.interval) - start
-        span = end - current.first.time
+        flags = current.flags
+        end = current.last_time + current.last_duration
+        length = (self._cut_at or (current.number + 1) * self._settings.interval) - current.start
+        span = end - current.first_time
         if span < 0.98 * length - span / current.spectra * 0.99 or current.usable_seconds < COMPLETE_SHARE * length:
             flags |= Flag.PARTIAL_INTERVAL
-        if input_has_ended and end < start + length - current.last.duration:
-            flags, length = flags | Flag.PARTIAL_INTERVAL, end - start
+        if input_has_ended and end < current.start + length - current.last_duration:
+            flags |= Flag.PARTIAL_INTERVAL
+            length = end - current.start
         if not current.usable_seconds:
             flags |= Flag.NO_CALIBRATION
         if means.sample is None:
             flags |= Flag.NO_SAMPLE
-        aux = {name: total / count for name, (total, count) in current.aux.items()}
-        return [
-            Interval(
-                current.last.run,
-                current.last.seq,
-                start,
-                length,
-                flags,
-                means,
-                current.background_seconds,
-                aux,
-                current.particle_flights,
-                current.category,
-                current.last.transmission,
-                current.first.time,
-            )
-        ]
+        interval = Interval(
+            run=current.last_run,
+            seq=current.last_seq,
+            time=current.start,
+            duration=length,
+            flags=flags,
+            means=means,
+            background_seconds=current.background_seconds,
+            aux={name: total / count for name, (total, count) in current.aux.items()},
+            particle_flights=current.particle_flights,
+            category=current.category,
+            transmission=current.transmission,
+            first_time=current.first_time,
+        )
+        return [interval]
+
+    def _start_sums(self, tuning: Tuning | None, cells: int) -> None:
+        self._tuning = tuning
+        self._sample = CellSum.empty(cells)
+        self._own_background = CellSum.empty(cells)
+        self._background: Background = Background(cells, self._settings.background_lifetime)
+
+    def _add_signal(self, current: OpenInterval, fitted: Fitted) -> None:
+        if fitted.tuning is None or fitted.cells is None:
+            return
+        if fitted.tuning is not self._tuning:
+            self._close_part(current)
+            self._start_sums(fitted.tuning, fitted.cells.size)
+        seconds = fitted.row.duration
+        middle = fitted.row.time + seconds / 2
+        current.usable_seconds += seconds
+        current.saturated_ions.update(fitted.saturated.tolist())
+        if fitted.row.state == State.SAMPLE:
+            self._sample.add(fitted.cells, middle, seconds)
+            self._background.add_sample(middle, seconds)
+        elif fitted.row.state == State.BACKGROUND:
+            self._own_background.add(fitted.cells, middle, seconds)
+            self._background.add_background(fitted.cells, middle, seconds)
+            current.background_seconds += seconds
+        elif fitted.row.state == State.PTOF:
+            current.particle_flights = add_flights(current.particle_flights, fitted.signal, fitted.tuning)
 
     def _close_part(self, current: OpenInterval) -> None:
-        matched, own = self._background.close_interval(), self._own_background
-        if self._tuning is not None and (self._sample.seconds or own.seconds):
-            current.parts.append(fit_means(self._tuning, self._sample, matched or (own if own.seconds else None)))
-            if not self._tuning.settled:
-                current.flags |= Flag.MODEL_SETTLING
-            self._sample, self._own_background = CellSum.empty(own.cells.size), CellSum.empty(own.cells.size)
+        background = self._background.close_interval()
+        if self._tuning is None or not (self._sample.seconds or self._own_background.seconds):
+            return
+        if background is None and self._own_background.seconds:
+            background = self._own_background
+        current.parts.append(fit_means(self._tuning, self._sample, background))
+        if not self._tuning.learner.settled:
+            current.flags |= Flag.MODEL_SETTLING
+        self._sample = CellSum.empty(self._sample.cells.size)
+        self._own_background = CellSum.empty(self._sample.cells.size)

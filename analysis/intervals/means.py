@@ -75,8 +75,9 @@ class _Measured:
 
 
 def _measure(tuning: Tuning, summed: CellSum) -> _Measured:
-    seconds, unit_masses = summed.seconds, tuning.unit_masses
-    fit = tuning.fitter.fit(summed.cells, tuning.noise.over(seconds), _PASSES)
+    seconds = summed.seconds
+    unit_masses = tuning.learner.version.unit_masses
+    fit = tuning.fitter.fit(summed.cells, tuning.learner.noise.over(seconds), _PASSES)
     return _Measured(
         seconds,
         np.array([fit.unclipped, fit.per_shift, fit.per_blur]) / seconds,

@@ -11,6 +11,8 @@ from tofstream.analysis.vocabulary.records import Floats, ParticleTiming
 
 @dataclass(frozen=True, eq=False)
 class ParticleFlights:
+    """The PToF spectra of one interval."""
+
     timing: ParticleTiming
     ions: Floats  # (step, nominal mass), baseline included
     seconds: float
@@ -23,14 +25,15 @@ class ParticleFlights:
 
 def add_flights(earlier: ParticleFlights | None, signal: Signal, tuning: Tuning) -> ParticleFlights | None:
     """A change of timing starts the sum anew."""
-    spectrum, drift = signal.spectrum, tuning.drift
+    spectrum = signal.spectrum
+    drift = tuning.drift
+    unit_masses = tuning.learner.version.unit_masses
     if spectrum.particle_timing is None:
         return earlier
     rows = read_only_singles(spectrum.samples)
-    ions = np.array(
-        [tuning.unit_masses.plain_sums(row, drift.stretch, drift.offset_bins, signal.scale) for row in rows]
-    )
+    ions = np.array([unit_masses.plain_sums(row, drift.stretch, drift.offset_bins, signal.scale) for row in rows])
     seconds = spectrum.duration
     if earlier is not None and earlier.timing == spectrum.particle_timing and earlier.ions.shape == ions.shape:
-        ions, seconds = ions + earlier.ions, seconds + earlier.seconds
-    return ParticleFlights(spectrum.particle_timing, ions, seconds, tuning.noise.factor)
+        ions += earlier.ions
+        seconds += earlier.seconds
+    return ParticleFlights(spectrum.particle_timing, ions, seconds, tuning.learner.noise.factor)

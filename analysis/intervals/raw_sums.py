@@ -15,7 +15,7 @@ _MOST_SUMS = 8
 
 @dataclass
 class RawSum:
-    first: Spectrum
+    first: Spectrum  # without its samples
     state: State
     calibration: Calibration
     samples: Floats
@@ -31,13 +31,18 @@ class RawSum:
         if spectrum.samples.ndim == 2:
             self.samples += gain * spectrum.samples
         else:
-            bins, mz = self.samples.size, self.calibration.mz(np.array([0.3, 0.9]) * self.samples.size)
-            (low, high), (low_now, high_now) = self.calibration.bin(mz), Calibration(*row.calibration).bin(mz)
-            stretch, shifted = (high_now - low_now) / (high - low), np.empty(bins)
+            bins = self.samples.size
+            mz = self.calibration.mz(np.array([0.3, 0.9]) * bins)
+            low, high = self.calibration.bin(mz)
+            low_now, high_now = Calibration(*row.calibration).bin(mz)
+            stretch = (high_now - low_now) / (high - low)
+            shifted = np.empty(bins)
             edges = np.linspace(-0.5, bins - 0.5, bins + 1)
             resample(read_only_singles(spectrum.samples), edges, stretch, low_now - stretch * low, gain, shifted)
             self.samples += shifted
-        self.last_seq, self.spectra, self.seconds = spectrum.seq, self.spectra + 1, self.seconds + spectrum.duration
+        self.last_seq = spectrum.seq
+        self.spectra += 1
+        self.seconds += spectrum.duration
         self.extractions += spectrum.extractions or 0
         self.saturated |= Flag.SATURATED in row.flags
         for name in self.first.aux:
@@ -59,15 +64,31 @@ class RawSum:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class SavedRawSums:
+    interval_and_category: tuple[int, str] | None
+    sums: list[RawSum]
+
+
+def _kind(spectrum: Spectrum, state: State, shape: tuple[int, ...]) -> object:
+    """Only spectra of one kind can be summed."""
+    return state, shape, spectrum.recorded, spectrum.polarity, spectrum.particle_timing
+
+
 class RawSums:
     """Spectra without a calibration, and transitions, are left out."""
-
-    SAVED = ("_period", "_sums")
 
     def __init__(self, interval_seconds: float) -> None:
         self._interval_seconds = interval_seconds
         self._period: tuple[int, str] | None = None
         self._sums: dict[object, RawSum] = {}
+
+    def save(self) -> SavedRawSums:
+        return SavedRawSums(self._period, list(self._sums.values()))
+
+    def restore(self, saved: SavedRawSums) -> None:
+        self._period = saved.interval_and_category
+        self._sums = {_kind(one.first, one.state, one.samples.shape): one for one in saved.sums}
 
     def add(self, spectrum: Spectrum, row: SpectrumResult) -> list[Spectrum]:
         """Returns the sums that this spectrum comes after."""
@@ -76,18 +97,21 @@ class RawSums:
         period = row.interval_number(self._interval_seconds), row.category
         closed = self.close() if period != self._period or len(self._sums) >= _MOST_SUMS else []
         self._period = period
-        kind = row.state, spectrum.samples.shape, spectrum.recorded, spectrum.polarity, spectrum.particle_timing
+        kind = _kind(spectrum, row.state, spectrum.samples.shape)
         if kind not in self._sums:
+            header = replace(spectrum, samples=np.empty(0))
             self._sums[kind] = RawSum(
-                spectrum, row.state, Calibration(*row.calibration), np.zeros(spectrum.samples.shape)
+                header, row.state, Calibration(*row.calibration), np.zeros(spectrum.samples.shape)
             )
         self._sums[kind].add(spectrum, row)
         return closed
 
     def close(self) -> list[Spectrum]:
         """Laid end to end, with the longest last, so that they make one interval again."""
-        sums, self._sums = sorted(self._sums.values(), key=lambda one: one.seconds), {}
-        start, spectra = min((one.first.time for one in sums), default=0.0), []
+        sums = sorted(self._sums.values(), key=lambda one: one.seconds)
+        self._sums = {}
+        start = min((one.first.time for one in sums), default=0.0)
+        spectra = []
         for one in sums:
             spectra.append(one.as_spectrum(start))
             start += one.seconds

@@ -19,6 +19,7 @@ from tofstream.analysis.peaks.references import (
     measure_reference,
 )
 from tofstream.analysis.peaks.shape_fit import fit_shape
+from tofstream.analysis.peaks.unit_mass import UnitMasses
 from tofstream.analysis.peaks.width import WidthLaw, fit_width_law
 from tofstream.analysis.vocabulary.isotopes import IonTable
 from tofstream.analysis.vocabulary.mass_axis import Calibration
@@ -40,9 +41,12 @@ _SUM_PASSES = 4
 
 
 @dataclass(frozen=True, eq=False)
-class RollingSum:
+class SummedCells:
+    """A sum of spectra as a fit takes it. The cells are in ions."""
+
     grid: Grid
     cells: Floats
+    seconds: float
     spectra: float
     noise: Noise
     saturated: Mask  # for each fitted ion: clipped in more than a few of the spectra
@@ -53,13 +57,20 @@ class ModelVersion:
     """One version of the model, and the evidence for it."""
 
     summed: SummedFit
+    seconds: float  # in the rolling sum
+    unit_masses: UnitMasses
     judgement: Judgement
     calibrant_references: list[Reference | None]
     anchors: Anchors
     shape_ions: float  # how many ions the shape rests on
 
+    @property
+    def fitter(self) -> Fitter:
+        return self.summed.fitter
+
 
 def pinned_width(method: Method, law: Calibration) -> WidthLaw | None:
+    """From `peaks.resolving_power`, if the station sets it."""
     pinned = method.settings.peaks.resolving_power
     if pinned is None:
         return None
@@ -68,7 +79,7 @@ def pinned_width(method: Method, law: Calibration) -> WidthLaw | None:
 
 
 def learn(
-    method: Method, rolling: RollingSum, start: PeakModel | Fitter, support: Positions, rounds: int
+    method: Method, rolling: SummedCells, start: PeakModel | Fitter, support: Positions, rounds: int
 ) -> ModelVersion:
     """Each round fits the sum, measures its best peaks freely, and improves the model from them."""
     if isinstance(start, Fitter):
@@ -99,7 +110,8 @@ def learn(
 
     summed = _distrust_misfits(summed, rolling)
     anchors = make_anchors(summed, _placed_calibrants(method, summed.fitter.placed), measured, judgement.states)
-    return ModelVersion(summed, judgement, measured, anchors, shape_ions)
+    unit_masses = UnitMasses(summed.fitter, method.settings.ions.unit_masses)
+    return ModelVersion(summed, rolling.seconds, unit_masses, judgement, measured, anchors, shape_ions)
 
 
 def _placed_calibrants(method: Method, placed: PlacedIons) -> Indices:
@@ -108,18 +120,18 @@ def _placed_calibrants(method: Method, placed: PlacedIons) -> Indices:
     return place[method.calibrant_index]
 
 
-def fit_sum(fitter: Fitter, rolling: RollingSum) -> SummedFit:
+def fit_sum(fitter: Fitter, rolling: SummedCells) -> SummedFit:
     fit = fitter.fit(rolling.cells, rolling.noise, _SUM_PASSES)
     variance = fit.counting_variance + fit.shape_variance + fitter.imprecision_variance(fit.per_shift, fit.per_blur)
     return SummedFit(fitter, rolling.cells, rolling.noise, fit, np.sqrt(variance))
 
 
-def fit_with_model(table: IonTable, settings: UncertaintySettings, rolling: RollingSum, model: PeakModel) -> SummedFit:
+def fit_with_model(table: IonTable, settings: UncertaintySettings, rolling: SummedCells, model: PeakModel) -> SummedFit:
     return _rebuild(table, settings, rolling, model, _rebuild(table, settings, rolling, model, None))
 
 
 def _rebuild(
-    table: IonTable, settings: UncertaintySettings, rolling: RollingSum, model: PeakModel, earlier: SummedFit | None
+    table: IonTable, settings: UncertaintySettings, rolling: SummedCells, model: PeakModel, earlier: SummedFit | None
 ) -> SummedFit:
     """A fitter for a new model. The earlier fit tells which tails matter and where the baseline shows."""
     grid, prominence, peaks = rolling.grid, np.zeros(table.mz.size), np.zeros(rolling.cells.size)
@@ -141,7 +153,7 @@ def _measure(summed: SummedFit, wanted: Indices, calibrants: Indices, shape: Pea
 
 
 def _fit_widths(
-    summed: SummedFit, references: dict[int, Reference], rolling: RollingSum
+    summed: SummedFit, references: dict[int, Reference], rolling: SummedCells
 ) -> tuple[WidthLaw, list[Reference]]:
     """The width law, and the peaks that are typical: neither blended, shouldered, saturated nor of their own shape."""
     usable = [
@@ -192,7 +204,7 @@ def _own_shapes(summed: SummedFit, references: dict[int, Reference], model: Peak
     return own
 
 
-def _distrust_misfits(summed: SummedFit, rolling: RollingSum) -> SummedFit:
+def _distrust_misfits(summed: SummedFit, rolling: SummedCells) -> SummedFit:
     """Give less weight to the flanks where the sum shows what the model lacks: ringing, or an unlisted neighbour.
 
     The cores keep their weight, or the fit would sink to the lower envelope of any peak that it does not match.

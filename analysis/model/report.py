@@ -9,18 +9,21 @@ from tofstream.analysis.vocabulary.records import WORST_FITS, FitPicture, Floats
 from .learning import ModelVersion
 
 
-def report_model(
-    method: Method, lesson: ModelVersion, version: int, time: float, seconds: float, settled: bool
-) -> ModelReport:
-    """`seconds` is the length of the rolling sum."""
-    summed, fitter = lesson.summed, lesson.summed.fitter
-    model, listed = fitter.model, len(method.ions)
+def report_model(method: Method, learned: ModelVersion, version: int, time: float, settled: bool) -> ModelReport:
+    """`version` is its number, and `time` that of the first spectrum that it fits."""
+    summed = learned.summed
+    fitter = learned.fitter
+    model = fitter.model
     law = model.calibration.law
-    separation, group = np.full(len(method.fitted), np.nan), np.full(len(method.fitted), -1)
-    separation[fitter.placed.ion], group[fitter.placed.ion] = fitter.separation, fitter.placed.group
+    listed = len(method.ions)
+    seconds = learned.seconds
+    separation = np.full(fitter.table.mz.size, np.nan)
+    separation[fitter.placed.ion] = fitter.separation
+    group = np.full(fitter.table.mz.size, -1)
+    group[fitter.placed.ion] = fitter.placed.group
     resolving_power = [
         np.nan if reference is None else 1e6 * float(law.bins_per_ppm(np.array(reference.mz))) / reference.fwhm
-        for reference in lesson.calibrant_references
+        for reference in learned.calibrant_references
     ]
     # Among equally good fits, show those with the most signal.
     area = np.bincount(fitter.placed.group, summed.fit.area, summed.fit.misfit.size)
@@ -35,8 +38,8 @@ def report_model(
         noise_factor=summed.noise.factor,
         shape=model.shape.density,
         resolving_power=model.width.resolving_power(law),
-        calibrant_state=lesson.judgement.states,
-        calibrant_residual_ppm=lesson.judgement.residual_ppm,
+        calibrant_state=learned.judgement.states,
+        calibrant_residual_ppm=learned.judgement.residual_ppm,
         calibrant_resolving_power=np.array(resolving_power),
         ion_separation=separation[:listed],
         ion_group=group[:listed],
@@ -46,6 +49,7 @@ def report_model(
 
 
 def picture_of(fitter: Fitter, data: Floats, fit: Fit, group: int, seconds: float, listed: int) -> FitPicture:
+    """One group of a fit to `data`, which holds the ions of `seconds` in each cell."""
     placed = fitter.placed
     members = np.flatnonzero(placed.group == group)
     lightest, heaviest = placed.centre[members[[0, -1]]]

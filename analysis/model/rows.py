@@ -1,8 +1,9 @@
-"""The result of one spectrum."""
+"""The fit stage: one spectrum's cells, their fit, and its row of results."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from tofstream.analysis.calibration.drift import CalibrantReading
 from tofstream.analysis.intake.signal import Signal
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.peaks.fitter import Fit
@@ -11,14 +12,42 @@ from tofstream.kernels.drift import judge_calibration
 from tofstream.kernels.jit import Indices
 from tofstream.kernels.resample import find_flat_tops
 
-from .tuning import Tuning
+from .calibrator import Calibrated
+from .tuning import NO_IONS, Tuning
 
 # Three equal bins at the top of a peak are no accident above this many ions in each.
 _FLAT_TOP_IONS = 2000.0
 _NONE_SEEN = np.empty(0)
 
 
+class Fitted(NamedTuple):
+    """One spectrum after its fit. Without a lock, or with unusable samples, there are no cells and no fit."""
+
+    signal: Signal
+    tuning: Tuning | None
+    calibrants_seen: bool
+    row: SpectrumResult
+    cells: Floats | None = None  # (cell), in ions
+    fit: Fit | None = None
+    saturated: Indices = NO_IONS  # places among the fitted ions
+
+
+def fit_spectrum(method: Method, calibrated: Calibrated, model_version: int) -> Fitted:
+    """Changes nothing. `model_version` is the number that the row is to carry."""
+    signal, flags, tuning, reading = calibrated
+    if tuning is None:
+        return Fitted(signal, None, False, withheld_row(method, signal.spectrum, flags))
+    cells = tuning.cells_of(signal)
+    if cells is None:
+        return Fitted(signal, tuning, False, withheld_row(method, signal.spectrum, flags | Flag.BAD_SAMPLES))
+    fit = tuning.fitter.fit(cells, tuning.learner.noise.over(signal.spectrum.duration))
+    saturated = _saturated_ions(method, signal, tuning, fit)
+    row = _fitted_row(method, calibrated, tuning, cells, fit, saturated, model_version)
+    return Fitted(signal, tuning, reading is not None, row, cells, fit, saturated)
+
+
 def withheld_row(method: Method, spectrum: Spectrum, flags: Flag) -> SpectrumResult:
+    """A row in which every value is NaN."""
     return SpectrumResult(
         run=spectrum.run,
         seq=spectrum.seq,
@@ -36,60 +65,68 @@ def withheld_row(method: Method, spectrum: Spectrum, flags: Flag) -> SpectrumRes
     )
 
 
-def saturated_ions(method: Method, signal: Signal, tuning: Tuning, fit: Fit) -> Indices:
+def _saturated_ions(method: Method, signal: Signal, tuning: Tuning, fit: Fit) -> Indices:
     """Those with a flat top, and those that a counter could not follow."""
-    placed, raw = tuning.fitter.placed, signal.spectrum.samples
-    ceiling = method.settings.digitizer.saturation or (np.iinfo(raw.dtype).max if raw.dtype.kind == "u" else np.inf)
-    floor = min(_FLAT_TOP_IONS * tuning.noise.factor / signal.scale, 0.999 * ceiling)
+    placed = tuning.fitter.placed
+    dtype = signal.spectrum.samples.dtype
+    ceiling = method.settings.digitizer.saturation or (np.iinfo(dtype).max if dtype.kind == "u" else np.inf)
+    floor = min(_FLAT_TOP_IONS * fit.noise.factor / signal.scale, 0.999 * ceiling)
     drift = tuning.drift.stretch, tuning.drift.offset_bins, signal.scale
     clipped = find_flat_tops(signal.samples, fit.area, placed.centre, placed.fwhm, *drift, floor, float(ceiling))
     if signal.saturated_bins.size:
         centres = placed.centre * tuning.drift.stretch + tuning.drift.offset_bins
-        first, stop = (np.searchsorted(signal.saturated_bins, centres + side * 1.5 * placed.fwhm) for side in (-1, 1))
+        first = np.searchsorted(signal.saturated_bins, centres - 1.5 * placed.fwhm)
+        stop = np.searchsorted(signal.saturated_bins, centres + 1.5 * placed.fwhm)
         clipped = np.union1d(clipped, np.flatnonzero(stop > first))
     return placed.ion[clipped] if clipped.size else clipped
 
 
-def fitted_row(
+def _fitted_row(
     method: Method,
-    signal: Signal,
-    flags: Flag,
+    calibrated: Calibrated,
     tuning: Tuning,
-    sighting: CalibrantReading | None,
     cells: Floats,
     fit: Fit,
     saturated: Indices,
     model_version: int,
 ) -> SpectrumResult:
-    spectrum, fitter, drift = signal.spectrum, tuning.fitter, tuning.drift
-    listed, calibration = len(method.ions), tuning.calibration
-    unsteadiness = drift.unsteadiness
-    ions = fitter.ion_rates(fit, spectrum.duration, listed, unsteadiness)
+    signal, flags, _, reading = calibrated
+    spectrum = signal.spectrum
+    version = tuning.learner.version
+    listed = len(method.ions)
+    unsteadiness = tuning.drift.unsteadiness
+    ions = version.fitter.ion_rates(fit, spectrum.duration, listed, unsteadiness)
     if saturated.size or signal.saturated_bins.size:
         flags |= Flag.SATURATED
         ions.flags[saturated[saturated < listed]] |= np.uint8(IonFlag.SATURATED)
-    if (lost := tuning.drifted_out_of_range()).size:
+    lost = tuning.drifted_out_of_range()
+    if lost.size:
         lost = lost[lost < listed]
-        ions.rate[lost], ions.sigma[lost], ions.flags[lost] = np.nan, np.nan, IonFlag.NOT_MEASURED
+        ions.rate[lost] = np.nan
+        ions.sigma[lost] = np.nan
+        ions.flags[lost] = IonFlag.NOT_MEASURED
 
-    residual_bins = _NONE_SEEN if sighting is None else sighting.residual_bins
+    residual_bins = _NONE_SEEN if reading is None else reading.residual_bins
     residual, sigma_ppm, is_poor = judge_calibration(
-        tuning.lesson.anchors, residual_bins, unsteadiness, len(method.calibrants)
+        version.anchors, residual_bins, unsteadiness, len(method.calibrants)
     )
     if is_poor:
         flags |= Flag.CALIBRATION_POOR
+    if not tuning.learner.settled:
+        flags |= Flag.MODEL_SETTLING
+    calibration = tuning.calibration
     return SpectrumResult(
         run=spectrum.run,
         seq=spectrum.seq,
         time=spectrum.time,
         duration=spectrum.duration,
         state=spectrum.state,
-        flags=flags if tuning.settled else flags | Flag.MODEL_SETTLING,
+        flags=flags,
         calibration=(calibration.p1, calibration.p2, calibration.p3),
         calibration_sigma_ppm=sigma_ppm,
         calibrant_residual_ppm=residual,
         model_version=model_version,
         ions=ions,
-        unit_mass_rate=(tuning.unit_masses.sums(cells, fit) / spectrum.duration).astype(np.float32),
+        unit_mass_rate=(version.unit_masses.sums(cells, fit) / spectrum.duration).astype(np.float32),
         aux=spectrum.aux,
     )

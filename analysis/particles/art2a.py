@@ -1,19 +1,29 @@
 """Classes of particles by ART-2a (Song et al. 1999), learned one particle at a time."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from tofstream.analysis.vocabulary.records import Floats, Singles
 from tofstream.analysis.vocabulary.settings import ParticleSettings
+from tofstream.kernels.jit import Indices
 
 # A cluster gets a number once it has this many members, so that odd particles do not use the numbers up.
 _MEMBERS_FOR_A_NUMBER = 4
 _MOST_UNNUMBERED = 200
 
 
+@dataclass(frozen=True, eq=False)
+class SavedClasses:
+    weights: Singles  # (cluster, feature)
+    members: Indices
+    last_used: Indices
+    numbered: int
+    particles: int
+
+
 class Art2a:
     """A class keeps its number for the life of the analysis."""
-
-    SAVED = ("_weights", "_members", "_last_used", "_numbered", "_particles")
 
     def __init__(self, settings: ParticleSettings, features: int) -> None:
         self._settings = settings
@@ -21,6 +31,16 @@ class Art2a:
         self._members = np.zeros(len(self._weights), np.int64)
         self._last_used = np.zeros(len(self._weights), np.int64)
         self._numbered = self._particles = 0
+
+    def save(self) -> SavedClasses:
+        return SavedClasses(self._weights, self._members, self._last_used, self._numbered, self._particles)
+
+    def restore(self, saved: SavedClasses) -> None:
+        self._weights = saved.weights
+        self._members = saved.members
+        self._last_used = saved.last_used
+        self._numbered = saved.numbered
+        self._particles = saved.particles
 
     @property
     def class_weights(self) -> Floats:

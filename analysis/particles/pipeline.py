@@ -7,12 +7,12 @@ from itertools import islice
 
 import numpy as np
 
-from tofstream.analysis.intake.order import Order
+from tofstream.analysis.intake.order import Order, SavedOrder
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.model.latest import LatestSpectrum
 from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, Floats, IntervalResult, Result, Spectrum, State
 
-from .art2a import Art2a
+from .art2a import Art2a, SavedClasses
 from .particle import Particle, ParticleReader
 
 _PREVIEW_PARTICLES = 1000
@@ -23,16 +23,23 @@ _PREVIEW_PASSES = 20
 class ParticleSums:
     number: int
     first_time: float
-    last: Spectrum
+    last_run: str
+    last_seq: int
     counts: Floats
     ions: Floats  # particles, sum and sum of squares, for each ion
     spectra: Floats
     flags: Flag = field(default=Flag(0))
 
 
-class ParticleAnalysis:
-    SAVED = ("_classes", "_open", "_started", "_order")
+@dataclass(frozen=True, eq=False)
+class SavedParticles:
+    classes: SavedClasses
+    open_interval: ParticleSums | None
+    started: bool
+    order: SavedOrder
 
+
+class ParticleAnalysis:
     def __init__(self, method: Method) -> None:
         self._method, self._reader, classes = method, ParticleReader(method), method.settings.particles.classes
         self._classes = Art2a(method.settings.particles, self._reader.features)
@@ -59,6 +66,15 @@ class ParticleAnalysis:
             ),
         )
         self.layout = method.layout(names, ("particles",) * len(names), extras, axes, rate_unit="1")
+
+    def save(self) -> SavedParticles:
+        return SavedParticles(self._classes.save(), self._open, self._started, self._order.save())
+
+    def restore(self, saved: SavedParticles) -> None:
+        self._classes.restore(saved.classes)
+        self._open = saved.open_interval
+        self._started = saved.started
+        self._order.restore(saved.order)
 
     def analyse(self, spectrum: Spectrum) -> list[Result]:
         number = math.floor(spectrum.time / self._method.settings.species.interval)
@@ -89,7 +105,8 @@ class ParticleAnalysis:
             self._open = ParticleSums(
                 number,
                 spectrum.time,
-                spectrum,
+                spectrum.run,
+                spectrum.seq,
                 counts,
                 ions,
                 spectra,
@@ -97,7 +114,8 @@ class ParticleAnalysis:
             )
             self._started = True
         sums, area = self._open, particle.row.ions.rate.astype(np.float64)
-        sums.last = spectrum
+        sums.last_run = spectrum.run
+        sums.last_seq = spectrum.seq
         sums.counts[place] += 1
         sums.flags |= particle.row.flags & Flag.SATURATED
         if particle.spectra is not None:
@@ -139,8 +157,8 @@ class ParticleAnalysis:
         no_ions, no_species = np.full(mean.size, np.nan), np.full(sums.counts.size, np.nan)
         return [
             IntervalResult(
-                run=sums.last.run,
-                seq=sums.last.seq,
+                run=sums.last_run,
+                seq=sums.last_seq,
                 time=sums.number * length,
                 duration=length,
                 first_time=sums.first_time,

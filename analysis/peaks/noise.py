@@ -22,33 +22,85 @@ _HIGHEST_PLAUSIBLE_FACTOR = 2.5
 
 @dataclass(frozen=True)
 class NoiseRates:
-    factor: float
+    """The noise of one second of spectra, in ions."""
+
+    factor: float  # the variance of one ion
     quiet_level_per_bin_second: float
     quiet_variance_per_bin_second: float
 
     def over(self, seconds: float) -> Noise:
+        """That of a sum of this length."""
         return Noise(
             float(self.factor), self.quiet_level_per_bin_second * seconds, self.quiet_variance_per_bin_second * seconds
         )
 
 
+@dataclass(frozen=True, eq=False)
+class SavedNoiseMeter:
+    first_cells: Indices  # (window)
+    stop_cells: Indices
+    window_bins: Floats
+    recent_rates: list[Floats]
+    recent_state: State
+    recent_duration: float
+    level: Floats
+    squares: Floats
+    differences: float
+    seconds: float
+    bursts: int
+
+
 class NoiseMeter:
     """Watches fixed windows of cells: one around each group of peaks, and some without any."""
 
-    SAVED = ("_starts", "_stops", "_bins", "_recent", "_kind", "_level", "_squares", "_count", "_seconds", "_bursts")
-
     def __init__(self, starts: Indices, stops: Indices, window_bins: Floats) -> None:
-        self._starts, self._stops, self._bins = starts, stops, window_bins
+        self._starts = starts
+        self._stops = stops
+        self._bins = window_bins
         self._recent: list[Floats] = []
-        self._kind: tuple[State, float] = (State.SAMPLE, 0.0)
-        self._level, self._squares = np.zeros(starts.size), np.zeros(starts.size)
-        self._count = self._seconds = 0.0
+        self._state = State.SAMPLE
+        self._duration = 0.0
+        self._level = np.zeros(starts.size)
+        self._squares = np.zeros(starts.size)
+        self._count = 0.0
+        self._seconds = 0.0
         self._bursts = 0
 
+    def save(self) -> SavedNoiseMeter:
+        return SavedNoiseMeter(
+            first_cells=self._starts,
+            stop_cells=self._stops,
+            window_bins=self._bins,
+            recent_rates=self._recent,
+            recent_state=self._state,
+            recent_duration=self._duration,
+            level=self._level,
+            squares=self._squares,
+            differences=self._count,
+            seconds=self._seconds,
+            bursts=self._bursts,
+        )
+
+    @classmethod
+    def restored(cls, saved: SavedNoiseMeter) -> "NoiseMeter":
+        meter = cls(saved.first_cells, saved.stop_cells, saved.window_bins)
+        meter._recent = saved.recent_rates
+        meter._state = saved.recent_state
+        meter._duration = saved.recent_duration
+        meter._level = saved.level
+        meter._squares = saved.squares
+        meter._count = saved.differences
+        meter._seconds = saved.seconds
+        meter._bursts = saved.bursts
+        return meter
+
     def add(self, cells: Floats, state: State, duration: float) -> None:
+        """One spectrum's cells, in ions, and its length in seconds."""
         duration = float(duration)
-        if state != self._kind[0] or abs(duration - self._kind[1]) > 0.01 * duration:
-            self._recent, self._kind = [], (state, duration)
+        if state != self._state or abs(duration - self._duration) > 0.01 * duration:
+            self._recent = []
+            self._state = state
+            self._duration = duration
         self._recent = [*self._recent[-2:], sum_between(cells, self._starts, self._stops, 1 / duration)]
         if len(self._recent) == 3 and state != State.TRANSITION:
             first, middle, last = self._recent
@@ -76,7 +128,8 @@ class NoiseMeter:
         density = self._level / self._bins
         quiet = density <= np.quantile(density, 0.35)
         quiet_bins = self._bins[quiet].sum()
-        level, variance = self._level[quiet].sum() / quiet_bins, self._squares[quiet].sum() / quiet_bins
+        level = self._level[quiet].sum() / quiet_bins
+        variance = self._squares[quiet].sum() / quiet_bins
         signal = self._level - level * self._bins
         clear = np.flatnonzero(
             known.factor * signal > np.maximum(2 * variance * self._bins, 3 * known.factor**2 * self._count)

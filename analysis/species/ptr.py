@@ -87,8 +87,6 @@ class PtrQuantifier:
     )
     axes: tuple[Axis, ...] = ()
 
-    SAVED = ()
-
     def __init__(self, method: Method) -> None:
         self._method, self._settings = method, method.settings.ptr
         source = {method.index_of(formula) for formula in SOURCE_IONS}

@@ -40,8 +40,6 @@ class IonQuantifier:
     extras: tuple[Extra, ...] = ()
     axes: tuple[Axis, ...] = ()
 
-    SAVED = ()
-
     def __init__(self, method: Method) -> None:
         self.names = tuple(ion.label for ion in method.ions)
         self.units = ("ions/s",) * len(self.names)

@@ -3,9 +3,10 @@
 import logging
 import time
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
-from tofstream.analysis.state.snapshot import Snapshot
 from tofstream.analysis.vocabulary.records import Layout
+from tofstream.analysis.vocabulary.snapshot import Snapshot
 from tofstream.sinks.common.alerts import ALERTS, Alert
 from tofstream.sinks.common.status import Status
 from tofstream.station.settings import Settings
@@ -17,16 +18,26 @@ from .service_rules import ServiceRules
 log = logging.getLogger(__name__)
 
 _SAVE_SECONDS = 600.0
+_FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class SavedAlerts:
+    raised: list[Alert]
+    references: dict[str, list[tuple[int, float]]]  # for each rule that needs one, the best reading of each hour
 
 
 class Alerting:
+    """`publish` gets each alert as it is raised or cleared."""
+
     def __init__(
         self, settings: Settings, layout: Layout, sinks: Iterable[str], publish: Callable[[Alert], None]
     ) -> None:
         self.board = AlertBoard(settings.alerts.hold, settings.alerts.off, self._announce)
         self.instrument = InstrumentRules(settings, layout, self.board)
         self._service = ServiceRules(settings.alerts, sinks, self.board)
-        self._publish, self._judged_at = publish, time.monotonic()
+        self._publish = publish
+        self._judged_at = time.monotonic()
         self._save_at = self._judged_at + _SAVE_SECONDS
 
     def _announce(self, alert: Alert) -> None:
@@ -40,7 +51,8 @@ class Alerting:
         self._save_at = 0.0
 
     def judge(self, status: Status, queue_share: float) -> None:
-        earlier, self._judged_at = self._judged_at, time.monotonic()
+        earlier = self._judged_at
+        self._judged_at = time.monotonic()
         self._service.judge(status, queue_share, min(self._judged_at - earlier, 2.0))
 
     @property
@@ -49,9 +61,12 @@ class Alerting:
 
     def snapshot(self) -> Snapshot:
         self._save_at = time.monotonic() + _SAVE_SECONDS
-        raised = [vars(alert) for alert in self.board.alerts.values() if alert is not None]
-        return Snapshot({"raised": raised, "references": self.instrument.references}, [])
+        raised = [alert for alert in self.board.alerts.values() if alert is not None]
+        return Snapshot.of(SavedAlerts(raised, self.instrument.references), _FORMAT_VERSION)
 
     def restore(self, snapshot: Snapshot) -> None:
-        self.instrument.restore(snapshot.tree["references"])
-        self.board.restore(snapshot.tree["raised"])
+        if snapshot.format_version > _FORMAT_VERSION:
+            raise ValueError("a newer tofstream wrote it")
+        saved = snapshot.read(SavedAlerts)
+        self.instrument.restore(saved.references)
+        self.board.restore(vars(alert) for alert in saved.raised)

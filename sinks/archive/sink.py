@@ -16,8 +16,8 @@ from itertools import count
 
 import numpy as np
 
-from tofstream.analysis.state.snapshot import Snapshot
 from tofstream.analysis.vocabulary.records import IntervalResult, Position, Spectrum, SpectrumResult
+from tofstream.analysis.vocabulary.snapshot import Snapshot
 from tofstream.sinks.common.alerts import Record
 from tofstream.sinks.common.queue import DroppingQueue
 from tofstream.sinks.common.sink import SinkState

@@ -12,14 +12,12 @@ from typing import Any
 import filelock
 import numpy as np
 
-from tofstream.analysis.state.snapshot import Snapshot
 from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.snapshot import Snapshot
 
 from .staged_file import sync_directory
 
 log = logging.getLogger(__name__)
-
-STATE_FORMAT_VERSION = 1
 
 
 def replace_file(path: Path, content: bytes) -> None:
@@ -70,22 +68,22 @@ class StateFolder:
 
     def save(self, name: str, snapshot: Snapshot) -> int:
         """Returns the size in bytes."""
-        content, tree = io.BytesIO(), json.dumps({"format_version": STATE_FORMAT_VERSION} | snapshot.tree)
+        content = io.BytesIO()
+        tree = json.dumps({"format_version": snapshot.format_version} | snapshot.tree)
         np.savez_compressed(content, *snapshot.arrays, tree=np.frombuffer(tree.encode(), np.uint8))
         replace_file(self.path / f"{name}.npz", content.getvalue())
         return content.tell()
 
     def load(self, name: str, use: Callable[[Snapshot], Any]) -> Any:
         """What `use` makes of it. None if there is no such file, or if anything about it fails."""
-        if not (path := self.path / f"{name}.npz").exists():
+        path = self.path / f"{name}.npz"
+        if not path.exists():
             return None
         try:
             with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as file:
                 tree = json.loads(file["tree"].tobytes())
                 arrays = [file[f"arr_{k}"] for k in range(len(file.files) - 1)]
-            if tree["format_version"] > STATE_FORMAT_VERSION:
-                raise ValueError("a newer tofstream wrote it")
-            return use(Snapshot(tree, arrays))
+            return use(Snapshot(tree.pop("format_version"), tree, arrays))
         except Exception as error:  # whatever it holds, the daemon must start
             set_aside(path, error)
             return None

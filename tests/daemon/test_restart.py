@@ -6,7 +6,6 @@ import sqlite3
 import subprocess
 from collections import Counter, deque
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -16,24 +15,16 @@ import pytest
 from faults import rows_if_sound, run_with_faults
 from rig import Daemon, archived, tofstream, wait_for
 from support import program
-from workloads import analyse
 
-from tofstream.analysis.analyser import make_analyser
-from tofstream.analysis.intervals.raw_sums import RawSums
-from tofstream.analysis.state.migration import adapt
-from tofstream.analysis.state.snapshot import Snapshot, fingerprint
-from tofstream.analysis.vocabulary.ions import Ion
-from tofstream.analysis.vocabulary.records import Flag, SpectrumResult, State
+from tofstream.analysis.vocabulary.records import Flag
 from tofstream.simulator.aerosol import acsm
 from tofstream.simulator.catalogue import INSTRUMENTS
 from tofstream.sinks.archive.raw import RawWriter
 from tofstream.sinks.archive.reader import Archive
-from tofstream.sinks.archive.state_folder import StateFolder
 from tofstream.sinks.mqtt.outbox import Outbox
 from tofstream.sources.files.recordings import read_all, survey
 from tofstream.sources.stream.publisher import Publisher
 from tofstream.sources.stream.wire import encode
-from tofstream.station.station import make_station
 
 START = 1_700_000_040
 SPECTRA = [spectrum for spectrum, _ in islice(acsm().run(0, START), 240)]
@@ -49,67 +40,30 @@ def test_twenty_kills_a_stopped_broker_and_a_new_publisher_lose_nothing(processe
     assert found["part intervals"] <= 2 and not found["spectra without calibration"]
 
 
-def halves(profile):
-    spectra = [spectrum for spectrum, _ in islice(INSTRUMENTS[profile]().run(0, START), 60)]
-    return make_station({"species": {"interval": 120}}, profile).method, spectra[:35], spectra[35:]
+def test_a_killed_daemon_of_the_first_release_is_continued(processes, broker, tmp_path):
+    """It had archived 155 spectra and saved its state after 150, while its broker was away."""
+    shutil.copytree(STORED / "archive-1", tmp_path / "data")
+    shutil.copytree(STORED / "killed-daemon-1", tmp_path / "data" / ".state")
+    with closing(sqlite3.connect(tmp_path / "data" / ".state" / "outbox.sqlite")) as outbox:
+        queued = Counter(topic.rpartition("/")[2] for (topic,) in outbox.execute("SELECT topic FROM messages"))
+    messages = broker.listen()
+    settings = f'species.interval = 120\nmqtt.url = "{broker.url}"\narchive.raw = "sums"\nalerts.species.Org = 0.01'
+    daemon = Daemon(processes, "acsm", settings, backfill=True)
+    assert "species_high" in daemon.alerts()
+    with Publisher(daemon.endpoint, backfill=daemon.backfill) as publisher:
+        publisher.publish(SPECTRA[150:], 0)
+        publisher.wait_until_archived()
+    wait_for(lambda: len(messages["species"]) == 2)
+    assert daemon.health()["events"]["reanalysed"] == 5 and not any(daemon.health()["lost"].values())
+    assert daemon.stop() == 0
 
-
-def save_first_half(profile, folder):
-    method, first, _ = halves(profile)
-    analysis = make_analyser(method)
-    for spectrum in first:
-        analysis.analyse(spectrum)
-    snapshot = Snapshot.of(analysis=analysis)
-    snapshot.tree["fingerprint"] = fingerprint(method, analysis.layout)
-    StateFolder(folder).save(profile, snapshot)
-
-
-@pytest.mark.parametrize("written", ["now", "format 1"])
-@pytest.mark.parametrize("profile", ["acsm", "ams", "ptr", "spams"])
-def test_a_restored_analysis_goes_on_as_if_it_had_not_stopped(tmp_path, profile, written):
-    if written == "now":
-        save_first_half(profile, tmp_path)
-    else:
-        shutil.copytree(STORED / "state-1", tmp_path / ".state")
-    method, first, second = halves(profile)
-    restored, snapshot = make_analyser(method), StateFolder(tmp_path).load(profile, lambda found: found)
-    assert snapshot.tree["fingerprint"] == fingerprint(method, restored.layout)
-    snapshot.restore(method, analysis=restored)
-    rest, whole = analyse(restored, second), analyse(make_analyser(method), first + second)
-    assert (rest.flags == whole.flags[35:]).all()
-    assert [row.category for row in rest.rows] == [row.category for row in whole.rows[35:]]
-    ours, theirs = rest.intervals[-1], whole.intervals[-1]
-    assert (ours.time, ours.sample_seconds, ours.flags) == (theirs.time, theirs.sample_seconds, theirs.flags)
-    assert np.nanmedian(np.abs(ours.ion_rate - theirs.ion_rate) / (theirs.ion_rate_sigma + 1e-9)) < 0.1
-    assert np.nanmax(np.abs(ours.value - theirs.value)[:5] / (theirs.sigma[:5] + 1e-9)) < 1
-
-
-def test_a_state_that_knows_a_label_by_its_written_mass_is_carried_over(tmp_path):
-    _, first, second = halves("acsm")
-    labels = ["O2+", "C4H7+ 55.054", "nitrogen 28.006", "NO+"]
-    method = make_station({"species": {"interval": 120}, "ions": {"list": labels}}, "acsm").method
-    as_written = [Ion(ion.label, float(ion.label.split()[1])) if " " in ion.label else ion for ion in method.ions]
-    earlier = replace(method, ions=tuple(as_written))
-    assert len(earlier.fitted) == len(method.fitted) + 1
-    analysis = make_analyser(earlier)
-    for k, spectrum in enumerate(first):
-        analysis.analyse(spectrum)
-        if k == 20:
-            analysis.start_over()  # so that the interval holds a finished part
-    snapshot = Snapshot.of(analysis=analysis)
-    snapshot.tree["fingerprint"] = fingerprint(earlier, analysis.layout)
-    (folder := StateFolder(tmp_path)).save("analysis", snapshot)
-    snapshot, restored = folder.load("analysis", lambda found: found), make_analyser(method)
-
-    for changed in (labels[:3], [*labels, "NO2+"], [*labels[:3], "NO2+"], labels[::-1]):
-        other = make_station({"species": {"interval": 120}, "ions": {"list": changed}}, "acsm").method
-        assert not adapt(snapshot, other, make_analyser(other).layout)
-    assert adapt(snapshot, method, restored.layout)
-    snapshot.restore(method, analysis=restored)
-    ours, theirs = analyse(restored, second), analyse(make_analyser(method), first + second)
-    assert ours.intervals[-1].sample_seconds > sum(row.duration for row in ours.rows if row.state == State.SAMPLE)
-    assert ours.intervals[-1].ion_rate[0] == pytest.approx(theirs.intervals[-1].ion_rate[0], rel=0.02)
-    assert ours.rows[0].ions.rate[2] == pytest.approx(theirs.rows[35].ions.rate[2], rel=0.01)
+    assert archived(daemon.archive, "seq").tolist() == list(range(240))
+    assert not archived(daemon.archive, "flags")[150:].any()  # a new model would have to settle
+    for state in ("sample", "background"):
+        assert archived(daemon.archive, f"species/{state}_duration").tolist() == [54, 54]
+    assert [json.loads(header)["summed"] for header in archived(daemon.archive / "raw", "header")] == [54, 54]
+    assert [message["time"] - START for message in messages["species"]] == [0, 120]
+    assert queued["peaks"] > 0 and all(len(messages[topic]) >= count for topic, count in queued.items())
 
 
 def test_a_stop_writes_a_part_that_the_whole_interval_replaces(processes, broker, tmp_path):
@@ -308,17 +262,3 @@ def test_raw_spectra_of_changing_shape_share_a_file_and_come_back(tmp_path):
     assert len(recordings) == 2
     for read, written in zip(read_all(recordings, []), spectra, strict=True):
         assert list(map(bytes, encode(read))) == list(map(bytes, encode(written)))
-
-
-def test_open_raw_sums_outlast_a_restart_and_keep_every_count(tmp_path):
-    method, first, second = halves("ams")
-    analysis, sums, written = make_analyser(method), RawSums(120), Counter()
-    for spectrum in first + second:
-        if spectrum is second[0]:
-            StateFolder(tmp_path).save("sums", Snapshot.of(sums=sums))
-            sums = RawSums(120)
-            StateFolder(tmp_path).load("sums", partial(Snapshot.restore, method=method, sums=sums))
-        [row] = [result for result in analysis.analyse(spectrum) if isinstance(result, SpectrumResult)]
-        assert not sums.add(spectrum, row)
-        written[row.state] += spectrum.samples.sum(dtype=float) * (row.state != State.TRANSITION)
-    assert {one.state: one.samples.sum(dtype=float) for one in sums.close()} == pytest.approx(+written, rel=1e-4)

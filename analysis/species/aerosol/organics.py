@@ -1,5 +1,6 @@
 """What the organic spectrum says about the aerosol's origin and age (Timonen 4.7 and 4.8)."""
 
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -78,15 +79,24 @@ def oxidation_state_line() -> tuple[float, float]:
     return float(slope), float(intercept)
 
 
+@dataclass(frozen=True, eq=False)
+class SavedHoaConstant:
+    sums: Floats
+
+
 class HoaConstant:
     """The slope of C3H5O+ against organic CO2+ over about the last week: how much of m/z 57 is not HOA."""
 
     _MEMORY_SECONDS = 7 * 86400.0
 
-    SAVED = ("_sums",)
-
     def __init__(self) -> None:
         self._sums = np.zeros(4)
+
+    def save(self) -> SavedHoaConstant:
+        return SavedHoaConstant(self._sums)
+
+    def restore(self, saved: SavedHoaConstant) -> None:
+        self._sums = saved.sums
 
     def update(
         self, co2: float, c3h5o: float, counting_variance: float, model_variance: float, seconds: float

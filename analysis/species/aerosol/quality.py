@@ -1,6 +1,7 @@
 """The automatic flags of ACTRIS for the ToF-ACSM."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +17,14 @@ def _outside(value: float, limits: tuple[float, float] | None) -> bool:
     return limits is not None and (value < limits[0] or value > limits[1])
 
 
+@dataclass(frozen=True, eq=False)
+class SavedActrisFlags:
+    previous_values: Floats  # (species)
+    previous_pressure: float
+
+
 class ActrisFlags:
     """One code for each species; where several apply, the gravest."""
-
-    SAVED = ("_previous", "_previous_pressure")
 
     def __init__(self, settings: AnalysisSettings, names: Sequence[str], units: Sequence[str]) -> None:
         self._quality, self._aerosol = settings.quality, settings.aerosol
@@ -27,6 +32,13 @@ class ActrisFlags:
         self._fixed_limits = np.array([settings.quality.detection_limits.get(name, np.nan) for name in names])
         self._previous = np.full(len(names), np.nan)
         self._previous_pressure = np.nan
+
+    def save(self) -> SavedActrisFlags:
+        return SavedActrisFlags(self._previous, self._previous_pressure)
+
+    def restore(self, saved: SavedActrisFlags) -> None:
+        self._previous = saved.previous_values
+        self._previous_pressure = saved.previous_pressure
 
     def judge(
         self, value: Floats, detection_limit: Floats, airbeam: float, aux: Mapping[str, float]

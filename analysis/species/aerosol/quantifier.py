@@ -24,7 +24,7 @@ from .corrections import (
 )
 from .markers import interference_variance, marker_weights
 from .organics import Reading
-from .quality import ActrisFlags
+from .quality import ActrisFlags, SavedActrisFlags
 from .routes import Routes, Weights, duty_cycle_correction
 from .signals import Estimate, Signals
 
@@ -52,6 +52,13 @@ class Measured:
     organic_micrograms_per_rate: float
 
 
+@dataclass(frozen=True, eq=False)
+class SavedAerosol:
+    actris_flags: SavedActrisFlags
+    hoa_constant: organics.SavedHoaConstant
+    recent_backgrounds: list[Floats]  # each in ions/s, for the nominal masses and then the fitted ions
+
+
 class AerosolQuantifier:
     extras: tuple[Extra, ...] = (
         Extra("route", "u1", "where value comes from", codes=Route),
@@ -68,8 +75,6 @@ class AerosolQuantifier:
     )
     axes: tuple[Axis, ...] = ()
 
-    SAVED = ("_actris", "_hoa_constant", "_backgrounds")
-
     def __init__(self, method: Method, more_derived: dict[str, str] | None = None) -> None:
         self._method, self._settings, self.routes = method, method.settings.aerosol, Routes(method)
         markers = marker_weights(method)
@@ -81,6 +86,14 @@ class AerosolQuantifier:
         self._actris = ActrisFlags(method.settings, self.names, self.units)
         self._hoa_constant = organics.HoaConstant()
         self._backgrounds: deque[Floats] = deque(maxlen=_BACKGROUNDS_KEPT)
+
+    def save(self) -> SavedAerosol:
+        return SavedAerosol(self._actris.save(), self._hoa_constant.save(), list(self._backgrounds))
+
+    def restore(self, saved: SavedAerosol) -> None:
+        self._actris.restore(saved.actris_flags)
+        self._hoa_constant.restore(saved.hoa_constant)
+        self._backgrounds.extend(saved.recent_backgrounds)
 
     def quantify(self, interval: Interval) -> Quantities:
         sizes = {"name": len(self.names), "unit_mass": self.routes.unit_masses} | {

@@ -1,0 +1,121 @@
+"""An analysis that is saved and restored, by this release and by earlier ones."""
+
+import dataclasses
+import shutil
+from collections import Counter
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pytest
+from workloads import analyse
+
+from tofstream.analysis.analyser import make_analyser
+from tofstream.analysis.intervals.raw_sums import RawSums
+from tofstream.analysis.state.saving import restore_state, save_state
+from tofstream.analysis.state.schema import STATE_FORMAT_VERSION
+from tofstream.analysis.vocabulary.records import SpectrumResult, State
+from tofstream.simulator.catalogue import INSTRUMENTS
+from tofstream.sinks.archive.state_folder import StateFolder
+from tofstream.station.station import make_station
+
+START = 1_700_000_040
+STORED = Path(__file__).parents[2] / "stored"
+
+
+def halves(profile):
+    spectra = [spectrum for spectrum, _ in islice(INSTRUMENTS[profile]().run(0, START), 60)]
+    return make_station({"species": {"interval": 120}}, profile).method, spectra[:35], spectra[35:]
+
+
+def through_a_file(folder, method, analysis, raw_sums=None, name="analysis"):
+    state = StateFolder(folder)
+    state.save(name, save_state(method, analysis, raw_sums or RawSums(120), None))
+    return state.load(name, lambda snapshot: snapshot)
+
+
+def stored(folder, version, name):
+    shutil.copytree(STORED / f"state-{version}", folder / ".state")
+    return StateFolder(folder).load(name, lambda snapshot: snapshot)
+
+
+def restored(snapshot, method, raw_sums=None):
+    analysis = make_analyser(method)
+    return analysis if restore_state(snapshot, method, analysis, raw_sums or RawSums(120)) else None
+
+
+def fed(method, spectra):
+    analysis = make_analyser(method)
+    for spectrum in spectra:
+        analysis.analyse(spectrum)
+    return analysis
+
+
+@pytest.mark.parametrize("version", ["now", 1])
+@pytest.mark.parametrize("profile", ["acsm", "ams", "ptr", "spams"])
+def test_a_restored_analysis_goes_on_as_if_it_had_not_stopped(tmp_path, profile, version):
+    method, first, second = halves(profile)
+    unbroken = fed(method, first)
+    snapshot = through_a_file(tmp_path, method, unbroken) if version == "now" else stored(tmp_path, version, profile)
+    rest, whole = analyse(restored(snapshot, method), second), analyse(unbroken, second)
+    assert (rest.flags == whole.flags).all()
+    assert [row.category for row in rest.rows] == [row.category for row in whole.rows]
+    ours, theirs = rest.intervals[-1], whole.intervals[-1]
+    assert (ours.time, ours.sample_seconds, ours.flags) == (theirs.time, theirs.sample_seconds, theirs.flags)
+    assert np.nanmedian(np.abs(ours.ion_rate - theirs.ion_rate) / (theirs.ion_rate_sigma + 1e-9)) < 0.1
+    assert np.nanmax(np.abs(ours.value - theirs.value)[:5] / (theirs.sigma[:5] + 1e-9)) < 1
+
+
+def test_sums_on_an_earlier_tuning_outlast_a_restart(tmp_path):
+    method, first, second = halves("acsm")
+    analysis = fed(method, first)
+    analysis.start_over()
+    ours = analyse(restored(through_a_file(tmp_path, method, analysis), method), second).intervals[-1]
+    assert ours.sample_seconds == sum(one.duration for one in first + second if one.state == State.SAMPLE)
+
+
+def test_a_state_that_knows_a_label_by_its_written_mass_is_carried_over(tmp_path):
+    """Its interval holds a finished part, and nitrogen as two ions."""
+    _, first, second = halves("acsm")
+    labels = ["O2+", "C4H7+ 55.054", "nitrogen 28.006", "NO+"]
+    snapshot = stored(tmp_path, 1, "written-masses")
+
+    def method_for(labels):
+        return make_station({"species": {"interval": 120}, "ions": {"list": labels}}, "acsm").method
+
+    for changed in (labels[:3], [*labels, "NO2+"], [*labels[:3], "NO2+"], labels[::-1]):
+        assert restored(snapshot, method_for(changed)) is None
+    method = method_for(labels)
+    ours, theirs = analyse(restored(snapshot, method), second), analyse(make_analyser(method), first + second)
+    assert ours.intervals[-1].sample_seconds > sum(row.duration for row in ours.rows if row.state == State.SAMPLE)
+    assert ours.intervals[-1].ion_rate[0] == pytest.approx(theirs.intervals[-1].ion_rate[0], rel=0.02)
+    assert ours.rows[0].ions.rate[2] == pytest.approx(theirs.rows[35].ions.rate[2], rel=0.01)
+
+
+def test_open_raw_sums_outlast_a_restart_and_keep_every_count(tmp_path):
+    method, first, second = halves("ams")
+    analysis, sums, written = make_analyser(method), RawSums(120), Counter()
+    for spectrum in first + second:
+        if spectrum is second[0]:
+            snapshot = through_a_file(tmp_path, method, analysis, sums)
+            sums = RawSums(120)
+            restored(snapshot, method, sums)
+        [row] = [result for result in analysis.analyse(spectrum) if isinstance(result, SpectrumResult)]
+        assert not sums.add(spectrum, row)
+        if row.state != State.TRANSITION:
+            written[row.state] += spectrum.samples.sum(dtype=float)
+    assert {one.state: one.samples.sum(dtype=float) for one in sums.close()} == pytest.approx(written, rel=1e-4)
+
+
+@pytest.mark.parametrize("damage", ["a newer format", "a missing part", "a wrong type"])
+def test_a_state_that_breaks_the_schema_is_refused(tmp_path, damage):
+    method, first, _ = halves("acsm")
+    snapshot = through_a_file(tmp_path, method, fed(method, first[:2]))
+    if damage == "a newer format":
+        snapshot = dataclasses.replace(snapshot, format_version=STATE_FORMAT_VERSION + 1)
+    elif damage == "a missing part":
+        del snapshot.tree["analysis"]["intervals"]["sample"]
+    else:
+        snapshot.tree["analysis"]["model"]["version"] = "one"
+    with pytest.raises(ValueError, match=r"newer|sample|version"):
+        restored(snapshot, method)
