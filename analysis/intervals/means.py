@@ -27,6 +27,9 @@ class Rates:
     unit_mass: Floats
     unit_mass_variance: Floats
     unit_mass_excess_moment: Floats
+    # The share of each ion's rate that the detector may have lost, if a self-check finds it not to be linear. It is
+    # an estimate that is not corrected for, and no part of the variances. It cancels between ions of equal loss.
+    ion_loss: Floats | None = None
 
     @property
     def ion_sigma(self) -> Floats:

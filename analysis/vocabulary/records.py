@@ -157,6 +157,55 @@ class IonRates:
 
 
 @dataclass(frozen=True, eq=False)
+class GuestRates:
+    """The peaks that are fitted although the list lacks them, in order of m/z."""
+
+    number: NDArray[np.int64]  # from 1; it names a guest for as long as that stays. 0 for one of a single interval
+    mz: Floats
+    mz_sigma_ppm: Floats
+    rate: Singles  # ions/s
+    sigma: Singles
+
+
+NO_GUESTS = GuestRates(np.empty(0, np.int64), np.empty(0), np.empty(0), *np.empty((2, 0), np.float32))
+
+
+@dataclass(frozen=True)
+class Check:
+    """A self-check: an assumption that the data can test."""
+
+    name: str  # also that of its alert
+    meaning: str  # what its value is
+    units: str
+    advice: str  # one line, for when it fails
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What a self-check found. The value is NaN where the data cannot tell."""
+
+    value: float = math.nan
+    sigma: float = math.nan
+    failed: bool = False
+    action: str = ""  # what was done about it, in words
+
+
+@dataclass(frozen=True, eq=False)
+class AxisResiduals:
+    """How far true m/z lie from the calibration's law, as found minus true m/z."""
+
+    curve_ppm: Floats  # on AXIS_MZ; NaN outside the spectrum
+    sigma_ppm: Floats  # of one peak's position about the curve
+    point_mz: Floats  # the peaks that the curve rests on
+    point_ppm: Floats
+    point_sigma_ppm: Floats
+
+
+AXIS_MZ: Floats = np.linspace(1.0, 64.0, 253) ** 2
+NO_AXIS_RESIDUALS = AxisResiduals(*np.full((2, AXIS_MZ.size), np.nan), *np.empty((3, 0)))
+
+
+@dataclass(frozen=True, eq=False)
 class SpectrumResult:
     """What one spectrum gives. The Layout names its calibrants, ions and unit masses."""
 
@@ -174,6 +223,7 @@ class SpectrumResult:
     unit_mass_rate: Singles  # ions/s at m/z 1, 2, ...
     aux: Mapping[str, float]
     category: str = ""
+    guests: GuestRates = NO_GUESTS
 
     def interval_number(self, interval_seconds: float) -> int:
         """A spectrum belongs to the interval that holds its middle."""
@@ -206,6 +256,8 @@ class IntervalResult:
     note: str = ""  # what is missing, in words
     first_time: float = 0.0  # of the first spectrum in it
     replaces_part: bool = False  # it holds the part of it that was written when the daemon stopped
+    guests: GuestRates = NO_GUESTS  # in the sample, not clipped at zero
+    verdicts: tuple[Verdict, ...] = ()  # for each of Layout.checks
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,6 +270,7 @@ class FitPicture:
     baseline: Floats
     model: Floats
     components: Mapping[int, Floats]  # by the ion's place in the list
+    guests: Mapping[float, Floats] = field(default_factory=dict)  # by m/z
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,6 +293,8 @@ class ModelReport:
     ion_group: NDArray[np.int64]  # -1 outside the spectrum
     ions: IonRates  # of the rolling sum
     worst_fits: tuple[FitPicture, ...]
+    guests: GuestRates = NO_GUESTS  # of the rolling sum
+    axis: AxisResiduals = NO_AXIS_RESIDUALS
 
 
 SHAPE_OFFSETS_FWHM: Floats = np.linspace(-12.0, 12.0, 1201)
@@ -308,6 +363,7 @@ class Layout:
     unit_masses: int
     extras: tuple[Extra, ...]
     axes: tuple[Axis, ...]
+    checks: tuple[Check, ...] = ()
 
 
 def resolving_power_at(mz: Floats, curve: Floats) -> Floats:

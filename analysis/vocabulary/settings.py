@@ -66,6 +66,7 @@ class PeakSettings(Section):
     shape: str | None = None
     refresh: Positive = 600.0  # seconds
     discover: bool = True
+    guests: bool = True
 
 
 class UncertaintySettings(Section):
