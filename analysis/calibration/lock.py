@@ -6,6 +6,7 @@ margin, and every other trial too.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,8 @@ _MOST_COMB_LOG_ODDS = 12.0
 _FINAL_SLACK_PPM = 40.0
 _SHORTLIST = 24
 _OTHER_EXPONENTS = (0.4993, 0.5007, 0.4984, 0.5016)
-_TRIALS_AT_ONCE, _MOST_TRIALS = 2000, 400_000
+_TRIALS_AT_ONCE = 2000
+_MOST_TRIALS = 400_000
 _PEAKS_SCORED = 80
 _MOST_HINTED = 150
 _LOWEST_RESOLVING_POWER = 80.0
@@ -34,6 +36,8 @@ _LOWEST_RESOLVING_POWER = 80.0
 
 @dataclass(frozen=True, eq=False)
 class Lock:
+    """A first calibration, and the peaks that it rests on: calibrants, and known formulas beyond them."""
+
     fit: CalibrationFit
     calibrants: Positions
     library_matches: Positions
@@ -41,11 +45,13 @@ class Lock:
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
+    """A law, with the evidence from the calibrants and from the comb of whole masses."""
+
     law: Calibration
     calibrant_log_odds: float
     comb_log_odds: float
-    calibrants: Indices
-    peaks: Indices
+    calibrants: Indices  # those that were matched
+    peaks: Indices  # the peak of each
 
     @property
     def log_odds(self) -> float:
@@ -54,6 +60,12 @@ class _Trial:
     @property
     def safe_log_odds(self) -> float:
         return self.calibrant_log_odds + min(self.comb_log_odds, _MOST_COMB_LOG_ODDS)
+
+
+class _Search(NamedTuple):
+    strongest: int  # how many peaks to try
+    hinted: Floats | None  # the calibrants' bins, if a hint is to be followed
+    exponent: float
 
 
 def _normal(miss: Floats, sigma: Floats) -> Floats:
@@ -66,7 +78,9 @@ def _nearest(ordered: Floats, values: Floats) -> Indices:
 
 class _Matcher:
     def __init__(self, peaks: FoundPeaks, calibrant_mz: Floats, known_mz: Floats, ranges: Floats) -> None:
-        self.peaks, self.calibrant_mz, self.known_mz = peaks, np.unique(calibrant_mz), known_mz
+        self.peaks = peaks
+        self.calibrant_mz = np.unique(calibrant_mz)
+        self.known_mz = known_mz
         # A long list of calibrants is there to suit many instruments, so fewer of them are expected in any one.
         self.presence = min(0.6, 7 / self.calibrant_mz.size)
         self.range_ends = ranges.ravel()
@@ -92,9 +106,8 @@ class _Matcher:
             close = np.hypot(self.peaks.sigma_bins[nearest], 0.25 * sigma)
             likelihood = 0.35 * likelihood + 0.65 * _normal(miss, close)
         in_range = np.searchsorted(self.range_ends, expected) % 2 == 1
-        return nearest, np.where(
-            in_range, np.log(1 - self.presence + self.presence * likelihood / self.density[nearest]), -0.3
-        )
+        odds = 1 - self.presence + self.presence * likelihood / self.density[nearest]
+        return nearest, np.where(in_range, np.log(odds), -0.3)
 
     def pairs(self, strongest: int, hinted: Floats | None, exponent: float) -> Floats:
         """Rows of p1 and p2 for the most promising pairs of pairs."""
@@ -110,15 +123,15 @@ class _Matcher:
         possible = np.ones(p1.shape, bool)
         if hinted is not None:
             for calibrant, peak in ((light, early), (heavy, late)):
-                possible &= (
-                    np.abs(top[peak] - hinted[calibrant, None]) < 0.5 * _HINT_TOLERANCE * p1 * root[calibrant, None]
-                )
+                tolerance_bins = 0.5 * _HINT_TOLERANCE * p1 * root[calibrant, None]
+                possible &= np.abs(top[peak] - hinted[calibrant, None]) < tolerance_bins
         trials = np.stack([p1[possible], p2[possible]], axis=1)
         scores = np.empty(len(trials))
         for start in range(0, len(trials), _TRIALS_AT_ONCE):
             some = slice(start, start + _TRIALS_AT_ONCE)
             flight = trials[some, :1] * root
-            scores[some] = self.match(flight + trials[some, 1:], 0.5e-6 * flight, 150.0)[1].sum(axis=1)
+            _, log_odds = self.match(flight + trials[some, 1:], 0.5e-6 * flight, 150.0)
+            scores[some] = log_odds.sum(axis=1)
         return trials[np.argsort(-scores)]
 
     def polish(self, law: Calibration) -> _Trial | None:
@@ -130,7 +143,8 @@ class _Matcher:
             hit = np.flatnonzero(log_odds > 0)
             if hit.size < 2 or np.unique(nearest[hit]).size < hit.size:
                 return None
-            freedoms = 3 if hit.size >= (5 if law.p3 == 0.5 else 3) else 2
+            hits_for_free_exponent = 5 if law.p3 == 0.5 else 3
+            freedoms = 3 if hit.size >= hits_for_free_exponent else 2
             law = _quick_fit(
                 mz[hit], self.peaks.bin[nearest[hit]], self.peaks.fwhm_bins[nearest[hit]], law.p3, freedoms
             )
@@ -149,14 +163,17 @@ class _Matcher:
         mz = np.maximum(law.mz(self.peaks.bin[others]), 1e-3)
         # Peaks at one nominal mass are not independent witnesses, but those half way between two are.
         _, first = np.unique(np.round(2 * mz), return_index=True)
-        others, mz = others[first], mz[first]
+        others = others[first]
+        mz = mz[first]
         per_th = law.bins_per_th(mz)
         sigma_th = np.hypot(np.hypot(0.12 * self.peaks.fwhm_bins, self.peaks.sigma_bins)[others] / per_th, 60e-6 * mz)
         band_th = np.minimum(0.01 + 0.0013 * mz + 2 * sigma_th, 0.5)
-        near_whole = (np.abs(mz - np.round(mz)) <= band_th) / (2 * band_th)
+        is_near_whole = np.abs(mz - np.round(mz)) <= band_th
         telling = (band_th < 0.3) & (mz > 0.9)
-        if _looks_rescaled(np.round(mz[telling]), near_whole[telling] > 0):
+        if _looks_rescaled(np.round(mz[telling]), is_near_whole[telling]):
             return -np.inf
+        # Probability densities, per Th.
+        near_whole = np.where(is_near_whole, 1 / (2 * band_th), 0.0)
         on_formula = near_whole.copy()
         starts, stops = np.searchsorted(self.known_mz, np.round(mz)[:, None] + [-0.5, 0.5]).T
         for k in np.flatnonzero(stops > starts):
@@ -164,8 +181,25 @@ class _Matcher:
         odds = np.where(mz < 0.9, 0.3, 0.1 + 0.5 * near_whole + 0.4 * on_formula)
         return float(np.log(odds).sum())
 
-    def best(self, strongest: int, hinted: Floats | None, exponent: float = 0.5) -> _Trial | None:
-        pairs = self.pairs(strongest, hinted, exponent)
+    def best(self, search: _Search) -> _Trial | None:
+        """None unless one trial is both convincing and without a rival."""
+        pairs = self.pairs(search.strongest, search.hinted, search.exponent)
+        trials = self._shortlist(pairs, search.exponent)
+        if not trials:
+            return None
+        winner = max(trials, key=lambda trial: trial.log_odds)
+        trial_count = len(pairs)
+        if search.exponent != 0.5:
+            trial_count *= 10 * len(_OTHER_EXPONENTS)
+        log_trials = np.log(trial_count)
+        if search.hinted is None:
+            convincing = winner.calibrants.size >= 3 and winner.safe_log_odds > log_trials + _LOG_ODDS_NEEDED
+        else:
+            convincing = self._hint_is_confirmed(winner, search.hinted, log_trials)
+        return winner if convincing and not self._has_rival(winner, trials) else None
+
+    def _shortlist(self, pairs: Floats, exponent: float) -> list[_Trial]:
+        """Polish the first of the laws that differ from each other."""
         trials: list[_Trial] = []
         tried: list[Floats] = []
         span = self.calibrant_mz[[0, -1]]
@@ -175,26 +209,21 @@ class _Matcher:
             if tried and (np.abs(np.array(tried) - law.bin(span)) < same_bins).all(axis=1).any():
                 continue
             tried.append(law.bin(span))
-            if (trial := self.polish(law)) is not None:
+            trial = self.polish(law)
+            if trial is not None:
                 trials.append(trial)
             if len(tried) == _SHORTLIST:
                 break
-        if not trials:
-            return None
-        winner = max(trials, key=lambda trial: trial.log_odds)
-        log_trials = np.log(len(pairs) * (1 if exponent == 0.5 else 10 * len(_OTHER_EXPONENTS)))
-        if hinted is None:
-            convincing = winner.calibrants.size >= 3 and winner.safe_log_odds > log_trials + _LOG_ODDS_NEEDED
-        else:
-            convincing = self._hint_is_confirmed(winner, hinted, log_trials)
-        matched_mz = self.calibrant_mz[winner.calibrants]
+        return trials
+
+    def _has_rival(self, winner: _Trial, trials: list[_Trial]) -> bool:
+        """Whether a trial that puts the calibrants elsewhere is nearly as good."""
+        mz = self.calibrant_mz[winner.calibrants]
         for rival in trials:
-            apart = (
-                np.abs(rival.law.bin(matched_mz) - self.peaks.bin[winner.peaks]) / self.peaks.fwhm_bins[winner.peaks]
-            )
-            if np.median(apart) > 1.0 and rival.log_odds > winner.log_odds - _LOG_MARGIN_OVER_RIVAL:
-                return None
-        return winner if convincing else None
+            apart_fwhm = np.abs(rival.law.bin(mz) - self.peaks.bin[winner.peaks]) / self.peaks.fwhm_bins[winner.peaks]
+            if np.median(apart_fwhm) > 1.0 and rival.log_odds > winner.log_odds - _LOG_MARGIN_OVER_RIVAL:
+                return True
+        return False
 
     def _hint_is_confirmed(self, trial: _Trial, hinted: Floats, log_trials: float) -> bool:
         per_ppm = trial.law.bins_per_ppm(self.calibrant_mz[trial.calibrants])
@@ -205,25 +234,35 @@ class _Matcher:
         close = np.median(np.abs(self.peaks.bin[trial.peaks] - hinted[trial.calibrants]) / per_ppm) < _GOOD_HINT_PPM
         in_range = int(np.count_nonzero(np.searchsorted(self.range_ends, hinted) % 2))
         complete = 2 * trial.calibrants.size > min(in_range, 9)
-        return bool(not_noise and trial.calibrant_log_odds > _LOG_ODDS_NEEDED - 6 * close - 6 * complete)
+        needed = _LOG_ODDS_NEEDED
+        if close:
+            needed -= 6
+        if complete:
+            needed -= 6
+        return bool(not_noise and trial.calibrant_log_odds > needed)
 
     def refine(self, trial: _Trial, law: Law) -> Lock:
+        """The final fit, through the trial's calibrants and the library's matches."""
+        peaks = self.peaks
+        widths = peaks.fwhm_bins[trial.peaks]
+        sigma = np.hypot(peaks.sigma_bins[trial.peaks], 0.03 * widths)
+        calibrants = Positions(self.calibrant_mz[trial.calibrants], peaks.bin[trial.peaks], sigma, widths)
+        support = self._library_matches(trial, calibrants, law) if self.known_mz.size > 1 else NO_POSITIONS
+        return Lock(fit_calibration(calibrants, support, law), calibrants, support)
+
+    def _library_matches(self, trial: _Trial, calibrants: Positions, law: Law) -> Positions:
         """Reach beyond the calibrants, step by step, through peaks that only one known formula can explain."""
         peaks = self.peaks
-        mz, widths = self.calibrant_mz[trial.calibrants], peaks.fwhm_bins[trial.peaks]
-        calibrants = Positions(
-            mz, peaks.bin[trial.peaks], np.hypot(peaks.sigma_bins[trial.peaks], 0.03 * widths), widths
-        )
         # The library has no isotopes, and would take one for a compound with nitrogen.
         rough_mz = trial.law.mz(peaks.bin)
         above = rough_mz[:, None] - rough_mz
-        isotope = ((np.abs(np.abs(above - 1.503) - 0.5) < 0.012) & (peaks.area[:, None] < 0.25 * peaks.area)).any(
-            axis=1
-        )
-        others = np.setdiff1d(np.flatnonzero((peaks.significance > 10) & ~isotope), trial.peaks)
-        found, widths = peaks.bin[others], peaks.fwhm_bins[others]
+        one_or_two_above = np.abs(np.abs(above - 1.503) - 0.5) < 0.012
+        is_isotope = (one_or_two_above & (peaks.area[:, None] < 0.25 * peaks.area)).any(axis=1)
+        others = np.setdiff1d(np.flatnonzero((peaks.significance > 10) & ~is_isotope), trial.peaks)
+        found = peaks.bin[others]
+        widths = peaks.fwhm_bins[others]
         support = NO_POSITIONS
-        for _ in range(10 if self.known_mz.size > 1 else 0):
+        for _ in range(10):
             fit = fit_calibration(calibrants, support, "sqrt" if law == "sqrt" else "free")
             expected = fit.law.bin(self.known_mz)
             nearest = _nearest(expected, found)
@@ -235,14 +274,16 @@ class _Matcher:
                 break
             sigma = np.hypot(peaks.sigma_bins[others], 0.12 * widths)
             support = Positions(self.known_mz[nearest], found, sigma, widths)[sure]
-        return Lock(fit_calibration(calibrants, support, law), calibrants, support)
+        return support
 
 
 def _looks_rescaled(nominal: Floats, near_whole: Mask) -> bool:
     """Halving or doubling every m/z keeps many peaks on whole masses, and can match calibrants too."""
     strays = np.count_nonzero(~near_whole)
     on_multiples = max(np.count_nonzero(nominal[near_whole] % factor == 0) for factor in (2, 3))
-    return bool(strays > 2 + 0.2 * nominal.size or (nominal.size >= 12 and on_multiples >= 0.95 * near_whole.sum()))
+    looks_halved = strays > 2 + 0.2 * nominal.size
+    looks_multiplied = nominal.size >= 12 and on_multiples >= 0.95 * near_whole.sum()
+    return bool(looks_halved or looks_multiplied)
 
 
 def _quick_fit(mz: Floats, bins: Floats, fwhm_bins: Floats, exponent: float, freedoms: int) -> Calibration:
@@ -261,31 +302,37 @@ def _quick_fit(mz: Floats, bins: Floats, fwhm_bins: Floats, exponent: float, fre
 def find_lock(
     peaks: FoundPeaks, calibrant_mz: Floats, known_mz: Floats, ranges: Floats, hint: CalibrationHint | None, law: Law
 ) -> Lock | None:
-    """`known_mz` is the sorted library, and `ranges` holds the start and stop of each stretch of recorded bins."""
+    """None unless the peaks leave no doubt.
+
+    `known_mz` is the sorted library, and `ranges` is (stretch, 2): start and stop of the recorded bins.
+    """
     if peaks.bin.size < 2:
         return None
     matcher = _Matcher(peaks, calibrant_mz, known_mz, ranges)
     hinted = None if hint is None else np.clip(bins_from_hint(hint, matcher.calibrant_mz), -1e12, 1e12)
-    searches: list[tuple[int, Floats | None, float]] = [
-        (16, None, 0.5),
-        (48, None, 0.5),
-        *((32, None, exponent) for exponent in _OTHER_EXPONENTS),
-    ]
-    # With few calibrants there is time to try the weak peaks too.
-    if (affordable := int(_MOST_TRIALS**0.5 * 2 / calibrant_mz.size)) > 48 and peaks.bin.size > 48:
-        searches.insert(2, (affordable, None, 0.5))
-    if hinted is not None:
-        searches[:0] = [(_MOST_HINTED, hinted, exponent) for exponent in (0.5, *_OTHER_EXPONENTS)]
     best = None
-    for strongest, expected, exponent in searches:
-        # The pattern overrules a hint that finds only a weak match.
-        if (
-            best is not None
-            and best.log_odds > 3 * _LOG_ODDS_NEEDED
-            and best.calibrants.size > min(2 * calibrant_mz.size / 3, 8)
-        ):
-            break
-        trial = matcher.best(strongest, expected, exponent)
+    for search in _searches(peaks.bin.size, calibrant_mz.size, hinted):
+        trial = matcher.best(search)
         if trial is not None and (best is None or trial.log_odds > best.log_odds + _LOG_MARGIN_OVER_RIVAL):
             best = trial
+        # Only a strong match ends the search, so the pattern overrules a hint that finds a weak one.
+        if best is not None and _is_strong(best, calibrant_mz.size):
+            break
     return None if best is None else matcher.refine(best, law)
+
+
+def _searches(peak_count: int, calibrant_count: int, hinted: Floats | None) -> list[_Search]:
+    """The likeliest to succeed first."""
+    searches = []
+    if hinted is not None:
+        searches += [_Search(_MOST_HINTED, hinted, exponent) for exponent in (0.5, *_OTHER_EXPONENTS)]
+    searches += [_Search(16, None, 0.5), _Search(48, None, 0.5)]
+    # With few calibrants there is time to try the weak peaks too.
+    affordable = int(_MOST_TRIALS**0.5 * 2 / calibrant_count)
+    if affordable > 48 and peak_count > 48:
+        searches.append(_Search(affordable, None, 0.5))
+    return searches + [_Search(32, None, exponent) for exponent in _OTHER_EXPONENTS]
+
+
+def _is_strong(trial: _Trial, calibrant_count: int) -> bool:
+    return trial.log_odds > 3 * _LOG_ODDS_NEEDED and trial.calibrants.size > min(2 * calibrant_count / 3, 8)

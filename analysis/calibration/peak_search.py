@@ -1,6 +1,7 @@
 """Peaks in a spectrum of which nothing is known yet: neither calibration, nor width, nor units."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ DEFAULT_NOISE_FACTOR = 1.2**2  # Hings's allowance for the spread of single-ion 
 
 @dataclass(frozen=True, eq=False)
 class FoundPeaks:
-    """Largest first."""
+    """One value for each peak, the largest first. Areas are in the unit of the counts that were searched."""
 
     bin: Floats
     fwhm_bins: Floats
@@ -26,7 +27,14 @@ class FoundPeaks:
 
     @property
     def sigma_bins(self) -> Floats:
+        """The standard error of each position."""
         return self.fwhm_bins / self.significance
+
+
+class _Candidate(NamedTuple):
+    significance: float
+    bin: float
+    scale: int  # bins in one cell
 
 
 def rough_noise(counts: Floats, recorded: Mask, units_known: bool) -> Noise:
@@ -47,34 +55,21 @@ def rough_noise(counts: Floats, recorded: Mask, units_known: bool) -> Noise:
 
 
 def find_peaks(counts: Floats, recorded: Mask, noise: Noise) -> FoundPeaks:
-    """Look at every scale, and keep each peak from the scale that shows it best."""
-    candidates: list[tuple[float, float, int]] = []
-    binned, whole, scale = counts, recorded, 1
-    while binned.size >= 64 and scale <= 512:
-        significance = _significance(binned, whole, scale, noise)
-        middle = significance[1:-1]
-        tops = (
-            np.flatnonzero((middle > _SIGNIFICANCE) & (middle >= significance[:-2]) & (middle > significance[2:])) + 1
-        )
-        tops = tops[np.argsort(-significance[tops])[: 2 * _MOST_PEAKS]]
-        candidates += [(float(significance[top]), (top + 0.5) * scale - 0.5, scale) for top in tops]
-        even = binned.size // 2 * 2
-        binned, whole, scale = binned[:even:2] + binned[1:even:2], whole[:even:2] & whole[1:even:2], scale * 2
-
+    """Look at every scale, and keep each peak from the scale that shows it best. The arrays hold a value per bin."""
     taken = np.zeros(counts.size, bool)
     peaks: list[tuple[float, float, float, float]] = []
-    # A strong peak is as significant at every coarse scale, so finer ones get a slight lead.
-    candidates.sort(key=lambda candidate: -candidate[0] * candidate[2] ** -0.1)
-    for strength, guess, scale in candidates[: 16 * _MOST_PEAKS]:
+    for significance, guess, scale in _candidates(counts, recorded, noise)[: 16 * _MOST_PEAKS]:
         # A coarse scale finds a peak that is already measured a whole cell away.
         if taken[max(int(guess) - scale, 0) : int(guess) + scale + 1].any():
             continue
         measured = _measure(counts, int(guess), scale)
-        if measured is None or taken[int(measured[0])]:
+        if measured is None:
             continue
         centre, fwhm, area = measured
+        if taken[int(centre)]:
+            continue
         taken[max(int(centre - 0.7 * fwhm), 0) : int(centre + 0.7 * fwhm) + 2] = True
-        peaks.append((centre, fwhm, area, strength))
+        peaks.append((centre, fwhm, area, significance))
         if len(peaks) == _MOST_PEAKS:
             break
     table = np.array(sorted(peaks, key=lambda peak: -peak[2])).reshape(-1, 4)
@@ -84,14 +79,37 @@ def find_peaks(counts: Floats, recorded: Mask, noise: Noise) -> FoundPeaks:
     return FoundPeaks(*table[~satellite].T)
 
 
+def _candidates(counts: Floats, recorded: Mask, noise: Noise) -> list[_Candidate]:
+    """The maxima of the spectrum in cells of 1, 2, 4, ... bins, the most significant first."""
+    candidates: list[_Candidate] = []
+    binned = counts
+    whole = recorded
+    scale = 1
+    while binned.size >= 64 and scale <= 512:
+        significance = _significance(binned, whole, scale, noise)
+        middle = significance[1:-1]
+        is_top = (middle > _SIGNIFICANCE) & (middle >= significance[:-2]) & (middle > significance[2:])
+        tops = np.flatnonzero(is_top) + 1
+        tops = tops[np.argsort(-significance[tops])[: 2 * _MOST_PEAKS]]
+        candidates += [_Candidate(float(significance[top]), (top + 0.5) * scale - 0.5, scale) for top in tops]
+        even = binned.size // 2 * 2
+        binned = binned[:even:2] + binned[1:even:2]
+        whole = whole[:even:2] & whole[1:even:2]
+        scale *= 2
+    # A strong peak is as significant at every coarse scale, so finer ones get a slight lead.
+    return sorted(candidates, key=lambda candidate: -candidate.significance * candidate.scale**-0.1)
+
+
 def _significance(binned: Floats, whole: Mask, scale: int, noise: Noise) -> Floats:
     """How far three cells stand above the higher of their two flanks."""
     triple = binned[:-2] + binned[1:-1] + binned[2:]
-    centre, flank = triple[4:-4], np.maximum(triple[:-8], triple[8:])
+    centre = triple[4:-4]
+    flank = np.maximum(triple[:-8], triple[8:])
     ions = np.maximum(centre + flank - 6 * scale * noise.quiet_level_per_bin, 0.0) + noise.factor
     significance = np.zeros(binned.size)
-    significance[5:-5] = (centre - flank) / np.sqrt(noise.factor * ions + 6 * scale * noise.quiet_variance_per_bin)
-    significance[5:-5] *= whole[:-10] & whole[5:-5] & whole[10:]
+    sigma = np.sqrt(noise.factor * ions + 6 * scale * noise.quiet_variance_per_bin)
+    is_recorded = whole[:-10] & whole[5:-5] & whole[10:]
+    significance[5:-5] = np.where(is_recorded, (centre - flank) / sigma, 0.0)
     return significance
 
 
@@ -99,17 +117,19 @@ def _measure(counts: Floats, guess: int, scale: int) -> tuple[float, float, floa
     """Apex, width at half height and area of the peak near `guess`."""
     start = max(guess - 8 * scale - 4, 0)
     window = counts[start : guess + 8 * scale + 5]
-    box = scale | 1
+    box = scale | 1  # odd, so that smoothing moves nothing
     while True:
         smooth = np.convolve(window, np.full(box, 1.0 / box), "same")
         smooth -= np.sort(smooth)[smooth.size // 5]
         near = max(guess - start - 2 * scale, 0)
         top = near + int(smooth[near : guess - start + 2 * scale + 1].argmax())
         half = smooth[top] / 2
-        below_left, below_right = np.flatnonzero(smooth[:top] < half), np.flatnonzero(smooth[top:] < half)
+        below_left = np.flatnonzero(smooth[:top] < half)
+        below_right = np.flatnonzero(smooth[top:] < half)
         if half <= 0 or not below_left.size or not below_right.size:
             return None
-        left, right = below_left[-1], top + below_right[0]
+        left = below_left[-1]
+        right = top + below_right[0]
         if smooth[left:right].max() > smooth[top]:
             return None
         fwhm = right - left - (half - smooth[left]) / (smooth[left + 1] - smooth[left])

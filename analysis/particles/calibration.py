@@ -1,6 +1,7 @@
 """One particle's own calibration: a straight line through the reference ions that it shows (SPAMS paper, 3.1)."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,19 +35,22 @@ class ParticleCalibration:
     resolving_power: float
 
 
-def _peaks_near(
-    mz: Floats, signal: Floats, centre: float, settings: ParticleSettings
-) -> list[tuple[float, float, float]]:
-    """Height, centroid and width of the maxima within the tolerance."""
+class _Peak(NamedTuple):
+    height: float
+    mz: float  # of the centroid
+    width_th: float
+
+
+def _peaks_near(mz: Floats, signal: Floats, centre: float, settings: ParticleSettings) -> list[_Peak]:
+    """The maxima within the tolerance."""
     first, stop = np.searchsorted(mz, [centre - settings.tolerance, centre + settings.tolerance]).clip(1, mz.size - 1)
     middle = signal[first:stop]
+    is_top = (middle >= signal[first - 1 : stop - 1]) & (middle > signal[first + 1 : stop + 1])
     peaks = []
-    for top in first + np.flatnonzero(
-        (middle >= settings.threshold)
-        & (middle >= signal[first - 1 : stop - 1])
-        & (middle > signal[first + 1 : stop + 1])
-    ):
-        left, right, half = top, top, signal[top] / 2
+    for top in first + np.flatnonzero(is_top & (middle >= settings.threshold)):
+        half = signal[top] / 2
+        left = top
+        right = top
         while left > 1 and half < signal[left - 1] <= signal[top]:
             left -= 1
         while right < mz.size - 2 and half < signal[right + 1] <= signal[top]:
@@ -56,7 +60,7 @@ def _peaks_near(
         if signal[crown].max() <= signal[top]:
             weight = np.maximum(signal[crown], 0.0) ** 2
             width = signal[crown].sum() / signal[top] * (mz[top + 1] - mz[top])
-            peaks.append((float(signal[top]), float(mz[crown] @ weight / weight.sum()), float(width)))
+            peaks.append(_Peak(float(signal[top]), float(mz[crown] @ weight / weight.sum()), float(width)))
     return peaks
 
 
@@ -65,11 +69,14 @@ def calibrate_particle(
 ) -> ParticleCalibration | None:
     """None if too few references agree. `mz` is the coarse axis of one polarity."""
     found, widths = np.full((2, reference_mz.size), np.nan)
-    for k, true in enumerate(reference_mz.tolist()):
+    for k, true_mz in enumerate(reference_mz.tolist()):
+        near = _peaks_near(mz, signal, true_mz, settings)
         # Where two references share a nominal mass, the coarse calibration tells which a peak is.
-        own = [peak for peak in _peaks_near(mz, signal, true, settings) if np.abs(reference_mz - peak[1]).argmin() == k]
+        own = [peak for peak in near if np.abs(reference_mz - peak.mz).argmin() == k]
         if own:
-            _, found[k], widths[k] = max(own)
+            tallest = max(own)
+            found[k] = tallest.mz
+            widths[k] = tallest.width_th
     used = np.isfinite(found)
     while used.sum() >= settings.fewest_references and np.ptp(reference_mz[used]) > 5:
         design = np.stack([found[used], np.ones(used.sum())], axis=1)
@@ -77,10 +84,9 @@ def calibrate_particle(
         slope, intercept = solver @ reference_mz[used]
         residual = np.where(used, slope * found + intercept - reference_mz, np.nan)
         # Against the line through the others, or a lone heavy reference would never look wrong.
-        surprise = np.abs(residual[used]) / np.sqrt(np.maximum(1 - np.diag(design @ solver), 0.02))
-        if surprise.max() <= _OUTLIER_SHARE * settings.tolerance:
-            return ParticleCalibration(
-                float(slope), float(intercept), residual, float(np.median((reference_mz / widths)[used]))
-            )
-        used[np.flatnonzero(used)[surprise.argmax()]] = False
+        miss_th = np.abs(residual[used]) / np.sqrt(np.maximum(1 - np.diag(design @ solver), 0.02))
+        if miss_th.max() <= _OUTLIER_SHARE * settings.tolerance:
+            resolving_power = float(np.median((reference_mz / widths)[used]))
+            return ParticleCalibration(float(slope), float(intercept), residual, resolving_power)
+        used[np.flatnonzero(used)[miss_th.argmax()]] = False
     return None

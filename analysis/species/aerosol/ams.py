@@ -24,6 +24,8 @@ _SIZE_SIGNIFICANCE = 5.0
 
 
 class AmsQuantifier(AerosolQuantifier):
+    """The aerosol species, with what high resolution and a chopper add to them."""
+
     extras: tuple[Extra, ...] = (
         *AerosolQuantifier.extras,
         Extra("size_distribution", "f4", "dM/dlog10(d)", MASS, ("size_species", "diameter")),
@@ -54,22 +56,24 @@ class AmsQuantifier(AerosolQuantifier):
 
     def _organic_ion_weights(self, measured: Measured) -> Floats | None:
         """Each organic ion as weights on the signals; None unless the instrument and the list allow that."""
-        co2, rates, count = self._method.index_of("CO2+"), measured.difference, self.routes.unit_masses
-        if co2 is None or not rates.ion_resolving_power[co2] >= _HIGH_RESOLVING_POWER:
+        co2 = self._method.index_of("CO2+")
+        if co2 is None or not measured.difference.ion_resolving_power[co2] >= _HIGH_RESOLVING_POWER:
             return None
         weights = np.zeros((len(self._ions), self.routes.signal_mz.size))
-        weights[np.arange(self._fitted.size), count + self._fitted] = duty_cycle_correction(
-            self._method.table.mz[self._fitted]
-        )
+        duty_cycle = duty_cycle_correction(self._method.table.mz[self._fitted])
+        weights[np.arange(self._fitted.size), self.routes.unit_masses + self._fitted] = duty_cycle
         # What the table takes off m/z 44, for the air and for Pieber's effect, is all CO2+.
-        taken_off = measured.weights.spectra["Org"][43] * (np.arange(weights.shape[1]) != 43)
-        organic_co2 = weights[(row := int(np.flatnonzero(self._fitted == co2)[0]))] + taken_off
-        weights[row], weights[self._fitted.size :] = organic_co2, np.outer(list(SHARES_OF_CO2.values()), organic_co2)
+        taken_off = measured.weights.spectra["Org"][43].copy()
+        taken_off[43] = 0.0
+        co2_row = int(np.flatnonzero(self._fitted == co2)[0])
+        weights[co2_row] += taken_off
+        weights[self._fitted.size :] = np.outer(list(SHARES_OF_CO2.values()), weights[co2_row])
         return weights
 
     def _fill_derived(self, result: Quantities, interval: Interval, measured: Measured) -> None:
         super()._fill_derived(result, interval, measured)
-        if (weights := self._organic_ion_weights(measured)) is not None:
+        weights = self._organic_ion_weights(measured)
+        if weights is not None:
             by_family = (self._analysis.family_matrix * self._with_carbon_13) @ weights
             families = measured.signals.estimate(by_family).scaled(measured.organic_micrograms_per_rate)
             for k in np.flatnonzero(by_family.any(axis=1)).tolist():
@@ -83,52 +87,57 @@ class AmsQuantifier(AerosolQuantifier):
         signals = measured.signals
 
         def ratios(values: Floats) -> Floats:
-            return np.array(list(vars(self._analysis.improved_ambient(values)).values()))
+            found = self._analysis.improved_ambient(values)
+            return np.array([found.oxygen_to_carbon, found.hydrogen_to_carbon])
 
-        values, organics = weights @ signals.values, float(measured.weights.totals[0] @ signals.values)
+        values = weights @ signals.values
+        organics = float(measured.weights.totals[0] @ signals.values)
         if not values.sum() > _SMALLEST_LISTED_SHARE * organics:
             return super()._elemental_ratios(result, measured)
-        centre, step = ratios(values), 1e-6 * values.sum()
+        centre = ratios(values)
+        step = 1e-6 * values.sum()
         slopes = np.array([(ratios(values + step * unit) - centre) / step for unit in np.eye(values.size)]).T
         errors = signals.estimate(slopes @ weights)
         result.extras["route"][[self.names.index(name) for name in ("O:C", "H:C", "OSc")]] = Route.FITTED
-        return (centre[0], reading_of(errors, 0)[1]), (centre[1], reading_of(errors, 1)[1])
+        return Reading(centre[0], reading_of(errors, 0).errors), Reading(centre[1], reading_of(errors, 1).errors)
 
     def _fill_sizes(self, result: Quantities, interval: Interval) -> None:
         """By the table, since single steps hold too few ions for fits, and scaled to the published masses."""
-        if (flights := interval.particle_flights) is None:
+        flights = interval.particle_flights
+        if flights is None:
             return
-        settings, aerosol = self._method.settings.size, self._settings
-        pressure = interval.aux.get(aerosol.pressure_trace or "", aerosol.reference_pressure)
-        if aerosol.pressure_trace and aerosol.pressure_trace not in interval.aux:
-            result.flags |= Flag.MISSING_INPUT
-        result.flags |= Flag(0) if settings.curves else Flag.SIZE_UNCALIBRATED
-        edge_seconds = size.flight_seconds(
-            settings, np.clip(size.DIAMETER_EDGES_NM, settings.smallest, settings.largest), pressure
-        )
-        if (above_baseline := size.particle_signal(flights, edge_seconds[0], edge_seconds[-1])) is None:
+        edge_seconds = self._diameter_edge_seconds(result, interval)
+        above_baseline = size.particle_signal(flights, edge_seconds[0], edge_seconds[-1])
+        if above_baseline is None:
             return
-        weights, steps = (
-            self.routes.weights(frozenset()).totals[:, : self.routes.unit_masses],
-            flights.step_edges_seconds,
-        )
-        ions, variance = weights @ above_baseline[0].T, weights**2 @ above_baseline[1].T
-        result.extras["flight_time_signal"][:] = (
-            size.rebin(steps, ions, size.FLIGHT_TIME_EDGES_SECONDS) / flights.seconds
-        )
-        ions, variance = (
-            size.rebin(steps, ions, edge_seconds),
-            np.maximum(size.rebin(steps, variance, edge_seconds), 0.0),
-        )
-        total, mass = ions.sum(axis=1), result.value[: len(PARTS)]
-        detected = (total > _SIZE_SIGNIFICANCE * np.sqrt(variance.sum(axis=1))) & (
-            mass > result.detection_limit[: len(PARTS)]
-        )
-        scale = np.where(detected, mass / np.where(detected, total, 1.0), np.nan)[:, None] / np.diff(
-            np.log10(size.DIAMETER_EDGES_NM)
-        )
+        ions_by_mass, variance_by_mass = above_baseline
+        weights = self.routes.weights(frozenset()).totals[:, : self.routes.unit_masses]
+        steps = flights.step_edges_seconds
+        ions_by_step = weights @ ions_by_mass.T
+        variance_by_step = weights**2 @ variance_by_mass.T
+        by_flight_time = size.rebin(steps, ions_by_step, size.FLIGHT_TIME_EDGES_SECONDS)
+        result.extras["flight_time_signal"][:] = by_flight_time / flights.seconds
+
+        ions = size.rebin(steps, ions_by_step, edge_seconds)
+        variance = np.maximum(size.rebin(steps, variance_by_step, edge_seconds), 0.0)
+        total = ions.sum(axis=1)
+        mass = result.value[: len(PARTS)]
+        has_signal = total > _SIZE_SIGNIFICANCE * np.sqrt(variance.sum(axis=1))
+        detected = has_signal & (mass > result.detection_limit[: len(PARTS)])
+        mass_per_ion = mass / np.where(detected, total, np.nan)
+        scale = mass_per_ion[:, None] / np.diff(np.log10(size.DIAMETER_EDGES_NM))
         scale[:, np.diff(edge_seconds) <= 0] = np.nan
-        result.extras["size_distribution"][:], result.extras["size_distribution_sigma"][:] = (
-            scale * ions,
-            scale * np.sqrt(variance),
-        )
+        result.extras["size_distribution"][:] = scale * ions
+        result.extras["size_distribution_sigma"][:] = scale * np.sqrt(variance)
+
+    def _diameter_edge_seconds(self, result: Quantities, interval: Interval) -> Floats:
+        """The flight time at each edge of the diameter bins. What is missing goes into `result`."""
+        settings = self._method.settings.size
+        trace = self._settings.pressure_trace
+        pressure = interval.aux.get(trace or "", self._settings.reference_pressure)
+        if trace and trace not in interval.aux:
+            result.flags |= Flag.MISSING_INPUT
+        if not settings.curves:
+            result.flags |= Flag.SIZE_UNCALIBRATED
+        diameter_nm = np.clip(size.DIAMETER_EDGES_NM, settings.smallest, settings.largest)
+        return size.flight_seconds(settings, diameter_nm, pressure)

@@ -16,8 +16,10 @@ _PREDICTED_AMMONIUM_LIMIT = 0.5  # µg/m³, as in ACTRIS's real-time export
 
 
 def ions_per_picogram(ionisation_efficiency: float) -> float:
-    per_molecule = ionisation_efficiency < _LARGEST_IONS_PER_MOLECULE
-    return ionisation_efficiency * (NITRATE_MOLECULES_PER_PICOGRAM if per_molecule else 1.0)
+    """From an efficiency in ions per picogram or per molecule."""
+    if ionisation_efficiency < _LARGEST_IONS_PER_MOLECULE:
+        return ionisation_efficiency * NITRATE_MOLECULES_PER_PICOGRAM
+    return ionisation_efficiency
 
 
 def air_is_chopped(sample: Floats, difference: Floats) -> bool:
@@ -34,10 +36,12 @@ def micrograms_per_rate(
 
     def relative(trace: str | None, reference: float) -> float:
         nonlocal flags
-        if trace and not aux.get(trace, 0.0) > 0:
+        if not trace:
+            return 1.0
+        if not aux.get(trace, 0.0) > 0:
             flags |= Flag.MISSING_INPUT
             return 1.0
-        return aux[trace] / reference if trace else 1.0
+        return aux[trace] / reference
 
     if settings.airbeam_reference is None:
         correction = 1 / relative(settings.flow_trace, settings.flow)
@@ -67,4 +71,6 @@ def composition_dependent_efficiency(species: Mapping[str, float], humidity_perc
         elif neutralised >= 0:
             dry = 1 - 0.73 * neutralised
     dry = float(np.clip(dry, 0.5, 1.0))
-    return min(5 * dry - 4 + (1 - dry) / 20 * humidity_percent, 1.0) if humidity_percent >= 80 else dry
+    if humidity_percent >= 80:
+        return min(5 * dry - 4 + (1 - dry) / 20 * humidity_percent, 1.0)
+    return dry

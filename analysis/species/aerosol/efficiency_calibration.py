@@ -11,11 +11,13 @@ from tofstream.analysis.vocabulary.records import Floats
 
 from .routes import Weights, duty_cycle_correction
 
-SALT_DENSITY, SALT_SHAPE_FACTOR = 1.72, 0.8  # g/cm3, and Jayne's
+SALT_DENSITY = 1.72  # g/cm3
+SALT_SHAPE_FACTOR = 0.8  # Jayne's
 EFFECTIVE_DENSITY = SALT_DENSITY * SALT_SHAPE_FACTOR
 _MEAN_FREE_PATH_NM = 66.0
 # Hings's budget: the signal, the counter, the diameter cubed, and the correction for doubly charged particles.
-_SYSTEMATIC, _DOUBLY_CHARGED_SYSTEMATIC = (0.02, 0.05, 0.09), 0.05
+_SYSTEMATIC = (0.02, 0.05, 0.09)
+_DOUBLY_CHARGED_SYSTEMATIC = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,8 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Efficiency:
+    """The result of a calibration. The air beam is in ions/s, and the arrays have a value for each step."""
+
     ions_per_picogram: float
     statistical_error: float  # relative; NaN for a single step
     total_error: float  # relative
@@ -61,8 +65,11 @@ def doubly_charged_diameter_nm(diameter_nm: float) -> float:
 
 def _slope(x: Floats, y: Floats) -> tuple[float, float]:
     """Through the origin, with its standard error from the scatter."""
-    slope, freedom = float(x @ y / (x @ x)), np.count_nonzero(x) - 1
-    return slope, float(np.sqrt(((y - slope * x) ** 2).sum() / freedom / (x @ x))) if freedom else np.nan
+    slope = float(x @ y / (x @ x))
+    freedom = np.count_nonzero(x) - 1
+    if freedom == 0:
+        return slope, np.nan
+    return slope, float(np.sqrt(((y - slope * x) ** 2).sum() / freedom / (x @ x)))
 
 
 def calibrate_efficiency(steps: Sequence[Step], table: Weights, flow_cm3_per_second: float) -> Efficiency:
@@ -78,8 +85,10 @@ def calibrate_efficiency(steps: Sequence[Step], table: Weights, flow_cm3_per_sec
     efficiency, sigma = _slope(salt * 62 / 80, main_ions)
     _, nitrate, _, ammonium, _ = table.totals[:, : signals.shape[1]] @ signals.T
     ammonium_rie, ammonium_sigma = _slope(main_ions * 18 / 62, ammonium)
-    corrected = any(step.doubly_charged_share for step in steps)
-    budget = [*_SYSTEMATIC, _DOUBLY_CHARGED_SYSTEMATIC * corrected, np.nan_to_num(sigma / efficiency)]
+    budget = [*_SYSTEMATIC]
+    if any(step.doubly_charged_share for step in steps):
+        budget.append(_DOUBLY_CHARGED_SYSTEMATIC)
+    budget.append(np.nan_to_num(sigma / efficiency))
     return Efficiency(
         ions_per_picogram=efficiency,
         statistical_error=sigma / efficiency,

@@ -15,6 +15,7 @@ SHARES_OF_CO2 = {"CO+": 1.0, "H2O+": 0.225, "HO+": 0.225 * 0.25, "O+": 0.225 * 0
 
 
 def elements_of(ion: Ion) -> Counter[str]:
+    """The count of each element's atoms, whatever their isotopes."""
     counts: Counter[str] = Counter()
     for (element, _), count in ion.atoms:
         counts[element] += count
@@ -28,16 +29,28 @@ def family_of(ion: Ion) -> str | None:
         return None
     if not elements["C"]:
         return "HO" if ion.identity in {parse_ion(formula).identity for formula in SHARES_OF_CO2} else None
-    if elements["Si"] or elements["S"]:
-        return "CSi" if elements["Si"] else "CS"
-    if set(+elements) - set("CHNO"):
+    if elements["Si"]:
+        return "CSi"
+    if elements["S"]:
+        return "CS"
+    if set(elements) - set("CHNO"):
         return None
-    oxygen = ("", "O1", "Ogt1")[min(elements["O"], 2)]
-    return "Cx" if elements.total() == elements["C"] else f"CH{oxygen}{'N' * bool(elements['N'])}"
+    if set(elements) == {"C"}:
+        return "Cx"
+    family = "CH"
+    if elements["O"] == 1:
+        family += "O1"
+    elif elements["O"] > 1:
+        family += "Ogt1"
+    if elements["N"]:
+        family += "N"
+    return family
 
 
 @dataclass(frozen=True)
 class ElementalRatios:
+    """Atomic ratios."""
+
     oxygen_to_carbon: float
     hydrogen_to_carbon: float
 
@@ -50,21 +63,22 @@ class ElementalAnalysis:
         self.family_matrix = np.array([[family == name for family in families] for name in FAMILIES], np.float64)
         self._organic = self.family_matrix.sum(axis=0)
         # A signal is proportional to mass, so signal over m/z counts moles of ions.
-        self._moles = (
-            np.array([[elements_of(ion)[element] / ion.mz for ion in ions] for element in "CHO"]) * self._organic
-        )
-        self._co2, self._cho = (
-            np.array([ion.identity == parse_ion(f).identity for ion in ions]) for f in ("CO2+", "CHO+")
-        )
+        atoms_per_mass = np.array([[elements_of(ion)[element] / ion.mz for ion in ions] for element in "CHO"])
+        self._moles = atoms_per_mass * self._organic
+        self._co2 = np.array([ion.identity == parse_ion("CO2+").identity for ion in ions])
+        self._cho = np.array([ion.identity == parse_ion("CHO+").identity for ion in ions])
 
     def aiken_ambient(self, signals: Floats) -> ElementalRatios:
+        """Aiken et al. 2008."""
         carbon, hydrogen, oxygen = self._moles @ signals
         return ElementalRatios(oxygen / carbon / 0.75, hydrogen / carbon / 0.91)
 
     def improved_ambient(self, signals: Floats) -> ElementalRatios:
         """Canagaratna et al. 2015."""
-        plain, total = self.aiken_ambient(signals), self._organic @ signals
-        co2, cho = signals[self._co2].sum() / total, signals[self._cho].sum() / total
+        plain = self.aiken_ambient(signals)
+        total = self._organic @ signals
+        co2 = signals[self._co2].sum() / total
+        cho = signals[self._cho].sum() / total
         return ElementalRatios(
             plain.oxygen_to_carbon * (1.26 - 0.623 * co2 + 2.28 * cho), plain.hydrogen_to_carbon * (1.07 + 1.07 * cho)
         )

@@ -27,7 +27,7 @@ def marker_weights(method: Method) -> dict[str, Floats]:
     """Weights on the signals, for each species whose ions are all listed. Each ion counts with all its isotopes."""
     weights = {}
     for species, formulas in MARKER_IONS.items():
-        indices = [index for formula in formulas if (index := method.index_of(formula)) is not None]
+        indices = [index for index in map(method.index_of, formulas) if index is not None]
         if len(indices) == len(formulas):
             of_ions = np.zeros(len(method.fitted))
             for index in indices:

@@ -15,6 +15,7 @@ from tofstream.analysis.method.fragmentation import PARTS, FragmentationTable
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.peaks.fitter import SMALLEST_SEPARATION
 from tofstream.analysis.vocabulary.records import Floats, IonFlag
+from tofstream.kernels.jit import Indices
 from tofstream.kernels.judgement import USABLE_PRECISION
 
 _FITTED_ROWS = {
@@ -67,21 +68,27 @@ def duty_cycle_correction(mz: Floats) -> Floats:
 
 
 class Routes:
+    """The weights of both routes. A block is the rows that one species' fitted ions replace.
+
+    `weights(blocks)` gives the Weights with those blocks fitted; with none, it is the table's route.
+    """
+
     def __init__(self, method: Method) -> None:
         assert method.fragmentation is not None
-        self._method, self._table = method, method.fragmentation
-        if pieber := method.settings.aerosol.pieber:
-            self._table = self._table.changed(
-                {("org", 44): _less_nitrate(self._table.rows.get(("org", 44), {}), pieber)}
-            )
+        self._method = method
+        self._table = method.fragmentation
+        pieber = method.settings.aerosol.pieber
+        if pieber:
+            row = self._table.rows.get(("org", 44), {})
+            self._table = self._table.changed({("org", 44): _less_nitrate(row, pieber)})
         self.unit_masses = method.settings.ions.unit_masses
         self.signal_mz = np.concatenate([np.arange(1.0, self.unit_masses + 1), method.table.mz])
         self.weights = lru_cache(maxsize=8)(self._weights)
-        self._indices = {
-            block: np.array(indices)
-            for block, ions in BLOCK_IONS.items()
-            if None not in (indices := [method.index_of(ion) for ion in ions]) and self._suits_the_table(block)
-        }
+        self._indices: dict[str, Indices] = {}
+        for block, ions in BLOCK_IONS.items():
+            indices = [method.index_of(ion) for ion in ions]
+            if None not in indices and self._suits_the_table(block):
+                self._indices[block] = np.array(indices)
 
     def _suits_the_table(self, block: str) -> bool:
         """A station's table may be built another way, or add fragments that these rows would count twice."""
@@ -93,9 +100,9 @@ class Routes:
 
     def _weights(self, fitted_blocks: frozenset[str]) -> Weights:
         table = self._changed(fitted_blocks)
-        matrices = (self._table if table.cycle() else table).matrices(
-            self.unit_masses, self.signal_mz.size, self._method.index_of
-        )
+        if table.cycle():
+            table = self._table
+        matrices = table.matrices(self.unit_masses, self.signal_mz.size, self._method.index_of)
         nothing = np.zeros((self.unit_masses, self.signal_mz.size))
         spectra = {
             species: sum((matrices.get(part, nothing) for part in parts), nothing)
@@ -105,6 +112,7 @@ class Routes:
         return Weights(spectra, np.array([spectra[species].sum(axis=0) for species in PARTS]))
 
     def possible(self, rates: Rates) -> frozenset[str]:
+        """The blocks whose ions are all listed and measured."""
         return frozenset(block for block, index in self._indices.items() if np.isfinite(rates.ion[index]).all())
 
     def trusted(self, difference: Rates) -> frozenset[str]:

@@ -13,6 +13,8 @@ _IMPORTANT_WEIGHT = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """Values, with the variance that averaging shrinks and the variance that it keeps."""
+
     value: Floats
     counting_variance: Floats
     model_variance: Floats
@@ -32,15 +34,15 @@ class Signals:
         values = np.concatenate([rates.unit_mass, rates.ion])
         self.missing = ~np.isfinite(values)
         self.values = np.where(self.missing, 0.0, values)
-        self._unit_masses = count = rates.unit_mass.size
+        count = rates.unit_mass.size
+        self._unit_masses = count
         self.counting_variance = np.nan_to_num(np.concatenate([rates.unit_mass_variance, rates.ion_counting_variance]))
         self._model_variance = np.nan_to_num(np.concatenate([np.zeros(count), rates.ion_model_variance]))
         # An ion's counts are part of its nominal mass's, so the two vary together.
         self._nominal = np.minimum(np.round(ion_mz).astype(np.int64), count) - 1
         whole = np.nan_to_num(gross.unit_mass[self._nominal])
-        self._share = np.clip(np.nan_to_num(gross.ion) / np.maximum(whole, 1e-30), 0.0, 1.0) * (
-            np.round(ion_mz) <= count
-        )
+        share = np.clip(np.nan_to_num(gross.ion) / np.maximum(whole, 1e-30), 0.0, 1.0)
+        self._share = np.where(np.round(ion_mz) <= count, share, 0.0)
 
     def estimate(self, weights: Floats) -> Estimate:
         """One value for each row of `weights`."""
@@ -49,6 +51,7 @@ class Signals:
         )
 
     def variance(self, weights: Floats, counting_variance: Floats) -> Floats:
+        """Of each row's weighted sum, if the signals have this counting variance."""
         of_ion = counting_variance[self._unit_masses :]
         covariance = np.minimum(self._share * counting_variance[self._nominal], of_ion)
         mixed = (weights[:, self._nominal] * weights[:, self._unit_masses :]) @ covariance

@@ -41,9 +41,14 @@ def flight_seconds(settings: SizeSettings, diameter_nm: Floats, pressure_hpa: fl
 def particle_signal(
     flights: ParticleFlights, earliest_seconds: float, latest_seconds: float
 ) -> tuple[Floats, Floats] | None:
-    """The ions above the PToF baseline (Hings 3.2), and their variance. None if no steps lie after the particles."""
-    edges, ions = flights.step_edges_seconds, np.nan_to_num(flights.ions)
-    early, late = edges[1:] <= earliest_seconds, edges[:-1] >= latest_seconds
+    """As (step, unit mass): the ions above the PToF baseline (Hings 3.2), and their variance.
+
+    None if too few steps lie after the particles.
+    """
+    edges = flights.step_edges_seconds
+    ions = np.nan_to_num(flights.ions)
+    early = edges[1:] <= earliest_seconds
+    late = edges[:-1] >= latest_seconds
     if late.sum() < _FEWEST_BASELINE_STEPS:
         return None
     step = np.arange(len(ions))

@@ -17,6 +17,8 @@ _SIZES_FOR_A_FREE_EXPONENT = 8
 
 @dataclass(frozen=True, eq=False)
 class SizeFit:
+    """The curve at one pressure, its errors, and the points that it was fitted to."""
+
     curve: SizeCurve
     sigma: dict[str, float]  # of each parameter that was free
     diameter_error: float  # relative rms
@@ -28,7 +30,8 @@ def peak_flight_seconds(flight_seconds: Floats, signal: Floats) -> float:
     """The centre of the tallest peak above its half height; doubly charged particles make a later, smaller one."""
     top = int(signal.argmax())
     low = np.flatnonzero(signal < signal[top] / 2)
-    first, stop = low[low < top].max(initial=-1) + 1, low[low > top].min(initial=signal.size)
+    first = low[low < top].max(initial=-1) + 1
+    stop = low[low > top].min(initial=signal.size)
     around = slice(max(first - 1, 0), stop + 1)
     return float(np.average(flight_seconds[around], weights=np.maximum(signal[around], 0.0)))
 
@@ -46,23 +49,22 @@ def fit_size_curve(diameter_nm: Floats, metres_per_second: Floats, pressure_hpa:
         return SizeCurve(pressure=pressure_hpa, v_large=v_large, v_gas=v_large + surplus, d_star=d_star, b=b)
 
     usual = hings_curve(pressure_hpa)
-    start, lowest, highest = np.array(
-        [[usual.v_large, -100, 150], [usual.v_gas, 10, 3000], [usual.d_star, 0.05, 500], [0.5, 0.1, 2]]
-    ).T
-    held, free = (
-        least_squares(
-            lambda x: velocity(curve_of(x), diameter_nm) / metres_per_second - 1,
-            start[:n],
-            bounds=(lowest[:n], highest[:n]),
-            x_scale="jac",
-        )
-        for n in (3, 4)
-    )
-    clearly_better = sizes >= _SIZES_FOR_A_FREE_EXPONENT and held.cost - free.cost > 9 * max(
-        free.cost / (diameter_nm.size - 4), 1e-9
-    )
-    best = free if clearly_better else held
+    start = np.array([usual.v_large, usual.v_gas, usual.d_star, 0.5])
+    lowest = np.array([-100, 10, 0.05, 0.1])
+    highest = np.array([150, 3000, 500, 2.0])
+
+    def misfit(values: Floats) -> Floats:
+        return velocity(curve_of(values), diameter_nm) / metres_per_second - 1
+
+    held = least_squares(misfit, start[:3], bounds=(lowest[:3], highest[:3]), x_scale="jac")
+    free = least_squares(misfit, start, bounds=(lowest, highest), x_scale="jac")
+    best = held
+    if sizes >= _SIZES_FOR_A_FREE_EXPONENT:
+        cost_per_freedom = max(free.cost / (diameter_nm.size - 4), 1e-9)
+        if held.cost - free.cost > 9 * cost_per_freedom:
+            best = free
     covariance = np.linalg.pinv(best.jac.T @ best.jac, rcond=1e-15) * 2 * best.cost / (diameter_nm.size - best.x.size)
+    # What was fitted is v_gas - v_large, which keeps small particles the faster.
     to_parameters = np.eye(best.x.size)
     to_parameters[1, 0] = 1.0
     sigma = np.sqrt(np.abs(np.diag(to_parameters @ covariance @ to_parameters.T)))
