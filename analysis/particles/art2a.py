@@ -30,7 +30,8 @@ class Art2a:
         self._weights = np.zeros((settings.classes + _MOST_UNNUMBERED, features), np.float32)
         self._members = np.zeros(len(self._weights), np.int64)
         self._last_used = np.zeros(len(self._weights), np.int64)
-        self._numbered = self._particles = 0
+        self._numbered = 0
+        self._particles = 0
 
     def save(self) -> SavedClasses:
         return SavedClasses(self._weights, self._members, self._last_used, self._numbered, self._particles)
@@ -44,17 +45,16 @@ class Art2a:
 
     @property
     def class_weights(self) -> Floats:
+        """As (class, feature), each of unit length; zero for a number that is not yet in use."""
         return self._weights[: self._settings.classes].astype(np.float64)
 
     def classify(self, features: Floats) -> int | None:
         """The class from 0, or None if the particle is like none that has a number. Learns as it goes."""
-        if not (length := np.linalg.norm(features)) > 0:
+        length = np.linalg.norm(features)
+        if not length > 0:
             return None
-        unit, first_unnumbered, rate = (
-            (features / length).astype(np.float32),
-            self._settings.classes,
-            self._settings.learning_rate,
-        )
+        unit = (features / length).astype(np.float32)
+        first_unnumbered = self._settings.classes
         self._particles += 1
         similarity = self._weights @ unit
         winner = int(similarity[:first_unnumbered].argmax())
@@ -62,22 +62,28 @@ class Art2a:
             winner = int(similarity.argmax())
         if similarity[winner] < self._settings.vigilance:
             winner = first_unnumbered + int(self._last_used[first_unnumbered:].argmin())
-            self._weights[winner], self._members[winner] = unit, 0
+            self._weights[winner] = unit
+            self._members[winner] = 0
         self._members[winner] += 1
         self._last_used[winner] = self._particles
         # A young cluster is the mean of its members, so that its first one does not set it for long.
-        self._move(winner, unit, max(rate, 1 / self._members[winner]))
-        if (
-            winner >= first_unnumbered
-            and self._members[winner] >= _MEMBERS_FOR_A_NUMBER
-            and self._numbered < first_unnumbered
-        ):
-            for table in (self._weights, self._members, self._last_used):
-                table[self._numbered], table[winner] = table[winner], 0
-            winner, self._numbered = self._numbered, self._numbered + 1
-        return winner if winner < first_unnumbered else None
+        self._move(winner, unit, max(self._settings.learning_rate, 1 / self._members[winner]))
+        if winner < first_unnumbered:
+            return winner
+        if self._members[winner] >= _MEMBERS_FOR_A_NUMBER and self._numbered < self._settings.classes:
+            return self._give_a_number(winner)
+        return None
+
+    def _give_a_number(self, cluster: int) -> int:
+        number = self._numbered
+        self._numbered += 1
+        for table in (self._weights, self._members, self._last_used):
+            table[number] = table[cluster]
+            table[cluster] = 0
+        return number
 
     def forget_the_unnumbered(self) -> None:
+        """Drop the clusters that have not become classes."""
         for table in (self._weights, self._members, self._last_used):
             table[self._settings.classes :] = 0
 

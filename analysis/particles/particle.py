@@ -8,7 +8,15 @@ from tofstream.analysis.intake.signal import ABSURD_SIGNAL
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.model.rows import withheld_row
 from tofstream.analysis.vocabulary.mass_axis import mz_from_hint
-from tofstream.analysis.vocabulary.records import CalibrationHint, Flag, Floats, IonFlag, IonRates, Spectrum, SpectrumResult
+from tofstream.analysis.vocabulary.records import (
+    CalibrationHint,
+    Flag,
+    Floats,
+    IonFlag,
+    IonRates,
+    Spectrum,
+    SpectrumResult,
+)
 from tofstream.kernels.jit import Indices
 
 from .calibration import ParticleCalibration, calibrate_particle
@@ -89,7 +97,7 @@ class ParticleReader:
             spectra.append(np.diff(np.interp(self.edges_mz, calibrated.edges_mz, calibrated.running)))
             # A row has room for the unit masses and the calibration of one polarity only.
             if not is_negative:
-                between_masses = np.arange(row.unit_mass_rate.size + 1) + 0.5
+                between_masses = np.arange(0.5, row.unit_mass_rate.size + 1, dtype=np.float64)
                 row.unit_mass_rate[:] = np.diff(calibrated.signal_below(between_masses))
                 law = _square_root_law(calibrated, reference_mz)
                 error_ppm = float(np.sqrt(np.nanmean(row.calibrant_residual_ppm[references] ** 2)))
@@ -97,7 +105,7 @@ class ParticleReader:
         return Particle(row, np.array(spectra) if len(spectra) == 2 else None)
 
     def _calibrate(self, signal: Floats, hint: CalibrationHint, reference_mz: Floats) -> _Calibrated | None:
-        edges = mz_from_hint(hint, np.arange(signal.size + 1) - 0.5)
+        edges = mz_from_hint(hint, np.arange(-0.5, signal.size, dtype=np.float64))
         # Before its zero, a time-of-flight axis runs backward or stands still.
         first_bin = int(np.flatnonzero(~(np.diff(edges) > 0)).max(initial=-1)) + 1
         edges = edges[first_bin:]

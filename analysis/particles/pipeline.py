@@ -21,6 +21,8 @@ _PREVIEW_PASSES = 20
 
 @dataclass
 class ParticleSums:
+    """The open interval."""
+
     number: int
     first_time: float
     last_run: str
@@ -40,20 +42,23 @@ class SavedParticles:
 
 
 class ParticleAnalysis:
+    """The Analyser for spectra of single particles, which share no model."""
+
     def __init__(self, method: Method) -> None:
-        self._method, self._reader, classes = method, ParticleReader(method), method.settings.particles.classes
+        self._method = method
+        self._reader = ParticleReader(method)
         self._classes = Art2a(method.settings.particles, self._reader.features)
         self._open: ParticleSums | None = None
         self.latest_spectra: dict[str, LatestSpectrum] = {}
-        self._started, self._order = False, Order()
-        names, edges = (
-            (*(f"class_{k + 1}" for k in range(classes)), "unclassified", "uncalibrated"),
-            self._reader.edges_mz,
-        )
+        self._started = False
+        self._order = Order()
+        classes = tuple(f"class_{k + 1}" for k in range(method.settings.particles.classes))
+        names = (*classes, "unclassified", "uncalibrated")
+        edges = self._reader.edges_mz
         axes = (
             Axis("polarity", ("+", "-"), "polarity"),
             Axis("mz", (edges[1:] + edges[:-1]) / 2, "calibrated mass-to-charge ratio", "Th"),
-            Axis("class", names[:classes], "class of particles"),
+            Axis("class", classes, "class of particles"),
         )
         extras = (
             Extra("average_spectrum", "f4", "mean signal of the calibrated particles", None, ("polarity", "mz")),
@@ -77,43 +82,52 @@ class ParticleAnalysis:
         self._order.restore(saved.order)
 
     def analyse(self, spectrum: Spectrum) -> list[Result]:
+        """The particle's row, after the interval that it closes, if any."""
         number = math.floor(spectrum.time / self._method.settings.species.interval)
-        particle, species = self._reader.read(spectrum), self.layout.species
+        particle = self._reader.read(spectrum)
         row = replace(particle.row, flags=particle.row.flags | self._order.flags_of(spectrum))
         if self._order.is_straggler:
             return [row]
         results = self._close() if self._open is not None and self._open.number != number else []
         if spectrum.state != State.SAMPLE:
             return [*results, row]
-        place = len(species) - 1
-        if (features := particle.features) is not None:
-            place = len(species) - 2 if (found := self._classes.classify(features)) is None else found
+        place = self._classify(particle)
         if particle.spectra is not None:
-            first_mz, step = self._reader.edges_mz[0], self._reader.edges_mz[1] - self._reader.edges_mz[0]
-            for kind, samples in zip(("positive", "negative"), particle.spectra, strict=True):
-                self.latest_spectra[kind] = LatestSpectrum(
-                    spectrum.time, samples, 1.0, (1 / step, -first_mz / step - 0.5, 1.0)
-                )
+            self._keep_as_latest(spectrum.time, particle.spectra)
         self._count(spectrum, number, particle, place)
-        return [*results, replace(row, category=species[place])]
+        return [*results, replace(row, category=self.layout.species[place])]
+
+    def _classify(self, particle: Particle) -> int:
+        """The particle's place among the species."""
+        features = particle.features
+        if features is None:
+            return self.layout.species.index("uncalibrated")
+        found = self._classes.classify(features)
+        return self.layout.species.index("unclassified") if found is None else found
+
+    def _keep_as_latest(self, time: float, spectra: Floats) -> None:
+        edges = self._reader.edges_mz
+        step = edges[1] - edges[0]
+        linear_law = (1 / step, -edges[0] / step - 0.5, 1.0)
+        for polarity, samples in zip(("positive", "negative"), spectra, strict=True):
+            self.latest_spectra[polarity] = LatestSpectrum(time, samples, 1.0, linear_law)
 
     def _count(self, spectrum: Spectrum, number: int, particle: Particle, place: int) -> None:
         if self._open is None:
-            counts, ions = np.zeros(len(self.layout.species)), np.zeros((3, len(self.layout.ions)))
-            spectra = np.zeros((2, self._reader.edges_mz.size - 1))
-            # Particles come at random, so only the first and the last interval are known to be incomplete.
             self._open = ParticleSums(
-                number,
-                spectrum.time,
-                spectrum.run,
-                spectrum.seq,
-                counts,
-                ions,
-                spectra,
-                Flag(0) if self._started else Flag.PARTIAL_INTERVAL,
+                number=number,
+                first_time=spectrum.time,
+                last_run=spectrum.run,
+                last_seq=spectrum.seq,
+                counts=np.zeros(len(self.layout.species)),
+                ions=np.zeros((3, len(self.layout.ions))),
+                spectra=np.zeros((2, self._reader.edges_mz.size - 1)),
+                # Particles come at random, so only the first and the last interval are known to be incomplete.
+                flags=Flag(0) if self._started else Flag.PARTIAL_INTERVAL,
             )
             self._started = True
-        sums, area = self._open, particle.row.ions.rate.astype(np.float64)
+        sums = self._open
+        area = particle.row.ions.rate.astype(np.float64)
         sums.last_run = spectrum.run
         sums.last_seq = spectrum.seq
         sums.counts[place] += 1
@@ -131,7 +145,8 @@ class ParticleAnalysis:
     def preview(self, spectra: Iterable[Spectrum]) -> None:
         """The paper's passes, over the first particles, so that a class has its number from its first member."""
         particles = (self._reader.read(spectrum).features for spectrum in islice(spectra, _PREVIEW_PARTICLES))
-        features, random = [one for one in particles if one is not None], np.random.default_rng(0)
+        features = [one for one in particles if one is not None]
+        random = np.random.default_rng(0)
         # Numbers go to clusters with several members, which repeated passes would give to every odd particle.
         for one in features:
             self._classes.classify(one)
@@ -141,20 +156,25 @@ class ParticleAnalysis:
         self._classes.forget_the_unnumbered()  # their members are about to come again
 
     def finish(self) -> list[Result]:
+        """The open interval, flagged as partial."""
         return self._close(Flag.PARTIAL_INTERVAL)
 
     def _close(self, flags: Flag = Flag(0)) -> list[Result]:  # noqa: B008
-        sums, self._open = self._open, None
+        sums = self._open
         if sums is None:
             return []
-        length, calibrated = self._method.settings.species.interval, sums.counts[:-1].sum()
-        particles = np.where(sums.ions[0] > 0, sums.ions[0], np.nan)
-        mean = sums.ions[1] / particles
-        error = np.sqrt(
-            np.maximum(sums.ions[2] / particles - mean**2, 0.0) / np.where(particles > 1, particles - 1, np.nan)
-        )
+        self._open = None
+        length = self._method.settings.species.interval
+        calibrated = sums.counts[:-1].sum()
+        if not calibrated:
+            flags |= Flag.NO_CALIBRATION
+        particles, total, squares = sums.ions
+        particles = np.where(particles > 0, particles, np.nan)
+        mean = total / particles
+        variance = np.maximum(squares / particles - mean**2, 0.0)
+        error = np.sqrt(variance / np.where(particles > 1, particles - 1, np.nan))
         weights = self._classes.class_weights
-        no_ions, no_species = np.full(mean.size, np.nan), np.full(sums.counts.size, np.nan)
+        no_ions = np.full(mean.size, np.nan)
         return [
             IntervalResult(
                 run=sums.last_run,
@@ -162,11 +182,11 @@ class ParticleAnalysis:
                 time=sums.number * length,
                 duration=length,
                 first_time=sums.first_time,
-                flags=sums.flags | flags | (Flag(0) if calibrated else Flag.NO_CALIBRATION),
+                flags=sums.flags | flags,
                 value=sums.counts,
                 sigma=np.sqrt(sums.counts),
                 systematic_sigma=np.zeros(sums.counts.size),
-                detection_limit=no_species,
+                detection_limit=np.full(sums.counts.size, np.nan),
                 value_flags=np.zeros(sums.counts.size, np.uint8),
                 sample_seconds=length,
                 background_seconds=0.0,

@@ -33,6 +33,8 @@ _PLAUSIBLE = {
 
 
 class Reagent(IntEnum):
+    """The primary ion, as it is stored."""
+
     UNKNOWN = 0
     H3O = 1
     NO = 2
@@ -41,6 +43,8 @@ class Reagent(IntEnum):
 
 @dataclass(frozen=True)
 class DriftTube:
+    """The conditions under which the primary ions react."""
+
     volts: float
     hectopascals: float
     kelvins: float
@@ -69,17 +73,36 @@ def _drift_value(settings: PtrSettings, key: str, aux: Mapping[str, float]) -> f
     """From the station's number, the trace that it names, or a trace with a usual name. NaN if none is plausible."""
     given: float | str | None = getattr(settings, key)
     if given is None:
-        names = [
-            name
-            for name in aux
-            if re.fullmatch(_DRIFT_TRACES[key], re.sub(r"[^a-z]", "", name.rpartition("/")[2].lower()))
-        ]
-        given = min(names, key=lambda name: "reaction" not in name.lower(), default="")
+        given = _usual_trace(key, aux)
     value = aux.get(given, np.nan) if isinstance(given, str) else given
-    return value if _PLAUSIBLE[key][0] <= value <= _PLAUSIBLE[key][1] else np.nan
+    lowest, highest = _PLAUSIBLE[key]
+    return value if lowest <= value <= highest else np.nan
+
+
+def _usual_trace(key: str, aux: Mapping[str, float]) -> str:
+    """Of several, one with "reaction" in its path. Empty if there is none."""
+    names = []
+    for name in aux:
+        letters = re.sub(r"[^a-z]", "", name.rpartition("/")[2].lower())
+        if re.fullmatch(_DRIFT_TRACES[key], letters):
+            names.append(name)
+    return min(names, key=lambda name: "reaction" not in name.lower(), default="")
+
+
+@dataclass(frozen=True)
+class _PrimarySignal:
+    """The primary ions of one interval."""
+
+    rate: float  # ions/s, without clusters and before the transmission correction
+    corrected_rate: float  # with clusters, and corrected; NaN if there are none
+    relative_sigma: float
+    lacks_cluster: bool
+    lacks_transmission: bool
 
 
 class PtrQuantifier:
+    """Each listed ion that does not come from the source is a species."""
+
     extras: tuple[Extra, ...] = (
         Extra("reagent", "u1", "the strongest primary ion", dimensions=(), codes=Reagent),
         Extra("primary_ion_rate", "f8", "from its rare isotope, before the transmission correction", "ions/s", ()),
@@ -88,17 +111,22 @@ class PtrQuantifier:
     axes: tuple[Axis, ...] = ()
 
     def __init__(self, method: Method) -> None:
-        self._method, self._settings = method, method.settings.ptr
+        self._method = method
+        self._settings = method.settings.ptr
         source = {method.index_of(formula) for formula in SOURCE_IONS}
         self._index = np.array([k for k in range(len(method.ions)) if k not in source], np.int64)
         ions = [method.ions[k] for k in self._index]
-        self.names, self.units = tuple(ion.label for ion in ions), ("ppb",) * len(ions)
+        self.names = tuple(ion.label for ion in ions)
+        self.units = ("ppb",) * len(ions)
         self._mz = method.table.mz[self._index]
         self._rate_constant = np.array([ion.rate_constant or self._settings.rate_constant for ion in ions])
         self._sensitivity = np.array([ion.sensitivity or np.nan for ion in ions])
 
     def quantify(self, interval: Interval) -> Quantities:
-        result, (sample, background, difference) = Quantities(len(self.names)), vars(interval.means).values()
+        """In ppb, less the background if there is one."""
+        sample = interval.means.sample
+        background = interval.means.background
+        result = Quantities(len(self.names))
         result.extras = {
             "reagent": np.array(0),
             "primary_ion_rate": np.array(np.nan),
@@ -107,11 +135,13 @@ class PtrQuantifier:
         if sample is None:
             return result
         ppb_per_rate, relative_sigma = self._factors(result, interval, sample)
-        rates, index = difference or sample, self._index
+        rates = interval.means.difference or sample
+        index = self._index
         result.value = ppb_per_rate * rates.ion[index]
         result.systematic_sigma = ppb_per_rate * np.sqrt(rates.ion_model_variance[index])
         result.sigma = np.hypot(ppb_per_rate * rates.ion_sigma[index], relative_sigma * result.value)
-        result.value_flags = rates.ion_flags[index] | np.isnan(result.value) * np.uint8(IonFlag.NOT_MEASURED)
+        result.value_flags = rates.ion_flags[index].copy()
+        result.value_flags[np.isnan(result.value)] |= np.uint8(IonFlag.NOT_MEASURED)
         if background is None:
             result.flags |= Flag.NO_BACKGROUND
         else:
@@ -123,19 +153,25 @@ class PtrQuantifier:
         """Rate, its error and m/z, from a rare isotope. Zero unless it is clearly there; NaN if that cannot be told."""
         index = self._method.index_of(formula)
         assert index is not None
-        rate, sigma, mz = float(sample.ion[index]), float(sample.ion_sigma[index]), float(self._method.table.mz[index])
+        rate = float(sample.ion[index])
+        sigma = float(sample.ion_sigma[index])
+        mz = float(self._method.table.mz[index])
         if np.isnan(rate) or sample.ion_flags[index] & IonFlag.SATURATED:
             return np.nan, np.nan, mz
-        significant = rate > _PRIMARY_SIGNIFICANCE * np.sqrt(sample.ion_counting_variance[index]) and rate > 2 * sigma
-        return multiple * rate * significant, multiple * sigma * significant, mz
+        if rate > _PRIMARY_SIGNIFICANCE * np.sqrt(sample.ion_counting_variance[index]) and rate > 2 * sigma:
+            return multiple * rate, multiple * sigma, mz
+        return 0.0, 0.0, mz
 
     def _reagent(self, sample: Rates) -> str | None:
         """The strongest primary ion. If the expected one cannot be measured, an impurity must not pass for it."""
         rates = {name: self._reagent_rate(sample, *isotope)[0] for name, isotope in PRIMARY_IONS.items()}
+        if np.isnan(rates[self._settings.reagent]):
+            return None
         present = [name for name, rate in rates.items() if rate > 0]
-        return None if np.isnan(rates[self._settings.reagent]) else max(present, key=rates.__getitem__, default=None)
+        return max(present, key=lambda name: rates[name], default=None)
 
     def _transmission(self, interval: Interval, mz: Floats) -> Floats:
+        """Relative, at each m/z. NaN if neither the station nor the spectra give a curve."""
         curve = self._settings.transmission or interval.transmission
         if curve is None:
             return np.full(mz.size, np.nan)
@@ -144,43 +180,68 @@ class PtrQuantifier:
         masses, factors = np.array(sorted(curve)).T
         return np.interp(mz, masses, factors)
 
+    def _primary_signal(self, interval: Interval, sample: Rates, reagent: str | None) -> _PrimarySignal:
+        measured = [self._reagent_rate(sample, *PRIMARY_IONS[reagent or self._settings.reagent])]
+        lacks_cluster = False
+        if reagent == "H3O+" and self._settings.clusters:
+            cluster = self._reagent_rate(sample, *CLUSTER)
+            lacks_cluster = bool(np.isnan(cluster[0]))
+            if not lacks_cluster:
+                measured.append(cluster)
+        rates, sigmas, masses = np.array(measured).T
+        transmission = self._transmission(interval, masses)
+        corrected_rate = float(np.sum(rates / transmission)) or np.nan
+        return _PrimarySignal(
+            rate=rates[0] or np.nan,
+            corrected_rate=corrected_rate,
+            relative_sigma=float(np.linalg.norm(sigmas / transmission)) / corrected_rate,
+            lacks_cluster=lacks_cluster,
+            lacks_transmission=bool(np.isnan(transmission).any()),
+        )
+
     def _factors(self, result: Quantities, interval: Interval, sample: Rates) -> tuple[Floats, Floats]:
         """The ppb of 1 ion/s for each species, and its relative error. What is missing goes into `result`."""
-        settings, reagent = self._settings, self._reagent(sample)
-        isotopes = [PRIMARY_IONS[reagent or settings.reagent], *[CLUSTER] * (reagent == "H3O+" and settings.clusters)]
-        rates, sigmas, masses = np.array([self._reagent_rate(sample, *isotope) for isotope in isotopes]).T
-        if lacks_cluster := bool(np.isnan(rates[1:]).any()):
-            rates, sigmas, masses = rates[:1], sigmas[:1], masses[:1]
-        transmission = self._transmission(interval, masses)
-        primary = float(np.sum(rates / transmission)) or np.nan
-
+        settings = self._settings
+        reagent = self._reagent(sample)
+        primary = self._primary_signal(interval, sample, reagent)
         drift = {key: _drift_value(settings, key, interval.aux) for key in _PLAUSIBLE}
-        volts, kelvins = drift["drift_voltage"] + drift["extra_voltage"], drift["drift_temperature"] + 273.15
-        tube = DriftTube(volts, drift["drift_pressure"], kelvins, settings.drift_length, settings.mobility)
+        tube = DriftTube(
+            volts=drift["drift_voltage"] + drift["extra_voltage"],
+            hectopascals=drift["drift_pressure"],
+            kelvins=drift["drift_temperature"] + 273.15,
+            length_cm=settings.drift_length,
+            reduced_mobility=settings.mobility,
+        )
         result.extras = {
             "reagent": np.array(Reagent[reagent.rstrip("+")] if reagent else Reagent.UNKNOWN),
-            "primary_ion_rate": np.array(rates[0] or np.nan),
+            "primary_ion_rate": np.array(primary.rate),
             "reduced_field": np.array(tube.townsends),
         }
         # The list's constants and sensitivities hold for one reagent only.
         as_listed = reagent in (None, settings.reagent)
         rate_constant = self._rate_constant if as_listed else np.full(self._mz.size, settings.rate_constant)
-        kinetic = tube.ppb_per_ratio(rate_constant) / (primary * self._transmission(interval, self._mz))
-        measured = np.isfinite(self._sensitivity) & as_listed & (Flag.UNITS_UNKNOWN not in interval.flags)
+        kinetic = tube.ppb_per_ratio(rate_constant) / (primary.corrected_rate * self._transmission(interval, self._mz))
+        has_sensitivity = np.isfinite(self._sensitivity) & as_listed & (Flag.UNITS_UNKNOWN not in interval.flags)
         if not as_listed:
             result.flags |= Flag.UNCALIBRATED
             result.note = f"the reagent is {reagent}, not ptr.reagent, so every ion has the default rate constant"
-        missing = [f"ptr.{key}" for key, value in drift.items() if np.isnan(value)]
-        missing += ["ptr.transmission"] * bool(np.isnan(transmission).any()) + ["a primary ion's rare isotope"] * (
-            reagent is None
-        )
-        if missing and not measured.all():
+        missing = _what_is_missing(drift, primary, reagent)
+        if missing and not has_sensitivity.all():
             result.flags |= Flag.MISSING_INPUT
-            result.note = f"no ppb without {', '.join(missing)}; or give each ion's sensitivity"
-        elif lacks_cluster and not measured.all():
-            result.flags |= Flag.MISSING_INPUT
-            result.note = (
-                f"{CLUSTER[0]} is saturated or out of range, so ppb may read high; or set ptr.clusters = false"
-            )
-        relative_sigma = float(np.linalg.norm(sigmas / transmission)) / primary
-        return np.where(measured, 1 / self._sensitivity, kinetic), np.where(measured, 0.0, relative_sigma)
+            result.note = missing
+        ppb_per_rate = np.where(has_sensitivity, 1 / self._sensitivity, kinetic)
+        return ppb_per_rate, np.where(has_sensitivity, 0.0, primary.relative_sigma)
+
+
+def _what_is_missing(drift: Mapping[str, float], primary: _PrimarySignal, reagent: str | None) -> str:
+    """A note on what the kinetic calculation lacks. Empty if it lacks nothing."""
+    missing = [f"ptr.{key}" for key, value in drift.items() if np.isnan(value)]
+    if primary.lacks_transmission:
+        missing.append("ptr.transmission")
+    if reagent is None:
+        missing.append("a primary ion's rare isotope")
+    if missing:
+        return f"no ppb without {', '.join(missing)}; or give each ion's sensitivity"
+    if primary.lacks_cluster:
+        return f"{CLUSTER[0]} is saturated or out of range, so ppb may read high; or set ptr.clusters = false"
+    return ""

@@ -21,11 +21,16 @@ class Quantities:
     extras: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.value, self.sigma, self.systematic_sigma, self.detection_limit = np.full((4, self.count), np.nan)
+        self.value = np.full(self.count, np.nan)
+        self.sigma = np.full(self.count, np.nan)
+        self.systematic_sigma = np.full(self.count, np.nan)
+        self.detection_limit = np.full(self.count, np.nan)
         self.value_flags = np.full(self.count, IonFlag.NOT_MEASURED, np.uint8)
 
 
 class Quantifier(Protocol):
+    """Turns an interval's mean rates into species, each with a name and a unit."""
+
     names: tuple[str, ...]
     units: tuple[str, ...]
     extras: tuple[Extra, ...]
@@ -45,17 +50,18 @@ class IonQuantifier:
         self.units = ("ions/s",) * len(self.names)
 
     def quantify(self, interval: Interval) -> Quantities:
-        sample, background, count = interval.means.sample, interval.means.background, len(self.names)
+        """In ions/s, with the background left in."""
+        sample = interval.means.sample
+        background = interval.means.background
+        count = len(self.names)
         result = Quantities(count)
-        if sample is not None:
-            result.value, result.sigma, result.value_flags = (
-                sample.ion[:count],
-                sample.ion_sigma[:count],
-                sample.ion_flags[:count],
-            )
-            result.systematic_sigma = np.sqrt(sample.ion_model_variance[:count])
-            if background is not None:  # a detection limit needs a blank
-                result.detection_limit = 3 * np.sqrt(
-                    background.ion_counting_variance[:count] * background.seconds / sample.seconds
-                )
+        if sample is None:
+            return result
+        result.value = sample.ion[:count]
+        result.sigma = sample.ion_sigma[:count]
+        result.value_flags = sample.ion_flags[:count]
+        result.systematic_sigma = np.sqrt(sample.ion_model_variance[:count])
+        if background is not None:  # a detection limit needs a blank
+            blank_variance = background.ion_counting_variance[:count] * background.seconds / sample.seconds
+            result.detection_limit = 3 * np.sqrt(blank_variance)
         return result

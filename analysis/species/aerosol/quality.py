@@ -9,7 +9,11 @@ from numpy.typing import NDArray
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.analysis.vocabulary.settings import AnalysisSettings
 
-VALID, FAR_BELOW_ZERO, INVALID_ANOMALY, VALID_ANOMALY, MISSING = 0, 459, 659, 660, 999
+VALID = 0
+FAR_BELOW_ZERO = 459
+INVALID_ANOMALY = 659
+VALID_ANOMALY = 660
+MISSING = 999
 BY_GRAVITY = (VALID, VALID_ANOMALY, FAR_BELOW_ZERO, INVALID_ANOMALY)
 
 
@@ -27,7 +31,8 @@ class ActrisFlags:
     """One code for each species; where several apply, the gravest."""
 
     def __init__(self, settings: AnalysisSettings, names: Sequence[str], units: Sequence[str]) -> None:
-        self._quality, self._aerosol = settings.quality, settings.aerosol
+        self._quality = settings.quality
+        self._aerosol = settings.aerosol
         self._is_mass = np.array([unit.startswith("µg") for unit in units])
         self._fixed_limits = np.array([settings.quality.detection_limits.get(name, np.nan) for name in names])
         self._previous = np.full(len(names), np.nan)
@@ -43,6 +48,7 @@ class ActrisFlags:
     def judge(
         self, value: Floats, detection_limit: Floats, airbeam: float, aux: Mapping[str, float]
     ) -> NDArray[np.uint16]:
+        """The codes of the next interval. The air beam is in ions/s, and `aux` holds the traces' means."""
         quality = self._quality
 
         def reading(trace: str | None) -> float:
@@ -60,9 +66,9 @@ class ActrisFlags:
         codes = np.full(value.size, VALID_ANOMALY if hot_or_cold else VALID, np.uint16)
         limit = np.where(np.isfinite(self._fixed_limits), self._fixed_limits, detection_limit)
         codes[self._is_mass & (value < -3 * limit)] = FAR_BELOW_ZERO
-        codes[anomaly | (self._is_mass & (np.abs(value - self._previous) > quality.concentration_step))] = (
-            INVALID_ANOMALY
-        )
+        has_jumped = self._is_mass & (np.abs(value - self._previous) > quality.concentration_step)
+        codes[anomaly | has_jumped] = INVALID_ANOMALY
         codes[np.isnan(value)] = MISSING
-        self._previous, self._previous_pressure = value, pressure
+        self._previous = value
+        self._previous_pressure = pressure
         return codes
