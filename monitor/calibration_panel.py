@@ -19,18 +19,19 @@ class CalibrationPanel(Panel):
 
     def __init__(self) -> None:
         super().__init__("Calibration and peak model")
-        self.drift, self.calibrants = Plot("Time (UTC)", "ppm", is_time=True), QTableWidget(0, len(_HEADINGS))
-        self.width_plot, self.shape = (
-            Plot("m/z", "m/Δm"),
-            Plot("Widths at half height from the apex", "relative height"),
-        )
+        self.drift = Plot("Time (UTC)", "ppm", is_time=True)
+        self.calibrants = QTableWidget(0, len(_HEADINGS))
+        self.width_plot = Plot("m/z", "m/Δm")
+        self.shape = Plot("Widths at half height from the apex", "relative height")
         self.calibrants.setHorizontalHeaderLabels(_HEADINGS)
         self.calibrants.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         self.calibrants.horizontalHeader().setStretchLastSection(True)
         self.calibrants.verticalHeader().hide()
         self.calibrants.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 6)
         self.calibrants.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
-        self._width_legend, self._shape_legend, grid = Legend(), Legend(), QGridLayout()
+        self._width_legend = Legend()
+        self._shape_legend = Legend()
+        grid = QGridLayout()
         headings = plain_label("Drift of m/z at the middle calibrant"), plain_label("Found minus true m/z")
         cells: tuple[QWidget, ...] = (
             *headings,
@@ -72,8 +73,12 @@ class CalibrationPanel(Panel):
                 plot.notice("Particles share no peak model" if scene.has_particles else "No peak model yet")
 
     def _draw_width(self, scene: Scene) -> None:
-        plot, model, ion_mz, mz = self.width_plot, scene.model, scene.about["ion_mz"], scene.about["calibrant_mz"]
-        measured, is_used = model["calibrant_resolving_power"], model["calibrant_state"] == CalibrantState.USED
+        plot = self.width_plot
+        model = scene.model
+        ion_mz = scene.about["ion_mz"]
+        mz = scene.about["calibrant_mz"]
+        measured = model["calibrant_resolving_power"]
+        is_used = model["calibrant_state"] == CalibrantState.USED
         along = np.linspace(0.8 * min(ion_mz.min(), mz.min()), 1.05 * max(ion_mz.max(), mz.max()), 200)
         law = resolving_power_at(along, model["resolving_power"])
         plot.begin()
@@ -90,7 +95,8 @@ class CalibrationPanel(Panel):
         )
 
     def _draw_shape(self, scene: Scene) -> None:
-        plot, model = self.shape, scene.model
+        plot = self.shape
+        model = scene.model
         plot.set_log(True)
         plot.begin()
         plot.line(
@@ -110,7 +116,8 @@ class CalibrationPanel(Panel):
         self._shape_legend.show_entries([(colour_of("", 0), "─", words), (plot.theme.pale_ink, "╌", "Gaussian")])
 
     def table(self, scene: Scene) -> Table:
-        about, model = scene.about, scene.model
+        about = scene.about
+        model = scene.model
         unknown = np.full(len(about["calibrants"]), np.nan)
         residual = model.get("calibrant_residual", scene.row.get("calibrant_residual", unknown))
         states = [CalibrantState(state).name.lower().replace("_", " ") for state in model.get("calibrant_state", ())]

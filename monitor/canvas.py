@@ -51,18 +51,17 @@ def bars(left: Any, right: Any, low: Any, high: Any, colour: Any) -> Mark:
     left, right, low, high = np.array(np.broadcast_arrays(left, right, low, high), np.float64)
 
     def paint(painter: QPainter, to_pixels: ToPixels) -> None:
-        (x0, bottom), (x1, top) = np.round(to_pixels(left, low)), np.round(to_pixels(right, high))
+        x0, bottom = np.round(to_pixels(left, low))
+        x1, top = np.round(to_pixels(right, high))
         x1 = np.maximum(x1, x0 + 1)
         shown = np.isfinite(bottom + top) & (x1 > 0) & (x0 < painter.device().width()) & (bottom > top)
         x0, x1, top, bottom = (ends[shown] for ends in (x0, x1, top, bottom))
         if x0.size:
             first = np.flatnonzero(np.diff(x0, prepend=np.nan) != 0)
-            x0, x1, top, bottom = (
-                x0[first],
-                np.maximum.reduceat(x1, first),
-                np.minimum.reduceat(top, first),
-                np.maximum.reduceat(bottom, first),
-            )
+            x0 = x0[first]
+            x1 = np.maximum.reduceat(x1, first)
+            top = np.minimum.reduceat(top, first)
+            bottom = np.maximum.reduceat(bottom, first)
             rectangles = _primitives(QRectF, x0, top, x1 - x0, bottom - top)
             painter.setPen(Qt.PenStyle.NoPen)
             painter.setBrush(QColor(colour))
@@ -102,7 +101,8 @@ class Canvas(pg.GraphicsObject):  # type: ignore[misc]
 
     def __init__(self, box: Any) -> None:
         super().__init__()
-        self._box, self.marks = box, list[Mark]()
+        self._box = box
+        self.marks = list[Mark]()
         self.setParentItem(box)
         box.sigResized.connect(lambda _: self.prepareGeometryChange())
         box.sigRangeChanged.connect(lambda *_: self.update())
@@ -111,10 +111,13 @@ class Canvas(pg.GraphicsObject):  # type: ignore[misc]
         return self._box.rect()
 
     def paint(self, painter: QPainter, *_: object) -> None:
-        ((left, right), (low, high)), width, height = self._box.viewRange(), self._box.width(), self._box.height()
+        (left, right), (low, high) = self._box.viewRange()
+        width = self._box.width()
+        height = self._box.height()
 
         def to_pixels(x: Any, y: Any) -> tuple[Any, Any]:
-            across, up = (x - left) * (width / (right - left)), (high - y) * (height / (high - low))
+            across = (x - left) * (width / (right - left))
+            up = (high - y) * (height / (high - low))
             return np.clip(across, -_FAR_PIXELS, _FAR_PIXELS), np.clip(up, -_FAR_PIXELS, _FAR_PIXELS)
 
         for mark in self.marks:

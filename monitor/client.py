@@ -17,14 +17,20 @@ class FeedClient:
     """`secure` sets a socket's keys."""
 
     def __init__(self, endpoint: str, secure: Callable[[zmq.Socket[bytes]], None] | None = None) -> None:
-        self.endpoint, self._secure, self._context = endpoint, secure, zmq.Context()
-        self._asked_at, self._is_waiting = -math.inf, False
+        self.endpoint = endpoint
+        self._secure = secure
+        self._context = zmq.Context()
+        self._asked_at = -math.inf
+        self._is_waiting = False
         self.problem = ""
         self._connect()
 
     def _connect(self) -> None:
         self._socket = socket = self._context.socket(zmq.DEALER)
-        socket.immediate, socket.linger, socket.ipv6, socket.tcp_keepalive = True, 0, "[" in self.endpoint, 1
+        socket.immediate = True
+        socket.linger = 0
+        socket.ipv6 = "[" in self.endpoint
+        socket.tcp_keepalive = 1
         if self._secure is not None:
             self._secure(socket)
         self._hang_ups = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
@@ -42,7 +48,8 @@ class FeedClient:
         if self._socket.poll(0):
             self._is_waiting = False
             try:
-                answer, self.problem = unpack([frame.buffer for frame in self._socket.recv_multipart(copy=False)]), ""
+                answer = unpack([frame.buffer for frame in self._socket.recv_multipart(copy=False)])
+                self.problem = ""
                 return answer
             except ValueError as error:
                 self.problem = f"Its answer cannot be read: {error}."
@@ -55,7 +62,8 @@ class FeedClient:
             and self._socket.poll(0, zmq.POLLOUT)
         ):
             self._socket.send(question.model_dump_json().encode(), zmq.NOBLOCK)
-            self._asked_at, self._is_waiting = now, True
+            self._asked_at = now
+            self._is_waiting = True
         return None
 
     def _hang_up(self) -> None:

@@ -34,7 +34,8 @@ def _smooth(mz: Any, curve: Any) -> tuple[Any, Any]:
     """The model is known for cells a quarter of a width wide. On the scale of square roots a spline does not ring."""
     if mz.size < 4 or not (np.diff(mz) > 0).all() or not np.isfinite(curve).all():
         return mz, curve
-    fine, lowest = np.interp(np.arange(4 * mz.size - 3) / 4, np.arange(mz.size), mz), curve.min()
+    fine = np.interp(np.arange(4 * mz.size - 3) / 4, np.arange(mz.size), mz)
+    lowest = curve.min()
     return fine, CubicSpline(mz, np.sqrt(curve - lowest))(fine) ** 2 + lowest
 
 
@@ -45,7 +46,9 @@ class FitPanel(Panel):
         self.source = QComboBox()
         super().__init__("Fit", self.source)
         self.source.addItems(["last spectrum", "rolling sum"])
-        self.plot, self.residual, self.legend = Plot("", "ions/s per Th"), Plot("m/z", "residual"), Legend()
+        self.plot = Plot("", "ions/s per Th")
+        self.residual = Plot("m/z", "residual")
+        self.legend = Legend()
         self.plot.getAxis("bottom").setStyle(showValues=False)
         self.plot.link(self.residual)
         self.residual.box.setMouseEnabled(y=False)
@@ -58,7 +61,9 @@ class FitPanel(Panel):
         self.source.activated.connect(self.changed)
 
     def draw(self, scene: Scene) -> None:
-        plot, names, ion = self.plot, scene.about["ions"], self.selected
+        plot = self.plot
+        names = scene.about["ions"]
+        ion = self.selected
         fit = _stored_fit(scene.model, ion) if scene.is_archive and ion is not None else scene.fit
         self.shown = fit = fit if ion in fit.get("ions", ()) else {}
         self.source.setVisible(not scene.is_archive)
@@ -78,7 +83,10 @@ class FitPanel(Panel):
             else f"at {moment(fit['time'], '%H:%M:%S')}"
         )
         self.title.setText(f"{names[ion]} {when}")
-        mz, baseline, ink, pale = fit["mz"], fit["baseline"], plot.theme.ink, plot.theme.pale_ink
+        mz = fit["mz"]
+        baseline = fit["baseline"]
+        ink = plot.theme.ink
+        pale = plot.theme.pale_ink
         plot.begin()
         plot.line(mz, baseline, pale, 1, Qt.PenStyle.DashLine)
         entries = [(ink, "●", "data"), (ink, "─", "sum"), (pale, "╌", "baseline")]

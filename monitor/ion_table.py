@@ -38,7 +38,8 @@ class IonTable(Panel):
     """Only the rows in view are filled in, so a list of any length costs the same."""
 
     needs = frozenset({"about", "row", "model"})
-    chosen, ticks_changed = Signal(int), Signal()
+    chosen = Signal(int)
+    ticks_changed = Signal()
 
     def __init__(self) -> None:
         super().__init__("Ions")
@@ -85,7 +86,8 @@ class IonTable(Panel):
         self.ticks_changed.emit()
 
     def _new_row(self, row: int, ion: int) -> None:
-        label, name = self._about["ions"][ion], self._about["ion_names"][ion]
+        label = self._about["ions"][ion]
+        name = self._about["ion_names"][ion]
         items = [QTableWidgetItem(label if column == 0 else "") for column in range(len(_COLUMNS))]
         items[0].setToolTip(f"<p>{html.escape(f'{label} {name}')}</p>")
         items[-1].setForeground(QColor(LEVELS["warning"]))
@@ -112,7 +114,9 @@ class IonTable(Panel):
 
     def matches(self, text: str) -> list[int]:
         """The best first: the very label, and then by strength. A number finds what rounds to it."""
-        labels, text, (mz, rates) = self._about["ions"], text.strip().casefold(), self._numbers[:2]
+        labels = self._about["ions"]
+        text = text.strip().casefold()
+        mz, rates = self._numbers[:2]
         if written := re.fullmatch(r"[0-9]+(?:[.,]([0-9]*))?", text):
             found = np.abs(mz - float(text.replace(",", "."))) <= max(0.5 * 10.0 ** -len(written[1] or ""), 0.005)
         else:
@@ -129,10 +133,8 @@ class IonTable(Panel):
     def _arrange(self) -> None:
         """Only when asked, so that the rows hold still."""
         header = self.view.horizontalHeader()
-        column, is_descending = (
-            header.sortIndicatorSection(),
-            header.sortIndicatorOrder() == Qt.SortOrder.DescendingOrder,
-        )
+        column = header.sortIndicatorSection()
+        is_descending = header.sortIndicatorOrder() == Qt.SortOrder.DescendingOrder
         keys = np.nan_to_num(self._numbers[column - 1]) if column else self._about["ions"]
         self.listed = []
         self.view.setRowCount(0)
@@ -142,7 +144,8 @@ class IonTable(Panel):
         self.select(self._selected)
 
     def select(self, ion: int | None) -> None:
-        self._selected, view = ion, self.view
+        self._selected = ion
+        view = self.view
         if ion not in self.listed:
             view.clearSelection()
         elif view.currentRow() != (row := self.listed.index(ion)):
@@ -151,7 +154,8 @@ class IonTable(Panel):
         self._fill()
 
     def draw(self, scene: Scene) -> None:
-        about, row = scene.about, scene.row
+        about = scene.about
+        row = scene.row
         unknown = np.full(len(about["ions"]), np.nan)
         rates = (
             row.get("ion_rate", unknown),

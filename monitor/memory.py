@@ -17,7 +17,8 @@ class Memory:
     def __init__(
         self, window: QWidget, settings: QSettings | None, controls: Sequence[QComboBox | QAbstractButton]
     ) -> None:
-        self._window, self._settings = window, settings
+        self._window = window
+        self._settings = settings
         self._controls = {_name_of(control, place): control for place, control in enumerate(controls)}
         self._splitters = {
             f"splitters/{one.objectName()}": one for one in window.findChildren(QSplitter) if one.objectName()

@@ -21,21 +21,25 @@ class SizePanel(Panel):
 
     def __init__(self) -> None:
         super().__init__("Size distributions")
-        self.plot, self.legend = Plot("Vacuum aerodynamic diameter (nm)", "dM/dlog₁₀d (µg/m³)"), Legend()
+        self.plot = Plot("Vacuum aerodynamic diameter (nm)", "dM/dlog₁₀d (µg/m³)")
+        self.legend = Legend()
         self.plot.getAxis("bottom").setTicks([[(np.log10(tick), str(tick)) for tick in _DIAMETER_TICKS_NM]])
         self.plot.x_value = lambda x: 10 ** min(x, 300)
         self.column.addWidget(self.legend)
         self.column.addWidget(self.plot, 1)
 
     def draw(self, scene: Scene) -> None:
-        plot, values = self.plot, scene.extras.get("size_distribution", np.nan)
+        plot = self.plot
+        values = scene.extras.get("size_distribution", np.nan)
         if not np.isfinite(values).any():
             self.legend.clear()
             plot.notice("The last interval has no size distribution")
             return
-        sigmas, x = scene.extras["size_distribution_sigma"], np.log10(scene.about["diameter"])
+        sigmas = scene.extras["size_distribution_sigma"]
+        x = np.log10(scene.about["diameter"])
         self.title.setText(f"Size distributions, from {moment(scene.extras['time'])}")
-        half_step, entries = (x[1] - x[0]) / 2, []
+        half_step = (x[1] - x[0]) / 2
+        entries = []
         plot.begin()
         plot.zero_line()
         for place, (name, value, sigma) in enumerate(zip(scene.about["size_species"], values, sigmas, strict=True)):
@@ -70,11 +74,9 @@ class ClassPanel(Panel):
 
     def __init__(self) -> None:
         super().__init__("Particle classes")
-        self.classes, self.plot, splitter = (
-            QListWidget(),
-            Plot("m/z", "weight: positive ions up, negative ions down"),
-            QSplitter(),
-        )
+        self.classes = QListWidget()
+        self.plot = Plot("m/z", "weight: positive ions up, negative ions down")
+        splitter = QSplitter()
         splitter.addWidget(self.classes)
         splitter.addWidget(self.plot)
         splitter.setSizes([260, 800])
@@ -83,7 +85,8 @@ class ClassPanel(Panel):
         self.classes.currentRowChanged.connect(self.changed)
 
     def _spectrum(self, scene: Scene) -> Any:
-        spectra, row = scene.extras.get("class_spectrum", ()), self.classes.currentRow()
+        spectra = scene.extras.get("class_spectrum", ())
+        row = self.classes.currentRow()
         return spectra[self._listed[row]] if self._listed and self._listed[row] < len(spectra) else None
 
     def draw(self, scene: Scene) -> None:
@@ -105,7 +108,8 @@ class ClassPanel(Panel):
                 "These particles have no common spectrum" if self._listed else "The first interval has not ended yet"
             )
             return
-        plot, mz = self.plot, np.arange(1, spectrum.shape[1] + 1)
+        plot = self.plot
+        mz = np.arange(1, spectrum.shape[1] + 1)
         plot.begin()
         plot.zero_line()
         for sign, weights, colour in ((1, spectrum[0], colour_of("", 3)), (-1, spectrum[1], colour_of("", 0))):

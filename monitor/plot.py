@@ -32,7 +32,8 @@ def steps(starts: Any, lengths: Any, values: Any) -> tuple[Any, Any]:
     """A level over each period, joined only where one period ends as the next begins."""
     ends = starts + lengths
     before_gap = np.flatnonzero(starts[1:] - ends[:-1] > 0.01 * lengths[1:])
-    x, y = np.stack([starts, ends], axis=1).ravel(), np.repeat(values.astype(np.float64), 2)
+    x = np.stack([starts, ends], axis=1).ravel()
+    y = np.repeat(values.astype(np.float64), 2)
     return np.insert(x, 2 * before_gap + 2, ends[before_gap]), np.insert(y, 2 * before_gap + 2, np.nan)
 
 
@@ -54,8 +55,10 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
             axisItems={"left": NumberAxis("left")} | ({"bottom": TimeAxis(utcOffset=0)} if is_time else {}),
             enableMenu=False,
         )
-        self._is_time, self.labels = is_time, {"bottom": x_label, "left": y_label}
-        self.is_log = self.is_zoomed = False
+        self._is_time = is_time
+        self.labels = {"bottom": x_label, "left": y_label}
+        self.is_log = False
+        self.is_zoomed = False
         self.describe: Callable[[float], str] = lambda x: ""
         self.x_value: Callable[[float], float] = float
         self.theme: Theme
@@ -102,7 +105,8 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
 
     def set_log(self, is_log: bool) -> None:
         if is_log != self.is_log:
-            self.is_log, self.is_zoomed = is_log, self.is_zoomed and not self.box.mouseEnabled()[1]
+            self.is_log = is_log
+            self.is_zoomed = self.is_zoomed and not self.box.mouseEnabled()[1]
             self.box.setYRange(0, 1)
             self.getAxis("left").setLogMode(is_log)
 
@@ -114,7 +118,8 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
     def _point_at(self, position: QPointF) -> None:
         if self.box.sceneBoundingRect().contains(position):
             point = self.box.mapSceneToView(position)
-            x, y = self.x_value(point.x()), 10 ** min(point.y(), 300) if self.is_log else point.y()
+            x = self.x_value(point.x())
+            y = 10 ** min(point.y(), 300) if self.is_log else point.y()
             x_words = f"{moment(x)} UTC" if self._is_time else f"{self.labels['bottom'] or 'm/z'} {x:.6g}"
             self.pointed.emit(f"{x_words}    {number(y, 4)} {self.labels['left']}    {self.describe(x)}")
 
@@ -160,7 +165,8 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         heights = heights[np.isfinite(heights)]
         low, high = (float(heights.min()), float(heights.max())) if heights.size else (0.0, 1.0)
         low = min(max(low, high - 7), high - 1) if self.is_log else low
-        span, (bottom, top) = high - low or 1.0, self.box.viewRange()[1]
+        span = high - low or 1.0
+        bottom, top = self.box.viewRange()[1]
         if not (bottom <= low and high + headroom * span / 2 <= top and top - bottom < (1.25 + headroom) * span):
             self.box.setYRange(low - 0.03 * span, high + headroom * span, padding=0)
         if not self.is_zoomed and list(x_range) != self.box.viewRange()[0]:
@@ -191,7 +197,9 @@ class Panel(QWidget):
 
     def __init__(self, title: str, *controls: QWidget) -> None:
         super().__init__()
-        self.title, self.column, row = plain_label(title, shrinks=True), QVBoxLayout(self), QHBoxLayout()
+        self.title = plain_label(title, shrinks=True)
+        self.column = QVBoxLayout(self)
+        row = QHBoxLayout()
         font = self.title.font()
         font.setBold(True)
         self.title.setFont(font)

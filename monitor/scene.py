@@ -9,7 +9,8 @@ from tofstream.sinks.feed.history import DRIFT_COLUMNS, most_intervals
 from tofstream.sinks.feed.wire import Tree
 
 _MOST_RATES = 2_000_000
-_MOST_ROWS, _MOST_DRIFT_POINTS = 6000, 4000
+_MOST_ROWS = 6000
+_MOST_DRIFT_POINTS = 4000
 _CLOCK_SET_BACK_SECONDS = 60.0
 PARTS = ("about", "intervals", "rows", "row", "drift", "spectra", "fit", "model", "extras")
 
@@ -63,20 +64,26 @@ class Scene:
         return bool(self.intervals) and any(np.isfinite(row).any() for row in self.intervals["value"][::-1])
 
     def take(self, answer: Tree) -> set[str]:
-        self.session, self.seen, self.status = answer["session"], answer.get("seen", {}), answer["status"]
+        self.session = answer["session"]
+        self.seen = answer.get("seen", {})
+        self.status = answer["status"]
         changed = {part for part in PARTS if answer.get(part)} | ({"fit"} if self.fit else set())
         if "about" in answer:
             self._forget()
-            self.about, history, changed = answer["about"], answer["history"], set(PARTS)
+            self.about = answer["about"]
+            history = answer["history"]
+            changed = set(PARTS)
             self._add_intervals(history.get("intervals"))
-            self.drift, self.extras = history.get("drift", {}), history.get("extras", {})
+            self.drift = history.get("drift", {})
+            self.extras = history.get("extras", {})
         self._add_intervals(answer.get("intervals"))
         if rows := answer.get("rows"):
             self.rows = _joined(self.rows, rows, min(_MOST_ROWS, _MOST_RATES // len(self.about["ions"])))
             changed |= self._forget_future(rows["time"][-1] + _CLOCK_SET_BACK_SECONDS) | self._add_drift(
                 {name: rows[name] for name in DRIFT_COLUMNS}
             )
-        self.spectra, self.fit = self.spectra | answer["spectra"], answer.get("fit", {})
+        self.spectra = self.spectra | answer["spectra"]
+        self.fit = answer.get("fit", {})
         for part in ("row", "model", "extras"):
             setattr(self, part, answer.get(part) or getattr(self, part))
         return changed

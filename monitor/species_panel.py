@@ -15,7 +15,8 @@ from .words import flag_words, moment, number, with_error
 
 _SPANS = {"10 min": 600, "1 hour": 3600, "6 hours": 6 * 3600, "1 day": 86400, "1 week": 7 * 86400, "All": np.inf}
 _AEROSOL = ("Org", "SO4", "NO3", "NH4", "Chl")
-_SHOWN_AT_FIRST, MOST_SERIES = 5, 10
+_SHOWN_AT_FIRST = 5
+MOST_SERIES = 10
 _USUAL_STYLE = {"ppb": "Log", "ions/s": "Log", "particles": "Stacked"}
 _FLAGGED = "#a08a30"
 
@@ -24,8 +25,11 @@ class SpeciesPanel(Panel):
     needs = frozenset({"about", "intervals"})
 
     def __init__(self) -> None:
-        self.span, self.style_choice, self.picker = QComboBox(), QComboBox(), QListWidget()
-        self.limits, choose = QCheckBox("Detection limits"), QPushButton("Species")
+        self.span = QComboBox()
+        self.style_choice = QComboBox()
+        self.picker = QListWidget()
+        self.limits = QCheckBox("Detection limits")
+        choose = QPushButton("Species")
         super().__init__("Species", self.limits, choose, self.style_choice, self.span)
         self.limits.setChecked(True)
         self.span.addItems(list(_SPANS))
@@ -36,7 +40,8 @@ class SpeciesPanel(Panel):
         holder.setDefaultWidget(self.picker)
         menu.addAction(holder)
         choose.setMenu(menu)
-        self.plot, self.legend = Plot("Time (UTC)", is_time=True), Legend()
+        self.plot = Plot("Time (UTC)", is_time=True)
+        self.legend = Legend()
         self.column.addWidget(self.legend)
         self.column.addWidget(self.plot, 1)
         self.chosen: list[str] = []  # by the operator
@@ -54,7 +59,8 @@ class SpeciesPanel(Panel):
 
     def _pick(self, item: QListWidgetItem) -> None:
         """One axis has one unit, so a species in another replaces the rest."""
-        name, names = item.data(Qt.ItemDataRole.UserRole), list(self._units)
+        name = item.data(Qt.ItemDataRole.UserRole)
+        names = list(self._units)
         shown = [names[k] for k in self._shown if names[k] != name]
         if item.checkState() == Qt.CheckState.Checked:
             shown = [*(other for other in shown if self._units[other] == self._units[name]), name]
@@ -65,16 +71,16 @@ class SpeciesPanel(Panel):
         names = list(scene.about["species"])
         self.picker.blockSignals(True)
         if scene.about is not self._about:
-            self._about, self._units, self._shown = scene.about, dict(zip(names, scene.about["units"], strict=True)), []
+            self._about = scene.about
+            self._units = dict(zip(names, scene.about["units"], strict=True))
+            self._shown = []
             self.picker.clear()
             for name, unit in self._units.items():
                 item = QListWidgetItem(name if unit == "1" else f"{name} ({unit})", self.picker)
                 item.setData(Qt.ItemDataRole.UserRole, name)
                 item.setCheckState(Qt.CheckState.Unchecked)
-        earlier, wanted = (
-            self._shown,
-            [name for name in self.chosen if name in names] or [name for name in _AEROSOL if name in names],
-        )
+        earlier = self._shown
+        wanted = [name for name in self.chosen if name in names] or [name for name in _AEROSOL if name in names]
         self._shown = [names.index(name) for name in wanted] or earlier
         if not self._shown and scene.intervals:
             size = np.nan_to_num(scene.intervals["value"][-100:]).sum(axis=0)
@@ -94,7 +100,9 @@ class SpeciesPanel(Panel):
 
     def draw(self, scene: Scene) -> None:
         self._choose(scene)
-        plot, table, x_range = self.plot, scene.intervals, self.time_range(scene)
+        plot = self.plot
+        table = scene.intervals
+        x_range = self.time_range(scene)
         self.drawn_range = x_range
         style = self.style_choice.currentText()
         if style == "Auto":
@@ -105,7 +113,9 @@ class SpeciesPanel(Panel):
             plot.frame(x_range, [])
             plot.notice("The chosen species have no value")
             return
-        starts, lengths, unit = table["time"], table["duration"], scene.about["units"][self._shown[0]]
+        starts = table["time"]
+        lengths = table["duration"]
+        unit = scene.about["units"][self._shown[0]]
         values, sigmas, limits = (table[name][:, self._shown].T for name in ("value", "sigma", "detection_limit"))
         names = [scene.about["species"][k] for k in self._shown]
         colours = [colour_of(name, place) for place, name in enumerate(names)]
@@ -113,7 +123,8 @@ class SpeciesPanel(Panel):
         plot.label_axis("left", "" if unit == "1" else unit)
         plot.describe = lambda time: self._describe(scene, time)
         plot.zero_line()
-        is_stacked, doubts = style == "Stacked", table["value_flags"][:, self._shown].T
+        is_stacked = style == "Stacked"
+        doubts = table["value_flags"][:, self._shown].T
         if is_stacked:
             tops = np.cumsum(np.fmax(values, 0), axis=0)
             for top, value, colour in zip(tops, values, colours, strict=True):
@@ -194,7 +205,9 @@ class IonSeriesPanel(Panel):
     def __init__(self, species: SpeciesPanel) -> None:
         self.log = QCheckBox("Log")
         super().__init__("Ticked ions", self.log)
-        self._species, self.plot, self.legend = species, Plot("Time (UTC)", is_time=True), Legend()
+        self._species = species
+        self.plot = Plot("Time (UTC)", is_time=True)
+        self.legend = Legend()
         self.column.addWidget(self.legend)
         self.column.addWidget(self.plot, 1)
         self.log.setChecked(True)
@@ -203,10 +216,14 @@ class IonSeriesPanel(Panel):
         self.log.toggled.connect(self.changed)
 
     def show_ions(self, ions: list[int]) -> None:
-        self.ions, self._strongest = ions, []
+        self.ions = ions
+        self._strongest = []
 
     def draw(self, scene: Scene) -> None:
-        plot, intervals, rows, x_range = self.plot, scene.intervals, scene.rows, self._species.time_range(scene)
+        plot = self.plot
+        intervals = scene.intervals
+        rows = scene.rows
+        x_range = self._species.time_range(scene)
         plot.begin()
         plot.set_log(self.log.isChecked())
         plot.label_axis("left", scene.rate_unit)
@@ -214,9 +231,11 @@ class IonSeriesPanel(Panel):
         if not self.ions and not self._strongest and scene.row:
             rates = np.nan_to_num(scene.row["ion_rate"])
             self._strongest = [k for k in np.argsort(-rates)[:_SHOWN_AT_FIRST].tolist() if rates[k]]
-        extent, entries = [], []
+        extent = []
+        entries = []
         for place, ion in enumerate(self.ions or self._strongest):
-            colour, latest = colour_of("", place), scene.row["ion_rate"][ion] if scene.row else np.nan
+            colour = colour_of("", place)
+            latest = scene.row["ion_rate"][ion] if scene.row else np.nan
             if rows:
                 rates = np.where(rows["state"] == State.SAMPLE, rows["ion_rate"][:, ion], np.nan)
                 plot.line(*with_gaps(rows["time"] + rows["duration"] / 2, rates), faint(colour, 0.45))

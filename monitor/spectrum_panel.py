@@ -73,7 +73,8 @@ class SpectrumPanel(Panel):
     clicked = Signal(int)  # an ion
 
     def __init__(self) -> None:
-        self.kind, self.log = QComboBox(), QCheckBox("Log")
+        self.kind = QComboBox()
+        self.log = QCheckBox("Log")
         super().__init__("Spectrum", self.log, self.kind)
         self.log.setChecked(True)
         self.kind.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
@@ -115,19 +116,21 @@ class SpectrumPanel(Panel):
         sources = [scene.spectra[one] for one in (("sample", "background") if kind == "difference" else (kind,)) if one]
         if list(map(id, sources)) != list(map(id, self._sources)):
             traces = list(map(_Trace.of, sources))
-            self._sources, self._trace = (
-                sources,
-                traces[0].minus(traces[1]) if len(traces) == 2 else next(iter(traces), None),
-            )
+            self._sources = sources
+            self._trace = traces[0].minus(traces[1]) if len(traces) == 2 else next(iter(traces), None)
 
     def draw(self, scene: Scene) -> None:
         self._choose_trace(scene)
-        plot, trace, about = self.plot, self._trace, scene.about
+        plot = self.plot
+        trace = self._trace
+        about = scene.about
         if trace is None:
             plot.notice("No spectrum yet")
             return
-        source, kind = self._sources[0], self.kind.currentText()
-        is_calibrated, is_whole = np.isfinite(source.get("calibration", 0.0)).all(), "unit_masses" in source
+        source = self._sources[0]
+        kind = self.kind.currentText()
+        is_calibrated = np.isfinite(source.get("calibration", 0.0)).all()
+        is_whole = "unit_masses" in source
         has_polarity = np.char.endswith(about["ions"], "-") == (kind == "negative") if scene.has_particles else True
         self._ion_mz = np.where(is_calibrated & has_polarity, about["ion_mz"], np.nan)
         self._strength = np.nan_to_num(scene.row["ion_rate"]) if scene.row else np.zeros(self._ion_mz.size)
@@ -149,7 +152,8 @@ class SpectrumPanel(Panel):
         positive = rates[rates > 0]
         # On a log scale, empty bins lie at the bottom, rather than breaking the line.
         floor = float(np.quantile(positive, 0.1)) / 2 if plot.is_log and positive.size else -np.inf
-        rates, colour = np.maximum(rates, floor), colour_of("", 0)
+        rates = np.maximum(rates, floor)
+        colour = colour_of("", 0)
         plot.begin()
         plot.zero_line()
         if is_whole:
@@ -163,9 +167,12 @@ class SpectrumPanel(Panel):
 
     def _label(self, names: list[str], mz: Any, heights: Any, reach: float) -> None:
         """The strongest ions in view. A label rises until it is clear of the peaks and of the other labels."""
-        plot, metrics = self.plot, self.fontMetrics()
-        ((left, right), (_, ceiling)), (pixel_width, pixel_height) = plot.box.viewRange(), plot.pixel_size()
-        reach, line_height = max(reach, 1.5 * pixel_width), 0.9 * metrics.height() * pixel_height
+        plot = self.plot
+        metrics = self.fontMetrics()
+        (left, right), (_, ceiling) = plot.box.viewRange()
+        pixel_width, pixel_height = plot.pixel_size()
+        reach = max(reach, 1.5 * pixel_width)
+        line_height = 0.9 * metrics.height() * pixel_height
         taken: list[tuple[float, float, float]] = []
         leaders: list[tuple[float, float]] = []
 
@@ -175,12 +182,12 @@ class SpectrumPanel(Panel):
 
         in_view = np.flatnonzero((self._ion_mz > left) & (self._ion_mz < right) & (self._strength > 0))
         for ion in in_view[np.argsort(-self._strength[in_view])][:50].tolist():
-            at, half_width = float(self._ion_mz[ion]), (metrics.horizontalAdvance(names[ion]) / 2 + 2) * pixel_width
-            x, top = min(max(at, left + half_width), right - half_width), highest(at, reach)
-            y, beside = (
-                max(top, highest(x, half_width)),
-                [(one, at_y) for one, at_y, width in taken if abs(x - one) < half_width + width],
-            )
+            at = float(self._ion_mz[ion])
+            half_width = (metrics.horizontalAdvance(names[ion]) / 2 + 2) * pixel_width
+            x = min(max(at, left + half_width), right - half_width)
+            top = highest(at, reach)
+            y = max(top, highest(x, half_width))
+            beside = [(one, at_y) for one, at_y, width in taken if abs(x - one) < half_width + width]
             for _, other_y in sorted(beside, key=lambda label: label[1]):
                 y = other_y + line_height if abs(y - other_y) < line_height else y
             is_crossed = any(abs(at - one) < width and top - line_height < at_y < y for one, at_y, width in taken)

@@ -27,22 +27,26 @@ def _paint(label: QLabel, text: str, level: str | None, style: str) -> None:
 
 
 def _alert_line(alert: Tree) -> str:
-    name, since = alert["name"].replace("_", " ").capitalize(), moment(alert["time"], "%d %b %H:%M")
+    name = alert["name"].replace("_", " ").capitalize()
+    since = moment(alert["time"], "%d %b %H:%M")
     return f"{name}, since {since}: {alert['message']}. {alert['advice']}"
 
 
 class StatusStrip(QWidget):
     def __init__(self) -> None:
         super().__init__()
-        column, row = QVBoxLayout(self), QHBoxLayout()
-        self.health, self.reasons = plain_label(), plain_label(shrinks=True)
+        column = QVBoxLayout(self)
+        row = QHBoxLayout()
+        self.health = plain_label()
+        self.reasons = plain_label(shrinks=True)
         self.health.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.health.setMinimumWidth(230)
         self.reasons.setWordWrap(True)
         row.addWidget(self.health)
         self.tiles = {name: plain_label(shrinks=True) for name in _TILES}
         for name, value in self.tiles.items():
-            tile, caption = QVBoxLayout(), plain_label(name, shrinks=True)
+            tile = QVBoxLayout()
+            caption = plain_label(name, shrinks=True)
             caption.setIndent(7)
             tile.setSpacing(0)
             tile.addWidget(caption)
@@ -88,7 +92,8 @@ class StatusStrip(QWidget):
         )
 
     def _readings(self, scene: Scene, answered_seconds_ago: float) -> dict[str, tuple[str, str | None]]:
-        status, readings = scene.status, dict[str, tuple[str, str | None]]()
+        status = scene.status
+        readings = dict[str, tuple[str, str | None]]()
         raised: Tree = {alert["name"]: alert["severity"] for alert in status.get("alerts", ())}
         is_current = scene.is_archive or not status.get("is_outdated", True)
         if scene.is_archive and scene.rows:

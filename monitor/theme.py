@@ -29,7 +29,8 @@ class Theme:
 
     @property
     def palette(self) -> QPalette:
-        palette, role = QPalette(QColor(self.panel), QColor(self.panel)), QPalette.ColorRole
+        palette = QPalette(QColor(self.panel), QColor(self.panel))
+        role = QPalette.ColorRole
         for roles, colour in (
             ((role.Base, role.ToolTipBase), self.paper),
             ((role.AlternateBase,), self.panel),

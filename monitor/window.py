@@ -57,23 +57,33 @@ class Window(QMainWindow):
 
     def __init__(self, source: FeedClient | Tree, settings: QSettings | None = None) -> None:
         super().__init__()
-        self._client, self.scene, self.shown = source if isinstance(source, FeedClient) else None, Scene(), Scene()
-        self.strip, self.species, self.spectrum, self.fit = StatusStrip(), SpeciesPanel(), SpectrumPanel(), FitPanel()
-        self.series, self.table, self.calibration = IonSeriesPanel(self.species), IonTable(), CalibrationPanel()
-        self.sizes, self.classes = SizePanel(), ClassPanel()
+        self._client = source if isinstance(source, FeedClient) else None
+        self.scene = Scene()
+        self.shown = Scene()
+        self.strip = StatusStrip()
+        self.species = SpeciesPanel()
+        self.spectrum = SpectrumPanel()
+        self.fit = FitPanel()
+        self.series = IonSeriesPanel(self.species)
+        self.table = IonTable()
+        self.calibration = CalibrationPanel()
+        self.sizes = SizePanel()
+        self.classes = ClassPanel()
         self.panels: dict[str, Panel] = {
             "Species": self.species, "Ticked ions": self.series, "Spectrum": self.spectrum, "Fit": self.fit,
             "Ion table": self.table, "Calibrants": self.calibration, "Sizes": self.sizes, "Class": self.classes,
         }  # fmt: skip
         self._outdated: set[Panel] = set()
         self._answered_at = self._status_at = time.monotonic()
-        self._selected_label, self._is_urgent = "", False
+        self._selected_label = ""
+        self._is_urgent = False
         self._lay_out()
         self._connect()
         self.resize(1366, 740)
         controls = self.species.span, self.species.style_choice, self.species.limits, self.series.log, self.spectrum.log
         self._memory = Memory(self, settings, (*controls, self.fit.source, self.dark))
-        self.species.chosen, self.table.ticked = self._memory.labels("species"), self._memory.labels("ticked")
+        self.species.chosen = self._memory.labels("species")
+        self.table.ticked = self._memory.labels("ticked")
         self._apply_theme()
         if not isinstance(source, FeedClient):
             self.take(source)
@@ -83,18 +93,22 @@ class Window(QMainWindow):
         self.timer.start()
 
     def _lay_out(self) -> None:
-        across, down = Qt.Orientation.Horizontal, Qt.Orientation.Vertical
+        across = Qt.Orientation.Horizontal
+        down = Qt.Orientation.Vertical
         spectra = _splitter("spectra", across, (self.spectrum, 3), (self.fit, 2))
         self.tabs = QTabWidget()
         self.tabs.addTab(_splitter("overview", down, (self.species, 5), (self.series, 4), (spectra, 6)), "Overview")
         for panel, name in ((self.calibration, "Calibration"), (self.sizes, "Sizes"), (self.classes, "Classes")):
             self.tabs.setTabVisible(self.tabs.addTab(panel, name), panel is self.calibration)
         self.series.hide()
-        self.pause, self.dark = QPushButton("Pause"), QPushButton("Dark")
+        self.pause = QPushButton("Pause")
+        self.dark = QPushButton("Dark")
         self.pause.setCheckable(True)
         self.dark.setCheckable(True)
-        self.reset, self._save = QPushButton("Reset zoom"), QPushButton("Save")
-        buttons, whole = QHBoxLayout(corner := QWidget()), QVBoxLayout(centre := QWidget())
+        self.reset = QPushButton("Reset zoom")
+        self._save = QPushButton("Save")
+        buttons = QHBoxLayout(corner := QWidget())
+        whole = QVBoxLayout(centre := QWidget())
         for button in (self.pause, self.reset, self._save, self.dark):
             buttons.addWidget(button)
         self.tabs.setCornerWidget(corner)
@@ -174,8 +188,10 @@ class Window(QMainWindow):
         self._outdated.update(self.panels.values())
 
     def select(self, ion: int | None) -> None:
-        self.spectrum.selected = self.fit.selected = ion
-        self._selected_label, self._is_urgent = "" if ion is None else self.shown.about["ions"][ion], True
+        self.spectrum.selected = ion
+        self.fit.selected = ion
+        self._selected_label = "" if ion is None else self.shown.about["ions"][ion]
+        self._is_urgent = True
         self.fit.plot.is_zoomed = False
         self.table.select(ion)
         self._outdated.update({self.spectrum, self.fit} if self._client is None else {self.spectrum})
@@ -205,7 +221,8 @@ class Window(QMainWindow):
         self.redraw()
 
     def take(self, answer: Tree) -> None:
-        self._answered_at, changed = time.monotonic(), self.scene.take(answer)
+        self._answered_at = time.monotonic()
+        changed = self.scene.take(answer)
         self._show_scene(changed)
         self._show_status()
 
@@ -215,14 +232,13 @@ class Window(QMainWindow):
             if (
                 self.shown.about is self.scene.about and self.fit.selected not in self.shown.fit.get("ions", ())
             ) or self._is_urgent:
-                self.shown.fit, self._is_urgent = self.scene.fit, False
+                self.shown.fit = self.scene.fit
+                self._is_urgent = False
                 self._outdated.add(self.fit)
             return
-        has_new_list, self.shown, self._is_urgent = (
-            self.shown.about is not self.scene.about,
-            copy.copy(self.scene),
-            False,
-        )
+        has_new_list = self.shown.about is not self.scene.about
+        self.shown = copy.copy(self.scene)
+        self._is_urgent = False
         self._outdated.update(panel for panel in self.panels.values() if panel.needs & changed)
         if self.species.time_range(self.shown) != self.species.drawn_range:
             self._outdated.add(self.species)
@@ -234,7 +250,8 @@ class Window(QMainWindow):
             self._select_strongest()
 
     def _adapt_to_instrument(self) -> None:
-        about, labels = self.shown.about, list(self.shown.about["ions"])
+        about = self.shown.about
+        labels = list(self.shown.about["ions"])
         self.setWindowTitle(f"{about['instrument']} ({about['profile']}) - tofstream")
         self.tabs.setTabVisible(self.tabs.indexOf(self.sizes), "diameter" in about)
         self.tabs.setTabVisible(self.tabs.indexOf(self.classes), self.shown.has_particles)
@@ -245,15 +262,19 @@ class Window(QMainWindow):
         self._show_ticked()
 
     def _select_strongest(self) -> None:
-        stored, rates = self.shown.model.get("fit_component_ion"), self.shown.row["ion_rate"]
+        stored = self.shown.model.get("fit_component_ion")
+        rates = self.shown.row["ion_rate"]
         if stored is not None and stored.max() >= 0:
             self.select(int(stored[stored >= 0][0]))
         elif np.isfinite(rates).any():
             self.select(int(np.nanargmax(rates)))
 
     def _show_status(self) -> None:
-        self._status_at, status = time.monotonic(), self.scene.status
-        unanswered, silence, stale = self._status_at - self._answered_at, "", ""
+        self._status_at = time.monotonic()
+        status = self.scene.status
+        unanswered = self._status_at - self._answered_at
+        silence = ""
+        stale = ""
         if self._client is not None and (unanswered > _SILENT_DAEMON_SECONDS or not status):
             advice = self._client.problem or "Check that the daemon is running."
             silence = f"No answer from {self._client.endpoint} for {duration(unanswered)}. {advice}"

@@ -1,1 +1,1 @@
-"""Where spectra come from: the wire format, ZeroMQ and vendor files."""
+"""Where spectra come from: recorded files, the ZeroMQ stream and bridges to instruments; and users' tables."""

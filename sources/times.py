@@ -11,7 +11,7 @@ _MISREAD = re.compile(r"[\sT]\d+(:\d\d)?(?<!\d{6})[.,]|^\d{4}-\d\d-\d\d\+")
 
 
 def unix_from_filetime(filetime: int) -> float:
-    """Windows counts tenths of a microsecond from 1601."""
+    """Unix seconds. Windows counts tenths of a microsecond from 1601."""
     return (filetime - 116_444_736_000_000_000) / 10_000_000
 
 

@@ -9,12 +9,12 @@ from tofstream.analysis.vocabulary.records import CalibrationHint
 
 
 def positive_pairs(rows: Any) -> tuple[tuple[float, float], ...] | None:
-    """From a table that is padded with zeros, such as a transmission curve."""
+    """The first two columns of a table that is padded with zeros, such as a transmission curve. None if empty."""
     return tuple((x, y) for x, y in np.asarray(rows, np.float64)[:, :2].tolist() if x > 0 and y > 0) or None
 
 
 def plausible_hint(mode: int, parameters: list[float]) -> CalibrationHint | None:
-    """Unused parameters hold zeros or garbage such as 4e-308."""
+    """A calibration in one of Tofwerk's modes, or None: unused parameters hold zeros or garbage such as 4e-308."""
     if len(parameters) < PARAMETERS_OF_MODE.get(mode, np.inf) or not np.isfinite(parameters).all():
         return None
     return CalibrationHint(mode, tuple(parameters)) if abs(parameters[0]) > 1e-30 else None

@@ -16,23 +16,35 @@ from tofstream.sources.stream.publisher import Publisher
 log = logging.getLogger(__name__)
 
 _FORMAT_VERSION = 1
-_SCAN_SECONDS = _SAVE_SECONDS = 1.0
-_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 15.0, 6 * 3600.0
+_SCAN_SECONDS = 1.0
+_SAVE_SECONDS = 1.0
+_FIRST_RETRY_SECONDS = 15.0
+_LONGEST_RETRY_SECONDS = 6 * 3600.0
 _COMPLAINT_SECONDS = 60.0
+
+
+Stamp = tuple[int, int]  # a file's size in bytes, and when it last changed in nanoseconds
+
+
+class _Failure(NamedTuple):
+    stamp: Stamp
+    time: float
+    pause_seconds: float  # until the next try
 
 
 class Place(NamedTuple):
     """How far one file has come. A file that grows goes on from there."""
 
-    start_time: float
-    spectra: int
-    finished_stamp: tuple[int, int] | None = None  # its size and time, when nothing more was to be had
+    start_time: float  # Unix seconds
+    spectra: int  # how many are done
+    finished_stamp: Stamp | None = None  # from when nothing more was to be had
 
 
 def read_places(content: bytes) -> dict[str, Place]:
-    """Raises ValueError for anything but what `FolderBridge` saves."""
+    """By each file's path below the folder. Raises ValueError for anything but what `FolderBridge` saves."""
     try:
-        if (saved := json.loads(content))["format_version"] > _FORMAT_VERSION:
+        saved = json.loads(content)
+        if saved["format_version"] > _FORMAT_VERSION:
             raise ValueError("a newer tofstream wrote it")
         return {
             name: Place(float(start), int(spectra), stamp and (int(stamp[0]), int(stamp[1])))
@@ -43,7 +55,10 @@ def read_places(content: bytes) -> dict[str, Place]:
 
 
 class FolderBridge:
-    """Files are their own buffer, so it waits for the daemon. With backfill, a place counts once it is archived."""
+    """Files are their own buffer, so it waits for the daemon. With backfill, a place counts once it is archived.
+
+    `rate` is the most spectra a second. `save` is given what `read_places` reads.
+    """
 
     def __init__(
         self,
@@ -55,15 +70,22 @@ class FolderBridge:
         places: dict[str, Place],
         save: Callable[[bytes], None],
     ) -> None:
-        self._folder, self._pattern, self._settle_seconds, self._rate = folder, pattern, settle_seconds, rate
-        self._publisher, self._save = publisher, save
-        self._sent, self._safe = dict(places), dict(places)
+        self._folder = folder
+        self._pattern = pattern
+        self._settle_seconds = settle_seconds
+        self._rate = rate
+        self._publisher = publisher
+        self._save = save
+        self._sent = dict(places)
+        self._safe = dict(places)
         self._unconfirmed: deque[tuple[int, str, Place]] = deque()  # with the count that the daemon must reach
-        self._unchanged_since: dict[str, tuple[tuple[int, int], float]] = {}
-        self._failed: dict[Path, tuple[tuple[int, int], float, float]] = {}  # its stamp, when, and the pause
-        self._saved, self._saved_at = dict(places), 0.0
+        self._unchanged_since: dict[str, tuple[Stamp, float]] = {}
+        self._failed: dict[Path, _Failure] = {}
+        self._saved = dict(places)
+        self._saved_at = 0.0
 
     def run(self) -> None:
+        """Until the publisher is told to stop."""
         try:
             while not self._publisher.stop.is_set():
                 began = time.monotonic()
@@ -77,37 +99,44 @@ class FolderBridge:
                     log.warning("%s", problem)
                 for recording in recordings:
                     self._publish(recording, complete[recording.path])
-                self._remember()
+                self._save_places()
                 self._publisher.stop.wait(max(_SCAN_SECONDS, 10 * scan_seconds))
             self._publisher.wait_until_archived()
         finally:
             self._saved_at = 0.0
-            self._remember()
+            self._save_places()
 
     def _name(self, path: Path) -> str:
         return path.relative_to(self._folder).as_posix()
 
-    def _complete_files(self) -> Iterator[tuple[Path, tuple[int, int]]]:
-        now, earlier, self._unchanged_since = time.monotonic(), self._unchanged_since, {}
+    def _complete_files(self) -> Iterator[tuple[Path, Stamp]]:
+        now = time.monotonic()
+        earlier = self._unchanged_since
+        self._unchanged_since = {}
         try:
             stats = {path: path.stat() for path in self._folder.rglob(self._pattern) if path.is_file()}
         except OSError as error:
             log.warning("%s cannot be listed: %s", self._folder, error)
             return
         for path, stat in stats.items():
-            name, stamp = self._name(path), (stat.st_size, stat.st_mtime_ns)
+            name = self._name(path)
+            stamp = (stat.st_size, stat.st_mtime_ns)
             if name in self._sent and self._sent[name].finished_stamp == stamp:
                 continue
-            if (failed := self._failed.get(path)) and failed[0] == stamp and now < failed[1] + failed[2]:
+            failure = self._failed.get(path)
+            if failure and failure.stamp == stamp and now < failure.time + failure.pause_seconds:
                 continue
-            since = earlier[name][1] if name in earlier and earlier[name][0] == stamp else now
+            earlier_stamp, since = earlier.get(name, (stamp, now))
+            if earlier_stamp != stamp:
+                since = now
             self._unchanged_since[name] = stamp, since
             # Our own clock, since a share's or a copy's times may be anything.
             if now - since >= self._settle_seconds:
                 yield path, stamp
 
-    def _publish(self, recording: Recording, stamp: tuple[int, int]) -> None:
-        name, publisher = self._name(recording.path), self._publisher
+    def _publish(self, recording: Recording, stamp: Stamp) -> None:
+        name = self._name(recording.path)
+        publisher = self._publisher
         # It may have been moved to another folder.
         same = (
             one
@@ -121,8 +150,9 @@ class FolderBridge:
                     if not self._wait_for_daemon():
                         return
                     publisher.send(replace(spectrum, run=f"{spectrum.run}-{recording.start_time:.0f}"))
-                    self._mark(name, Place(recording.start_time, done := done + 1))
-                    self._remember()
+                    done += 1
+                    self._mark(name, Place(recording.start_time, done))
+                    self._save_places()
             log.info("published %s: %d spectra", recording.path, done)
         except UserError as error:
             log.warning("%s", error)
@@ -130,34 +160,40 @@ class FolderBridge:
         else:
             self._mark(name, Place(recording.start_time, done, stamp))
 
-    def _put_off(self, path: Path, stamp: tuple[int, int]) -> None:
+    def _put_off(self, path: Path, stamp: Stamp) -> None:
         """The cause may pass, as a lock or a lost share does."""
-        pause = min(4 * self._failed[path][2], _LONGEST_RETRY_SECONDS) if path in self._failed else _FIRST_RETRY_SECONDS
-        self._failed[path] = stamp, time.monotonic(), pause
+        pause_seconds = _FIRST_RETRY_SECONDS
+        if path in self._failed:
+            pause_seconds = min(4 * self._failed[path].pause_seconds, _LONGEST_RETRY_SECONDS)
+        self._failed[path] = _Failure(stamp, time.monotonic(), pause_seconds)
 
     def _wait_for_daemon(self) -> bool:
         """False if the bridge is to stop."""
-        publisher, pause, complain_at = self._publisher, 1 / self._rate, time.monotonic() + _COMPLAINT_SECONDS
+        publisher = self._publisher
+        pause = 1 / self._rate
+        complain_at = time.monotonic() + _COMPLAINT_SECONDS
         while not publisher.stop.wait(pause):
-            if not publisher.buffer.is_crowded if publisher.buffer else publisher.has_subscriber:
+            may_send = not publisher.buffer.is_crowded if publisher.buffer else publisher.has_subscriber
+            if may_send:
                 return True
-            self._remember()
+            self._save_places()
             pause = 0.1
             if time.monotonic() > complain_at:
-                log.warning(
-                    "waiting for a daemon%s", " whose source.backfill names this bridge" * bool(publisher.buffer)
-                )
+                which = " whose source.backfill names this bridge" if publisher.buffer else ""
+                log.warning("waiting for a daemon%s", which)
                 complain_at = float("inf")
         return False
 
     def _mark(self, name: str, place: Place) -> None:
-        self._sent[name], buffer = place, self._publisher.buffer
+        self._sent[name] = place
+        buffer = self._publisher.buffer
         self._unconfirmed.append((buffer.added if buffer else 0, name, place))
 
-    def _remember(self) -> None:
+    def _save_places(self) -> None:
         buffer = self._publisher.buffer
         while self._unconfirmed and self._unconfirmed[0][0] <= (buffer.archived if buffer else 0):
-            _, name, self._safe[name] = self._unconfirmed.popleft()
+            _, name, place = self._unconfirmed.popleft()
+            self._safe[name] = place
         if time.monotonic() - self._saved_at >= _SAVE_SECONDS and self._safe != self._saved:
             self._saved_at = time.monotonic()
             try:

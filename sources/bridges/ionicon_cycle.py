@@ -13,7 +13,9 @@ from tofstream.analysis.vocabulary.records import CalibrationHint, Singles, Tran
 from tofstream.sources.stream.wire import MOST_BINS, YEAR_2200, MalformedMessage
 from tofstream.sources.vendor_values import plausible_hint, positive_pairs
 
-_MOST_NAMES, _MOST_GROUPS, _MOST_TRACES = 20_000, 200, 2000
+_MOST_NAMES = 20_000
+_MOST_GROUPS = 200
+_MOST_TRACES = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,9 @@ class _Reader:
     """Big-endian, with each length before its items. No length is believed before it is checked."""
 
     def __init__(self, payload: bytes) -> None:
-        self._payload, self._place, self._names = payload, 0, 0
+        self._payload = payload
+        self._place = 0
+        self._names = 0
 
     def items(self, dtype: str, count: int) -> NDArray[Any]:
         size = count * np.dtype(dtype).itemsize
@@ -39,7 +43,8 @@ class _Reader:
         return np.frombuffer(self._payload, dtype, count, self._place - size)
 
     def count(self, most: int = MOST_BINS) -> int:
-        if not 0 <= (count := int(self.items(">i4", 1)[0])) <= most:
+        count = int(self.items(">i4", 1)[0])
+        if not 0 <= count <= most:
             raise MalformedMessage(f"the length {count} at byte {self._place - 4} is absurd")
         return count
 
@@ -53,7 +58,8 @@ class _Reader:
         return self.vector("u1").tobytes().decode("latin-1").replace("\0", "").strip()
 
     def texts(self) -> list[str]:
-        self._names += (count := self.count(_MOST_NAMES - self._names))
+        count = self.count(_MOST_NAMES - self._names)
+        self._names += count
         return [self.text() for _ in range(count)]
 
 
@@ -65,22 +71,33 @@ def parse_cycle(payload: bytes) -> Cycle:
         raise MalformedMessage("its cycle number is absurd")
     if in_file == 0:
         return Cycle(0, math.nan, np.empty(0, np.float32), {}, None)
-    end_time, samples = labview_time - SECONDS_FROM_1904_TO_1970, reader.vector(">f4")
+    end_time = labview_time - SECONDS_FROM_1904_TO_1970
+    samples = reader.vector(">f4")
     if not 86400 < end_time < YEAR_2200 or not samples.size:
         raise MalformedMessage("it has no time or no samples")
-    reader.vector(">f4"), reader.matrix(">f4")  # the summed spectrum, and the monitor peaks
-    reader.items(">f8", 6), reader.matrix(">f4")  # the vendor's own traces
+    reader.vector(">f4")  # the summed spectrum
+    reader.matrix(">f4")  # the monitor peaks
+    reader.items(">f8", 6)  # the vendor's own traces
+    reader.matrix(">f4")
     for _ in range(4):
         reader.vector(">f4")
-    reader.texts(), reader.vector(">f4")
+    reader.texts()
+    reader.vector(">f4")
     aux: dict[str, float] = {}
     for _ in range(reader.count(_MOST_GROUPS)):
-        group, labels, _units, values = reader.text(), reader.texts(), reader.texts(), reader.vector(">f4")
-        reader.vector("i1"), reader.vector("V16")  # flags and time stamps
+        group = reader.text()
+        labels = reader.texts()
+        reader.texts()  # units
+        values = reader.vector(">f4")
+        reader.vector("i1")  # flags
+        reader.vector("V16")  # time stamps
         names = [f"AddTraces/{group}/{label}"[:300] for label in labels[: _MOST_TRACES - len(aux)]]
         aux.update(zip(names, values[: len(names)].tolist(), strict=False))
-    reader.vector(">f8"), reader.vector(">f8")  # the calibrants' masses and bins
-    parameters, _, mode = reader.vector(">f8"), reader.matrix(">f8"), reader.items(">i2", 1)[0]
+    reader.vector(">f8")  # the calibrants' masses
+    reader.vector(">f8")  # their bins
+    parameters = reader.vector(">f8")
+    reader.matrix(">f8")
+    mode = reader.items(">i2", 1)[0]
     hint = plausible_hint(0, parameters[:2].tolist()) if mode == 0 else None
     return Cycle(int(overall or in_file), end_time, samples.astype(np.float32), aux, hint)
 

@@ -18,15 +18,23 @@ from tofstream.sources.vendor_values import plausible_hint
 
 log = logging.getLogger(__name__)
 
-_NOT_RUNNING, _SUCCESS, _TIMEOUT, _VALUE_ADJUSTED = 0, 4, 8, 9
+_NOT_RUNNING = 0
+_SUCCESS = 4
+_TIMEOUT = 8
+_VALUE_ADJUSTED = 9
 _WAIT_MILLISECONDS = 200
-_NAME_BYTES, _MOST_SOURCES, _MOST_TRACES = 256, 256, 4096
-_FUNCTIONS = (
-    *("WaitForNewData", "GetDescriptor", "GetTofSpectrumFromShMem", "GetBufTimeFromShMem"),
-    *("InitializeDll", "CleanupDll", "SaturationWarning"),
-    *("GetRegUserDataSources", "GetRegUserDataDesc", "ReadRegUserData"),
+_NAME_BYTES = 256
+_MOST_SOURCES = 256
+_MOST_TRACES = 4096
+_NEEDED_FUNCTIONS = ("WaitForNewData", "GetDescriptor", "GetTofSpectrumFromShMem", "GetBufTimeFromShMem")
+_OPTIONAL_FUNCTIONS = (
+    "InitializeDll",
+    "CleanupDll",
+    "SaturationWarning",
+    "GetRegUserDataSources",
+    "GetRegUserDataDesc",
+    "ReadRegUserData",
 )
-_NEEDED_FUNCTIONS = _FUNCTIONS[:4]
 
 
 def _integers(names: str) -> list[tuple[str, Any]]:
@@ -60,7 +68,8 @@ class _Descriptor(ctypes.Structure):
     @property
     def oldest_buf(self) -> int:
         """With several memories, the oldest slot is being summed into."""
-        return int(max(self.bufs_processed - max(self.bufs - (self.memories > 1), 1), 0))
+        readable = self.bufs - 1 if self.memories > 1 else self.bufs
+        return int(max(self.bufs_processed - max(readable, 1), 0))
 
 
 def _texts(buffer: Any, count: int) -> list[str]:
@@ -69,6 +78,8 @@ def _texts(buffer: Any, count: int) -> list[str]:
 
 
 class TofDaq:
+    """The recorder on this PC. `library` is the path or the name of its DLL."""
+
     def __init__(self, library: str) -> None:
         try:
             self._dll = ctypes.CDLL(str(Path(library).absolute()) if Path(library).exists() else library)
@@ -76,8 +87,11 @@ class TofDaq:
             raise UserError(
                 f"{library}: cannot be loaded ({error}); give --dll the path of TofDaqDll.dll, on the recorder's PC"
             ) from None
-        self._functions = {name: getattr(self._dll, f"_Tw{name}", None) for name in _FUNCTIONS}
-        if missing := [name for name in _NEEDED_FUNCTIONS if self._functions[name] is None]:
+        self._functions = {
+            name: getattr(self._dll, f"_Tw{name}", None) for name in _NEEDED_FUNCTIONS + _OPTIONAL_FUNCTIONS
+        }
+        missing = [name for name in _NEEDED_FUNCTIONS if self._functions[name] is None]
+        if missing:
             raise UserError(f"{library}: has no function _Tw{missing[0]}; give --dll the path of TofDaqDll.dll")
         self._complaint = ""
         self._labels: dict[tuple[str, int], list[str]] = {}
@@ -92,47 +106,62 @@ class TofDaq:
         self._complaint = complaint
 
     def spectra(self, stop: threading.Event) -> Iterator[Spectrum]:
-        """A buf that was overwritten before it was read leaves a gap in `seq`."""
-        pointers, run, next_buf = (ctypes.c_void_p * 32)(), "", 0
+        """In mV, until `stop`. A buf that was overwritten before it was read leaves a gap in `seq`."""
+        pointers = (ctypes.c_void_p * 32)()
+        run = ""
+        next_buf = 0
         self._call("InitializeDll")
         try:
             while not stop.is_set():
-                now = _Descriptor()
-                code = self._call("WaitForNewData", _WAIT_MILLISECONDS, byref(now), byref(pointers), c_bool(True))
+                descriptor = _Descriptor()
+                code = self._call(
+                    "WaitForNewData", _WAIT_MILLISECONDS, byref(descriptor), byref(pointers), c_bool(True)
+                )
                 # The event may have fired while we were reading.
-                missed_event = code == _TIMEOUT and self._call("GetDescriptor", byref(now)) == _SUCCESS
-                if code != _SUCCESS and not (missed_event and now.run == run):
+                missed_event = code == _TIMEOUT and self._call("GetDescriptor", byref(descriptor)) == _SUCCESS
+                if code != _SUCCESS and not (missed_event and descriptor.run == run):
                     if code == _NOT_RUNNING:
                         self._complain("the TofDaq recorder is not running; waiting for it")
                     stop.wait(0.01 if code == _TIMEOUT else 0.5)
                     continue
-                if now.run != run or now.bufs_processed < next_buf:
-                    run, next_buf, self._labels = now.run, 0, {}
+                if descriptor.run != run or descriptor.bufs_processed < next_buf:
+                    run = descriptor.run
+                    next_buf = 0
+                    self._labels = {}
                     log.info("run %s", run)
-                elif now.oldest_buf > next_buf:
-                    log.warning("%d bufs were overwritten before they were read", now.oldest_buf - next_buf)
-                if bufs := range(max(next_buf, now.oldest_buf), now.bufs_processed):
-                    yield from self._read_bufs(now, bufs)
+                elif descriptor.oldest_buf > next_buf:
+                    log.warning("%d bufs were overwritten before they were read", descriptor.oldest_buf - next_buf)
+                bufs = range(max(next_buf, descriptor.oldest_buf), descriptor.bufs_processed)
+                if bufs:
+                    yield from self._read_bufs(descriptor, bufs)
                     next_buf = bufs.stop
                 else:
                     stop.wait(0.002)
         finally:
             self._call("CleanupDll")
 
-    def _read_bufs(self, now: _Descriptor, bufs: range) -> list[Spectrum]:
-        extractions = now.waveforms * max(now.blocks, 1) * max(now.memories, 1) * max(now.cubes, 1)
-        duration, segments = 1e-9 * now.tof_period_ns * extractions, max(now.segments, 1)
-        if not (0 < now.samples <= MOST_BINS and now.samples * segments <= 10 * MOST_BINS and now.bufs > 0 < duration):
+    def _read_bufs(self, descriptor: _Descriptor, bufs: range) -> list[Spectrum]:
+        extractions = (
+            descriptor.waveforms * max(descriptor.blocks, 1) * max(descriptor.memories, 1) * max(descriptor.cubes, 1)
+        )
+        duration = 1e-9 * descriptor.tof_period_ns * extractions
+        segments = max(descriptor.segments, 1)
+        size_is_sane = 0 < descriptor.samples <= MOST_BINS and descriptor.samples * segments <= 10 * MOST_BINS
+        if not (size_is_sane and descriptor.bufs > 0 and duration > 0):
             self._complain("the recorder's description of its data makes no sense; check the DLL's version")
             return []
+        aux = self._traces()
         # The DLL gives its bool in the lowest byte alone.
-        aux, saturated = self._traces(), bool(self._call("SaturationWarning") & 0xFF)
-        bin_width, single_ion = float(f"{now.sample_interval:.7g}") or None, now.single_ion_signal[0]
+        saturated = bool(self._call("SaturationWarning") & 0xFF)
+        bin_width = float(f"{descriptor.sample_interval:.7g}") or None
+        single_ion = descriptor.single_ion_signal[0]
         spectra = []
         for number in bufs:
-            (write, buf), seconds, after = divmod(number, now.bufs), c_double(), _Descriptor()
-            samples = np.zeros((segments, now.samples), np.float32)
-            if self._call("GetDescriptor", byref(after)) != _SUCCESS or after.run != now.run:
+            write, buf = divmod(number, descriptor.bufs)
+            seconds = c_double()
+            after = _Descriptor()
+            samples = np.zeros((segments, descriptor.samples), np.float32)
+            if self._call("GetDescriptor", byref(after)) != _SUCCESS or after.run != descriptor.run:
                 break  # the next run's spectra may be longer than our array
             codes = (
                 self._call("GetTofSpectrumFromShMem", samples.ctypes.data_as(ctypes.c_void_p), -1, -1, buf, c_bool()),
@@ -143,17 +172,19 @@ class TofDaq:
                 self._complain(f"the recorder gives no spectra (codes {codes}); set its ProcessingLevel to 4 or more")
                 continue
             self._complain("")
-            if after.run != now.run or number < after.oldest_buf:
+            if after.run != descriptor.run or number < after.oldest_buf:
                 continue
             spectra += [
                 Spectrum(
-                    run=now.run,
+                    run=descriptor.run,
                     seq=number * segments + segment,
-                    time=unix_from_filetime(now.time_zero) + seconds.value + segment * duration,
+                    time=unix_from_filetime(descriptor.time_zero) + seconds.value + segment * duration,
                     duration=duration,
                     samples=samples[segment],
                     scale=ions_per_millivolt(bin_width, single_ion),
-                    hint=plausible_hint(now.calibration_mode, now.parameters[: max(now.parameter_count, 0)]),
+                    hint=plausible_hint(
+                        descriptor.calibration_mode, descriptor.parameters[: max(descriptor.parameter_count, 0)]
+                    ),
                     bin_width=bin_width,
                     extractions=extractions,
                     aux=aux,
@@ -165,15 +196,18 @@ class TofDaq:
 
     def _traces(self) -> dict[str, float]:
         """As they read now, named as in the recorder's files."""
-        count, names = c_int32(_MOST_SOURCES), (c_char * (_NAME_BYTES * _MOST_SOURCES))()
-        sizes, kinds = (c_int32 * _MOST_SOURCES)(), (c_int32 * _MOST_SOURCES)()
+        count = c_int32(_MOST_SOURCES)
+        names = (c_char * (_NAME_BYTES * _MOST_SOURCES))()
+        sizes = (c_int32 * _MOST_SOURCES)()
+        kinds = (c_int32 * _MOST_SOURCES)()
         if self._call("GetRegUserDataSources", byref(count), names, sizes, kinds) not in (_SUCCESS, _VALUE_ADJUSTED):
             return {}
         traces: dict[str, float] = {}
         for source, size in zip(_texts(names, min(count.value, _MOST_SOURCES)), sizes, strict=False):
             if not source or not 0 < size <= _MOST_TRACES:
                 continue
-            name, values = source.encode("latin-1"), (c_double * size)()
+            name = source.encode("latin-1")
+            values = (c_double * size)()
             if (source, size) not in self._labels:
                 labels = (c_char * (_NAME_BYTES * size))()
                 self._call("GetRegUserDataDesc", name, byref(c_int32(size)), labels)

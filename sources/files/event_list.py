@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 from .hdf5_file import number
 
 
+_ROOM_FOR_LAST_EVENT = 256  # an event has at most 255 samples
+
+
 class EventList:
     """An event is a word with a time in its low 24 bits and a count in its high 8, then that many 32-bit floats.
 
@@ -19,11 +22,13 @@ class EventList:
         spectra = root["FullSpectra"]
         self._events = spectra["EventList"]
         bins = len(spectra["MassAxis"]) if "MassAxis" in spectra else int(number(root, "NbrSamples"))
-        clock, interval = number(spectra, "ClockPeriod"), number(spectra, "SampleInterval")
+        clock = number(spectra, "ClockPeriod")
+        interval = number(spectra, "SampleInterval")
         self._bins_per_tick = clock / interval if clock and interval else 1.0
         if not bins or self._events.ndim != 3:
             raise ValueError("its EventList has no stated length")
-        self.shape, self.size = (*self._events.shape, bins), self._events.size * bins
+        self.shape = (*self._events.shape, bins)
+        self.size = self._events.size * bins
 
     def __getitem__(self, index: tuple[int, ...]) -> NDArray[np.float32]:
         if len(index) == 2:
@@ -35,13 +40,19 @@ class EventList:
             except zlib.error:
                 raise ValueError("its EventList is compressed, but not with zlib; record it without LZ4") from None
         words = words.astype("<u4")
-        values, listed, place = words.view("<f4"), words.tolist(), 0
-        samples = np.zeros(self.shape[-1] + 256, np.float32)
+        values = words.view("<f4")
+        listed = words.tolist()
+        place = 0
+        samples = np.zeros(self.shape[-1] + _ROOM_FOR_LAST_EVENT, np.float32)
         while place < len(listed):
-            count, first = listed[place] >> 24, round((listed[place] & 0xFFFFFF) * self._bins_per_tick)
+            count = listed[place] >> 24
+            first = round((listed[place] & 0xFFFFFF) * self._bins_per_tick)
             if place + count >= len(listed):
                 raise ValueError("an event is cut short")
             if first < self.shape[-1]:
-                samples[first : first + max(count, 1)] += values[place + 1 : place + 1 + count] if count else 1.0
+                if count:
+                    samples[first : first + count] += values[place + 1 : place + 1 + count]
+                else:
+                    samples[first] += 1.0
             place += 1 + count
-        return samples[:-256]
+        return samples[:-_ROOM_FOR_LAST_EVENT]

@@ -27,11 +27,13 @@ def number(node: Any, name: str) -> float:
 
 
 def text(value: Any) -> str:
+    """The first element of a text attribute or dataset, without padding or HTML escapes."""
     value = np.ravel(value)[0]
     return html.unescape(value.decode("latin-1") if isinstance(value, bytes) else str(value)).replace("\0", "").strip()
 
 
 def open_hdf5(path: Path) -> Any:
+    """For reading. Raises UserError if that fails."""
     try:
         return h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES)
     except DAMAGE as error:
@@ -40,7 +42,10 @@ def open_hdf5(path: Path) -> Any:
 
 
 class Hdf5File(ABC):
-    """`notes` says what the file lacks or what was left out of it."""
+    """A file's spectra, by row. `notes` says what the file lacks or what was left out of it.
+
+    Each reader also gives `bins`, and `start_time` and `end_time` in Unix seconds.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -62,12 +67,13 @@ class Hdf5File(ABC):
     @property
     @abstractmethod
     def middle_times(self) -> Floats:
-        """Of each spectrum."""
+        """Unix seconds, (spectra,)."""
 
     @abstractmethod
     def _spectrum(self, row: int) -> Spectrum: ...
 
     def read(self, rows: Iterable[int]) -> Iterator[Spectrum]:
+        """One spectrum at a time. Raises UserError at a damaged one."""
         for row in rows:
             try:
                 spectrum = self._spectrum(row)

@@ -15,6 +15,8 @@ _YEAR_2100 = 4_102_444_800
 
 
 class IoniconFile(Hdf5File):
+    """One spectrum for each cycle that was written, with samples in counts per second."""
+
     def _describe(self) -> None:
         root = self._file
         self._data = root.get("SPECdata/Intensities")
@@ -27,16 +29,18 @@ class IoniconFile(Hdf5File):
         if not self._cycles.size:
             raise ValueError("no cycle has a time")
         steps = np.diff(ends[self._cycles])
-        self._duration = 1e-3 * number(root, "Single Spec Duration (ms)") or (
-            float(np.median(steps)) if steps.size else 0.0
-        )
+        self._duration = 1e-3 * number(root, "Single Spec Duration (ms)")
+        if not self._duration and steps.size:
+            self._duration = float(np.median(steps))
         if not self._duration > 0:
             raise ValueError("it does not say how long a spectrum lasts")
         self._starts = ends - self._duration
-        self.start_time, self.end_time = float(self._starts[self._cycles[0]]), float(ends[self._cycles[-1]])
+        self.start_time = float(self._starts[self._cycles[0]])
+        self.end_time = float(ends[self._cycles[-1]])
         self._bin_width = 1e-12 * number(root, "Timebin width (ps)") or None
         period = 1e-9 * number(root, "Pulsing Period (ns)")
-        self._extractions = round(self._duration / period) or None if period else None
+        extractions = round(self._duration / period) if period else 0
+        self._extractions = extractions or None
         self._traces = [
             (_trace_names(name, group["Info"]), group["Data"])
             for name, group in root.get("AddTraces", {}).items()
@@ -56,17 +60,18 @@ class IoniconFile(Hdf5File):
         return positive_pairs(group["Masses_Factors"][used[0]].T) if used else None
 
     def _hint(self, cycle: int) -> CalibrationHint | None:
-        each, mapping = self._file.get("CALdata/Spectrum"), self._file.get("CALdata/Mapping")
-        if each is not None and each.ndim == 2 and cycle < len(each) and each[cycle, 0] > 0:
-            return CalibrationHint(0, tuple(each[cycle, :2].astype(np.float64).tolist()))
-        if (
-            mapping is not None
-            and (points := positive_pairs(mapping[...]) if mapping.ndim == 2 else None)
-            and len(points) > 1
-        ):
-            mz, bins = np.transpose(points)
-            return CalibrationHint(0, tuple(np.polyfit(np.sqrt(mz), bins, 1).tolist()))
-        return None
+        """That cycle's own parameters, or else a fit to the file's pairs of m/z and bin."""
+        per_cycle = self._file.get("CALdata/Spectrum")
+        mapping = self._file.get("CALdata/Mapping")
+        if per_cycle is not None and per_cycle.ndim == 2 and cycle < len(per_cycle) and per_cycle[cycle, 0] > 0:
+            return CalibrationHint(0, tuple(per_cycle[cycle, :2].astype(np.float64).tolist()))
+        if mapping is None or mapping.ndim != 2:
+            return None
+        points = positive_pairs(mapping[...])
+        if points is None or len(points) < 2:
+            return None
+        mz, bins = np.transpose(points)
+        return CalibrationHint(0, tuple(np.polyfit(np.sqrt(mz), bins, 1).tolist()))
 
     @property
     def middle_times(self) -> Floats:

@@ -16,7 +16,10 @@ _AXIS_TOLERANCE_TH = 0.02
 
 
 class ParticleFile:
-    """The export holds no time, so the file's own serves. Nothing is read until the spectrum is asked for."""
+    """One spectrum, with samples of shape (2, rows). Nothing is read until it is asked for.
+
+    The export holds no time, so the file's own serves.
+    """
 
     bins = 0
 
@@ -24,9 +27,10 @@ class ParticleFile:
         self.path = path
         self.notes: list[str] = []
         try:
-            self.start_time = self.end_time = path.stat().st_mtime
+            self.start_time = path.stat().st_mtime
         except OSError as error:
             raise UserError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+        self.end_time = self.start_time
 
     def __enter__(self) -> Self:
         return self
@@ -47,7 +51,8 @@ class ParticleFile:
 
     def __iter__(self) -> Iterator[Spectrum]:
         table = read_numbers(self.path, 4)
-        positive, negative = (self._axis(np.abs(table[:, column])) for column in (0, 2))
+        positive = self._axis(np.abs(table[:, 0]))
+        negative = self._axis(np.abs(table[:, 2]))
         samples = np.ascontiguousarray(table[:, [1, 3]].T)
         yield Spectrum(
             self.path.stem, 0, self.start_time, _DURATION_SECONDS, samples, hint=positive, negative_hint=negative

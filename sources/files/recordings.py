@@ -29,22 +29,29 @@ def _reader_of(path: Path) -> type[TofwerkFile | IoniconFile | RawFile] | None:
         try:
             if holds_results(file):
                 return None
-            is_ionicon = "SPECdata" in file or "InstrumentType" in file.attrs
-            return RawFile if "raw_format_version" in file.attrs else IoniconFile if is_ionicon else TofwerkFile
+            if "raw_format_version" in file.attrs:
+                return RawFile
+            if "SPECdata" in file or "InstrumentType" in file.attrs:
+                return IoniconFile
+            return TofwerkFile
         except DAMAGE as error:
             raise UserError(f"{path}: damaged ({error}); copy it again") from None
 
 
 def open_recording(path: Path) -> TofwerkFile | IoniconFile | RawFile | ParticleFile:
+    """The reader that suits the file, for use in `with`. Raises UserError if it holds no raw spectra."""
     if path.suffix.lower() in _PARTICLE_SUFFIXES:
         return ParticleFile(path)
-    if (reader := _reader_of(path)) is None:
+    reader = _reader_of(path)
+    if reader is None:
         raise UserError(f"{path}: holds results, not raw spectra; with archive.raw set, those are in the folder raw")
     return reader(path)
 
 
 @dataclass(frozen=True)
 class Recording:
+    """What is known of a file before its spectra are read. Times are in Unix seconds."""
+
     path: Path
     start_time: float
     end_time: float
@@ -56,6 +63,7 @@ class Recording:
     has_states: bool  # whether its spectra may say that they are background
 
     def follows(self, earlier: "Recording") -> bool:
+        """Whether the analysis of the earlier file may go on into this one. Particles may come after any pause."""
         soon = -1 <= self.start_time - earlier.end_time <= _LONGEST_PAUSE_SECONDS
         return self.bins == earlier.bins and (soon or not self.bins)
 
@@ -65,15 +73,18 @@ def _with_folders_opened(paths: Sequence[Path], errors: list[str]) -> Iterator[P
         if not path.is_dir():
             yield path
             continue
-        inside = [
-            one for one in path.rglob("*") if not any(part.startswith(".") for part in one.relative_to(path).parts)
-        ]
+        inside = [one for one in path.rglob("*") if not _is_hidden(one.relative_to(path))]
         vendors = [one for one in inside if one.suffix.lower() in (".h5", ".hdf5") and not _is_archive_file(one)]
         # Tables beside vendor files are no particles.
-        if found := vendors or [one for one in inside if one.suffix.lower() == ".csv"]:
+        found = vendors or [one for one in inside if one.suffix.lower() == ".csv"]
+        if found:
             yield from found
         else:
             errors.append(f"{path}: this folder holds no raw .h5 file and no .csv file")
+
+
+def _is_hidden(path: Path) -> bool:
+    return any(part.startswith(".") for part in path.parts)
 
 
 def _is_archive_file(path: Path) -> bool:
@@ -83,16 +94,18 @@ def _is_archive_file(path: Path) -> bool:
         return False
 
 
+def _digest(name: str, start_time: float, bins: int, content: bytes) -> str:
+    return hashlib.sha256(os.fsencode(f"{name} {start_time} {bins}") + content).hexdigest()[:16]
+
+
 def _describe(path: Path, notes: list[str]) -> Recording:
     with open_recording(path) as file:
         notes += [f"{path}: {note}" for note in file.notes]
-        first, middles = b"", file.middle_times
+        middles = file.middle_times
+        content = b""  # of the first spectrum
         with contextlib.suppress(UserError, OSError):
-            first = path.read_bytes() if isinstance(file, ParticleFile) else next(iter(file)).samples.tobytes()
-        with_name, without = (
-            hashlib.sha256(os.fsencode(f"{name} {file.start_time} {file.bins}") + first).hexdigest()[:16]
-            for name in (path.name, "")
-        )
+            content = path.read_bytes() if isinstance(file, ParticleFile) else next(iter(file)).samples.tobytes()
+        content_tells = file.bins and file.start_time and any(content)
         return Recording(
             path,
             file.start_time,
@@ -100,8 +113,8 @@ def _describe(path: Path, notes: list[str]) -> Recording:
             file.bins,
             len(file),
             middles=(float(middles.min()), float(middles.max())),
-            digest=without if file.bins and file.start_time and any(first) else with_name,
-            digest_with_name=with_name,
+            digest=_digest("" if content_tells else path.name, file.start_time, file.bins, content),
+            digest_with_name=_digest(path.name, file.start_time, file.bins, content),
             has_states=isinstance(file, RawFile),
         )
 
@@ -109,13 +122,15 @@ def _describe(path: Path, notes: list[str]) -> Recording:
 def survey(paths: Sequence[Path], notes: list[str], errors: list[str]) -> list[Recording]:
     """The readable files in order of time, and of the numbers in their names. The rest is added to the two lists."""
     found: dict[str, Recording] = {}
-    for path in {path.resolve(): path for path in _with_folders_opened(paths, errors)}.values():
+    distinct = {path.resolve(): path for path in _with_folders_opened(paths, errors)}
+    for path in distinct.values():
         try:
             recording = _describe(path, notes)
         except UserError as error:
             errors.append(str(error))
             continue
-        if (twin := found.get(recording.digest)) is not None:
+        twin = found.get(recording.digest)
+        if twin is not None:
             copy, recording = sorted((recording, twin), key=lambda one: one.spectra)
             notes.append(f"{copy.path}: left out, as a copy of {recording.path}")
         found[recording.digest] = recording
@@ -126,6 +141,7 @@ def survey(paths: Sequence[Path], notes: list[str], errors: list[str]) -> list[R
 
 
 def in_series(recordings: Sequence[Recording]) -> list[list[Recording]]:
+    """Groups files that are in order of time into series, in each of which one follows the other."""
     series: list[list[Recording]] = []
     for recording in recordings:
         if not series or not recording.follows(series[-1][-1]):
@@ -135,7 +151,7 @@ def in_series(recordings: Sequence[Recording]) -> list[list[Recording]]:
 
 
 def read_all(recordings: Sequence[Recording], errors: list[str]) -> Iterator[Spectrum]:
-    """A damaged file gives its spectra up to the damage."""
+    """Their spectra in turn. A damaged file gives those up to the damage, and adds a line to `errors`."""
     for recording in recordings:
         try:
             with open_recording(recording.path) as file:

@@ -18,11 +18,12 @@ _LONGEST_RUN_SECONDS = 1e9
 
 
 class TofwerkFile(Hdf5File):
+    """The recorder stores (writes, bufs, segments, bins). Each segment of a written buf is one spectrum, in mV."""
+
     @property
     def middle_times(self) -> Floats:
-        starts = (
-            self._time_zero + self._buf_times[: self._written_bufs, None] + self._duration * np.arange(self._segments)
-        )
+        buf_starts = self._time_zero + self._buf_times[: self._written_bufs, None]
+        starts = buf_starts + self._duration * np.arange(self._segments)
         return np.asarray(starts.ravel() + self._duration / 2)
 
     @property
@@ -38,23 +39,25 @@ class TofwerkFile(Hdf5File):
         return self._axis.bins
 
     def _spectrum(self, row: int) -> Spectrum:
-        flat, segment = divmod(row, self._segments)
-        write, buf = divmod(flat, self._bufs)
+        buf_number, segment = divmod(row, self._segments)
+        write, buf = divmod(buf_number, self._bufs)
         aux: dict[str, float] = {}
         for names, data in self._traces:
             if write < len(data):
-                aux.update(zip(names, (data[write, buf] if data.ndim == 3 else data[write]).tolist(), strict=False))
-        memories = self._per_buf("NbrMemories", write, buf) / self._memories or 1.0
+                readings = data[write, buf] if data.ndim == 3 else data[write]
+                aux.update(zip(names, readings.tolist(), strict=False))
+        # A buf may have summed another number of memories than the file's usual one.
+        share = self._per_buf("NbrMemories", write, buf) / self._memories or 1.0
         return Spectrum(
             run=self.path.stem,
             seq=row,
-            time=self._time_zero + float(self._buf_times[flat]) + segment * self._duration,
-            duration=self._duration * memories,
+            time=self._time_zero + float(self._buf_times[buf_number]) + segment * self._duration,
+            duration=self._duration * share,
             samples=self._axis.spread(self._data[write, buf, segment]),
             scale=self._scale,
             hint=self._axis.hint(write),
             bin_width=self._bin_width,
-            extractions=round(self._extractions * memories) or None,
+            extractions=round(self._extractions * share) or None,
             polarity=self._polarity,
             aux=aux,
             transmission=self._transmission,
@@ -63,7 +66,7 @@ class TofwerkFile(Hdf5File):
         )
 
     def _per_buf(self, name: str, write: int, buf: int) -> float:
-        data = self._of_bufs[name]
+        data = self._per_buf_tables[name]
         return float(data[write, buf]) if data is not None and data.ndim == 2 and write < len(data) else 0.0
 
     def _describe(self) -> None:
@@ -75,7 +78,7 @@ class TofwerkFile(Hdf5File):
             raise UserError(f"{self.path}: holds no raw spectra (FullSpectra/TofData); record with full spectra saved")
         writes, self._bufs, self._segments, columns = map(int, self._data.shape)
         spectra = root["FullSpectra"]
-        self._of_bufs = {name: spectra.get(name) for name in ("NbrMemories", "SaturationWarning")}
+        self._per_buf_tables = {name: spectra.get(name) for name in ("NbrMemories", "SaturationWarning")}
         self._axis = Axis(spectra, columns)
         if self._axis.recorded:
             self.notes.append("its mass axis is cropped; ions outside it are not measured")
@@ -90,7 +93,8 @@ class TofwerkFile(Hdf5File):
         )
         self._polarity = {"positive": "+", "negative": "-"}.get(text(root.attrs.get("IonMode", b"")).lower())
         self._memories = number(root, "NbrMemories") or 1
-        waveforms, period = number(root, "NbrWaveforms"), 1e-9 * number(root.get("TimingData"), "TofPeriod")
+        waveforms = number(root, "NbrWaveforms")
+        period = 1e-9 * number(root.get("TimingData"), "TofPeriod")
         self._extractions = (
             waveforms * (number(root, "NbrBlocks") or 1) * self._memories * (number(root, "NbrCubes") or 1)
         )
@@ -105,8 +109,12 @@ class TofwerkFile(Hdf5File):
             raise ValueError("TimingData/BufTimes holds a time that is no number, or absurd")
         # An aborted run leaves bufs that were never written; their time reads zero.
         stamped = np.flatnonzero(times > 0)
-        self._written_bufs = int(stamped[-1]) + 1 if stamped.size else 1 if times.size else slots
-        if not times.size:
+        if stamped.size:
+            self._written_bufs = int(stamped[-1]) + 1
+        elif times.size:
+            self._written_bufs = 1
+        else:
+            self._written_bufs = slots
             while self._written_bufs > 1 and not self._buf_data(self._written_bufs - 1).any():
                 self._written_bufs -= 1
         if not duration > 0:
@@ -122,12 +130,15 @@ class TofwerkFile(Hdf5File):
             self.notes.append("it has no start time; its times count from 1970-01-01")
         self._time_zero = time_zero or 0.0
 
-    def _buf_data(self, flat: int) -> Any:
-        return self._data[divmod(flat, self._bufs)]
+    def _buf_data(self, buf_number: int) -> Any:
+        return self._data[divmod(buf_number, self._bufs)]
 
     def _leave_out_copies(self) -> None:
         """Some tools that crop a file drop its attributes, and fill its last write with its first spectra again."""
-        if len(self._file.attrs) or self._written_bufs < 3 or not (first := self._buf_data(0)).any():
+        if len(self._file.attrs) or self._written_bufs < 3:
+            return
+        first = self._buf_data(0)
+        if not first.any():
             return
         count = self._written_bufs
         for start in range(max(count - self._bufs, 2), count):
@@ -140,7 +151,8 @@ class TofwerkFile(Hdf5File):
 
 def _time_zero(root: Any) -> float | None:
     """Unix seconds, from the attribute or else from the first entry of the log."""
-    timing, log = root.get("TimingData"), root.get("AcquisitionLog/Log")
+    timing = root.get("TimingData")
+    log = root.get("AcquisitionLog/Log")
     stamps = []
     if timing is not None and "AcquisitionTimeZero" in timing.attrs:
         stamps.append(np.ravel(timing.attrs["AcquisitionTimeZero"]))
@@ -157,7 +169,8 @@ def _time_zero(root: Any) -> float | None:
         else:
             readings = [int(stamp[0])]
         for filetime in readings:
-            if 6e8 < (seconds := unix_from_filetime(filetime)) < 4e9:
+            seconds = unix_from_filetime(filetime)
+            if 6e8 < seconds < 4e9:  # the years 1989 to 2096
                 return seconds
     return None
 

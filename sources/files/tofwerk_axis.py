@@ -14,6 +14,8 @@ from .hdf5_file import number
 
 
 class Axis:
+    """`bins` is the length of a whole spectrum. In a cropped file, `recorded` has the stretches that hold data."""
+
     def __init__(self, spectra: Any, columns: int) -> None:
         self._per_write = spectra.get("MassCalibration")
         self._mode = int(number(spectra, "MassCalibMode")) if "MassCalibMode" in spectra.attrs else None
@@ -27,7 +29,8 @@ class Axis:
         self._index: NDArray[np.int64] | None = None
         self.recorded: tuple[tuple[int, int], ...] | None = None
         mz = np.ravel(spectra["MassAxis"][...]).astype(np.float64) if "MassAxis" in spectra else np.empty(0)
-        if mz.size == columns and columns > 16 and np.isfinite(mz).all() and (np.diff(mz[columns // 2 :]) > 0).all():
+        is_complete = mz.size == columns and columns > 16 and np.isfinite(mz).all()
+        if is_complete and (np.diff(mz[columns // 2 :]) > 0).all():
             self._place_columns(mz)
 
     def hint(self, write: int) -> CalibrationHint | None:
@@ -35,7 +38,9 @@ class Axis:
         if self._per_write is not None and write < len(self._per_write):
             row = self._per_write[write]
             parameters = [float(value) for value in (row.tolist() if row.dtype.names else np.ravel(row))]
-            mode = self._mode if self._mode is not None else 2 if len(parameters) == 3 else 0
+            mode = self._mode
+            if mode is None:
+                mode = 2 if len(parameters) == 3 else 0
             return plausible_hint(mode, parameters[: PARAMETERS_OF_MODE.get(mode)]) or self._stored
         return self._stored
 
@@ -58,21 +63,27 @@ class Axis:
         hint = self.hint(0)
         hinted = bins_from_hint(hint, np.maximum(mz, 1e-9)) if hint else np.full(mz.size, np.nan)
         # The axis is not refreshed by a recalibration, so the two agree only roughly, or not at all.
-        matches_axis = np.abs(np.delete(np.diff(hinted), gaps)[-regular.size :] - 1).max() < 0.05
+        hinted_steps = np.diff(hinted)
+        hinted_regular = np.delete(hinted_steps, gaps)[-regular.size :]
+        matches_axis = np.abs(hinted_regular - 1).max() < 0.05
         if gaps.size:
-            widths = np.diff(hinted)[gaps] if matches_axis else steps[gaps]
-            widths /= np.delete(np.diff(hinted), gaps)[-regular.size :].mean() if matches_axis else regular.mean()
+            if matches_axis:
+                gap_bins = hinted_steps[gaps] / hinted_regular.mean()
+            else:
+                gap_bins = steps[gaps] / regular.mean()
             jumps = np.zeros(mz.size, np.int64)
-            jumps[gaps + 1] = np.round(widths).astype(np.int64) - 1
+            jumps[gaps + 1] = np.round(gap_bins).astype(np.int64) - 1
             index = index + np.cumsum(jumps)
             if matches_axis and 0 < hinted[0] < MOST_BINS:
                 index += round(float(hinted[0]))
             if index[-1] >= MOST_BINS:
                 raise ValueError("its mass axis spans too many bins")
-            self._index, self.bins = index, int(index[-1]) + 1
-            starts, stops = index[np.append(0, gaps + 1)], index[np.append(gaps, -1)] + 1
+            self._index = index
+            self.bins = int(index[-1]) + 1
+            starts = index[np.append(0, gaps + 1)]
+            stops = index[np.append(gaps, -1)] + 1
             self.recorded = tuple(zip(starts.tolist(), stops.tolist(), strict=True))
         if hint is None:
-            self._stored = (
-                plausible_hint(0, np.polyfit(root[root > 1], index[root > 1], 1).tolist()) if root[-2] > 1 else None
-            )
+            self._stored = None
+            if root[-2] > 1:
+                self._stored = plausible_hint(0, np.polyfit(root[root > 1], index[root > 1], 1).tolist())

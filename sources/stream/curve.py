@@ -15,7 +15,7 @@ _KEY_CHARACTERS = 40
 
 
 def create_keys(path: Path) -> tuple[Path, Path]:
-    """The public file and the secret one."""
+    """Writes a new pair of keys. Returns the public file and the secret one."""
     if path.name in ("", ".."):
         raise UserError(f"{path}: this is no name; write one such as keys/daemon")
     public, secret = (path.with_name(path.name + suffix) for suffix in (".key", ".key_secret"))
@@ -35,7 +35,8 @@ def create_keys(path: Path) -> tuple[Path, Path]:
 def _read_keys(path: Path, needs_secret: bool = False) -> tuple[bytes, bytes]:
     try:
         public, secret = zmq.auth.load_certificate(path)
-        for key in (public, secret or b"") if needs_secret else (public,):
+        needed = [public, secret or b""] if needs_secret else [public]
+        for key in needed:
             if len(key) != _KEY_CHARACTERS or not z85.decode(key):
                 raise ValueError
     except (OSError, ValueError, KeyError, IndexError):
@@ -46,12 +47,15 @@ def _read_keys(path: Path, needs_secret: bool = False) -> tuple[bytes, bytes]:
 
 @dataclass(frozen=True)
 class ClientKeys:
+    """What the connecting side needs: the server's public key, and its own pair."""
+
     server: bytes
     public: bytes
     secret: bytes = field(repr=False)
 
     @classmethod
     def read(cls, server_file: Path | None, secret_file: Path | None) -> "ClientKeys | None":
+        """None if neither file is given."""
         if server_file is None and secret_file is None:
             return None
         if server_file is None or secret_file is None:
@@ -59,23 +63,29 @@ class ClientKeys:
         return cls(_read_keys(server_file)[0], *_read_keys(secret_file, needs_secret=True))
 
     def secure(self, socket: zmq.Socket[bytes]) -> None:
-        socket.curve_serverkey, socket.curve_publickey, socket.curve_secretkey = self.server, self.public, self.secret
+        """Call it before connecting."""
+        socket.curve_serverkey = self.server
+        socket.curve_publickey = self.public
+        socket.curve_secretkey = self.secret
 
 
 @dataclass(frozen=True)
 class ServerKeys:
+    """What the binding side needs: the public keys of the clients that it lets in, and its own secret."""
+
     allowed: frozenset[bytes]
     secret: bytes = field(repr=False)
 
     @classmethod
     def read(cls, secret_file: Path | None, allowed: Path | None) -> "ServerKeys | None":
-        """`allowed` is one client's key, or a folder of them."""
+        """`allowed` is one client's key, or a folder of them. None if neither is given."""
         if secret_file is None and allowed is None:
             return None
         # Without a list, ZeroMQ would let any key in.
         if secret_file is None or allowed is None:
             raise UserError(f"{secret_file or allowed}: CURVE needs our secret key and the allowed keys; give both")
-        if not (files := sorted(allowed.glob("*.key")) if allowed.is_dir() else [allowed]):
+        files = sorted(allowed.glob("*.key")) if allowed.is_dir() else [allowed]
+        if not files:
             raise UserError(f"{allowed}: holds no .key file; copy each client's there")
         return cls(frozenset(_read_keys(file)[0] for file in files), _read_keys(secret_file, needs_secret=True)[1])
 
@@ -89,5 +99,6 @@ class ServerKeys:
         authenticator.start()
         authenticator.configure_curve_callback("*", self)
         for socket in sockets:
-            socket.curve_secretkey, socket.curve_server = self.secret, True
+            socket.curve_secretkey = self.secret
+            socket.curve_server = True
         return authenticator

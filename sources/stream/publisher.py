@@ -20,11 +20,12 @@ _LINGER_MILLISECONDS = 5000
 # A pause in a recording is not worth waiting out.
 _LONGEST_PAUSE_SECONDS = 10.0
 # At its end a publisher waits this long for a daemon that is away; and when told to stop, for one that is there.
-_DAEMON_AWAY_SECONDS, _STOPPING_SECONDS = 30.0, 4.0
+_DAEMON_AWAY_SECONDS = 30.0
+_STOPPING_SECONDS = 4.0
 
 
 class Publisher:
-    """Setting `stop`, from any thread or a signal handler, ends every wait."""
+    """Binds at once; use it in `with`. Setting `stop`, from any thread or a signal handler, ends every wait."""
 
     def __init__(
         self,
@@ -38,17 +39,19 @@ class Publisher:
         self.buffer = Buffer(1e6 * buffer_megabytes) if backfill else None
         self._context = zmq.Context()
         # XPUB is PUB that can tell when someone listens.
-        self._socket, router = self._context.socket(zmq.XPUB), self._context.socket(zmq.ROUTER)
-        self._socket.sndhwm, router.sndhwm, router.rcvhwm = _QUEUED_MESSAGES, 2, 10
-        self._socket.maxmsgsize = router.maxmsgsize = MOST_HEADER_BYTES
+        self._socket = self._context.socket(zmq.XPUB)
+        router = self._context.socket(zmq.ROUTER)
+        self._socket.sndhwm = _QUEUED_MESSAGES
+        router.sndhwm = 2
+        router.rcvhwm = 10
+        self._socket.maxmsgsize = MOST_HEADER_BYTES
+        router.maxmsgsize = MOST_HEADER_BYTES
         self._authenticator = keys.guard(self._context, self._socket, router) if keys else None
         self._subscriptions: set[bytes] = set()
         self._closing = threading.Event()
         self._server = threading.Thread(target=self._serve, args=(router,), name="backfill", daemon=True)
-        self.endpoint, self.backfill_endpoint = (
-            self._bind(self._socket, endpoint),
-            backfill and self._bind(router, backfill),
-        )
+        self.endpoint = self._bind(self._socket, endpoint)
+        self.backfill_endpoint = backfill and self._bind(router, backfill)
         self._server.start()
 
     def _bind(self, socket: zmq.Socket[bytes], endpoint: str) -> str:
@@ -77,25 +80,37 @@ class Publisher:
 
     def _serve(self, router: zmq.Socket[bytes]) -> None:
         while self.buffer is not None and not self._closing.is_set():
-            if router.poll(100) and (reply := self.buffer.answer(router.recv_multipart())):
+            if not router.poll(100):
+                continue
+            reply = self.buffer.answer(router.recv_multipart())
+            if reply:
                 router.send_multipart(reply, copy=False)
 
     @property
     def has_subscriber(self) -> bool:
+        """Whether anyone listens now."""
         while self._socket.poll(0):
             notice = self._socket.recv()
-            (self._subscriptions.add if notice[:1] == b"\x01" else self._subscriptions.discard)(notice[1:])
+            if notice[:1] == b"\x01":
+                self._subscriptions.add(notice[1:])
+            else:
+                self._subscriptions.discard(notice[1:])
         return bool(self._subscriptions)
 
     def wait_for_subscriber(self) -> None:
+        """Or for `stop`."""
         while not self.stop.is_set() and not self.has_subscriber:
             self._socket.poll(int(1000 * _POLL_SECONDS))
 
     def wait_until_archived(self) -> None:
         """The buffer ends with this process, so a daemon gets its chance to empty it."""
-        if (buffer := self.buffer) is None or not buffer.added:
+        buffer = self.buffer
+        if buffer is None or not buffer.added:
             return
-        began, stopped_at, archived_at, buffer.closing = time.monotonic(), float("inf"), float("inf"), True
+        began = time.monotonic()
+        stopped_at = float("inf")
+        archived_at = float("inf")
+        buffer.closing = True
         while buffer.archived < buffer.added or not buffer.settled:
             now = time.monotonic()
             if self.stop.is_set():
@@ -121,12 +136,14 @@ class Publisher:
 
     def publish(self, spectra: Iterable[Spectrum], speed: float) -> int:
         """Send each spectrum as it would end, `speed` times faster than recorded; 0 for no waits. Returns the count."""
-        due, previous_end, count = time.monotonic(), None, 0
+        due = time.monotonic()
+        previous_end = None
+        count = 0
         for spectrum in spectra:
             if speed:
-                pause = (
-                    0.0 if previous_end is None else min(max(spectrum.time - previous_end, 0.0), _LONGEST_PAUSE_SECONDS)
-                )
+                pause = 0.0
+                if previous_end is not None:
+                    pause = min(max(spectrum.time - previous_end, 0.0), _LONGEST_PAUSE_SECONDS)
                 due += (pause + spectrum.duration) / speed
             # With no pace to keep, nothing need be lost.
             while not speed and self._daemon_is_behind() and not self.stop.wait(_POLL_SECONDS):
@@ -134,7 +151,8 @@ class Publisher:
             if self.stop.wait(max(due - time.monotonic(), 0.0)):
                 break
             self.send(spectrum)
-            previous_end, count = spectrum.time + spectrum.duration, count + 1
+            previous_end = spectrum.time + spectrum.duration
+            count = count + 1
         return count
 
     def _daemon_is_behind(self) -> bool:

@@ -7,33 +7,44 @@ from typing import NamedTuple, Protocol
 
 from tofstream.analysis.vocabulary.records import Position, Spectrum
 
-_RECENT_SPECTRA, _RECENT_RUNS, _RECENT_GAPS = 4096, 1024, 256
+_RECENT_SPECTRA = 4096
+_RECENT_RUNS = 1024
+_RECENT_GAPS = 256
 _TIME_JUMP_SECONDS = 60.0
 # With backfill, the queue is filled this far, and the rest waits at the publisher.
-ROOMY_LOAD, FULL_LOAD = 0.5, 0.7
+ROOMY_LOAD = 0.5
+FULL_LOAD = 0.7
 # What a waiting spectrum takes beside its samples, so that tiny ones are bounded too.
-_OVERHEAD_BYTES, _AUX_BYTES = 2000, 200
+_OVERHEAD_BYTES = 2000
+_AUX_BYTES = 200
 
 
 def size_bytes(spectrum: Spectrum) -> int:
+    """About the memory that it takes in a queue."""
     return spectrum.samples.nbytes + _OVERHEAD_BYTES + _AUX_BYTES * len(spectrum.aux)
 
 
 class Consumer(Protocol):
+    """Where a sequencer's spectra go, and its word of those that are lost."""
+
     @property
     def load(self) -> float:
         """The share of its queue that is taken."""
 
-    def accept(self, spectrum: Spectrum) -> None: ...
+    def accept(self, spectrum: Spectrum) -> None:
+        """Take the next spectrum."""
 
-    def lose(self, reason: str, spectra: int, detail: str) -> None: ...
+    def lose(self, reason: str, spectra: int, detail: str) -> None:
+        """Count that many as lost."""
 
-    def note(self, event: str) -> None: ...
+    def note(self, event: str) -> None:
+        """Count an irregularity that cost no spectrum."""
 
     def has_saved(self, position: Position | None) -> bool:
         """Whether, after a crash, it would go on from there."""
 
-    def save_soon(self) -> None: ...
+    def save_soon(self) -> None:
+        """The publisher is about to end, and its buffer with it."""
 
 
 class _Kind(Enum):
@@ -62,14 +73,17 @@ class Sequencer:
         earlier: Sequence[Position] = (),
         archived: Iterable[Position] = (),
     ) -> None:
-        self._consumer, self._can_fetch, self.hold_bytes = consumer, can_fetch, hold_bytes
+        self._consumer = consumer
+        self._can_fetch = can_fetch
+        self.hold_bytes = hold_bytes
         self._archived = {position[:2] for position in archived}
         self._held: dict[tuple[str, int], _Held] = {}
         self._recent: OrderedDict[tuple[str, int], float] = OrderedDict()
         self._still_to_come_live: OrderedDict[Position, None] = OrderedDict()
         self._runs: OrderedDict[str, tuple[Position, Position]] = OrderedDict()  # first and latest
         self._gaps: deque[tuple[str, range]] = deque(maxlen=_RECENT_GAPS)
-        self._held_bytes = self._unreadable = 0
+        self._held_bytes = 0
+        self._unreadable = 0
         self._live_end: tuple[Position, float, float] | None = None  # with its end, and when it came
         self.last: Position | None = None
         for position in earlier:
@@ -84,6 +98,7 @@ class Sequencer:
 
     @property
     def waiting_since(self) -> float | None:
+        """When the oldest held spectrum came, on the clock of `add_live`."""
         return next(iter(self._held.values())).since if self._held else None
 
     def note_unreadable(self) -> None:
@@ -91,14 +106,18 @@ class Sequencer:
         self._unreadable += 1
 
     def add_live(self, spectrum: Spectrum, now: float) -> None:
-        position, key = Position.of(spectrum), (spectrum.run, spectrum.seq)
-        held, self._unreadable = _Held(spectrum, now, self._unreadable), 0
+        """A spectrum from the subscription. `now` is in seconds, on any steady clock."""
+        position = Position.of(spectrum)
+        key = (spectrum.run, spectrum.seq)
+        held = _Held(spectrum, now, self._unreadable)
+        self._unreadable = 0
         if position in self._still_to_come_live:
             del self._still_to_come_live[position]
             return
         if key in self._held and self._held[key].spectrum.time != spectrum.time:
             self.release(now)
-        if key in self._held or (kind := self._kind_of(position)) == _Kind.REPEAT:
+        kind = self._kind_of(position)
+        if key in self._held or kind == _Kind.REPEAT:
             self._consumer.lose("duplicate", 1, f"number {spectrum.seq} came again")
             return
         self._note_irregularities(spectrum, now)
@@ -115,19 +134,11 @@ class Sequencer:
                 self.release(now)
 
     def add_fetched(self, spectrum: Spectrum) -> None:
+        """A spectrum from the publisher's buffer, which gives them in order."""
         position = Position.of(spectrum)
         if self._held and not self._follows_last(position):
             # The publisher has lost some that we still hold.
-            run = self.last and self.last.run
-            self._accept_held(
-                key
-                for key, (held, *_) in self._held.items()
-                if (
-                    held.seq < position.seq
-                    if held.run == position.run
-                    else held.run == run or held.time < position.time
-                )
-            )
+            self._accept_held(key for key, held in self._held.items() if self._precedes(held.spectrum, position))
         if self._kind_of(position) == _Kind.REPEAT:
             return
         if position[:2] in self._held:
@@ -138,11 +149,15 @@ class Sequencer:
             self._still_to_come_live.popitem(last=False)
         if position[:2] not in self._archived:
             self._consumer.note("backfilled")
-        self._accept(_Held(spectrum, 0.0, self._held[next(iter(self._held))].unreadable_before if self._held else 0))
+        unreadable = next(iter(self._held.values())).unreadable_before if self._held else 0
+        self._accept(_Held(spectrum, 0.0, unreadable))
 
     def advance(self) -> None:
         """Pass on the held spectra that are next, as far as there is room."""
-        while self._held and self.last and (key := (self.last.run, self.last.seq + 1)) in self._held and self._has_room:
+        while self._held and self.last:
+            key = (self.last.run, self.last.seq + 1)
+            if key not in self._held or not self._has_room:
+                break
             self._accept(self._take(key))
 
     def release(self, held_before: float) -> None:
@@ -167,6 +182,12 @@ class Sequencer:
         self._held_bytes -= size_bytes(held.spectrum)
         return held
 
+    def _precedes(self, spectrum: Spectrum, position: Position) -> bool:
+        if spectrum.run == position.run:
+            return spectrum.seq < position.seq
+        is_of_last_run = self.last is not None and spectrum.run == self.last.run
+        return is_of_last_run or spectrum.time < position.time
+
     def _follows_last(self, position: Position) -> bool:
         return self.last is not None and position[:2] == (self.last.run, self.last.seq + 1)
 
@@ -187,7 +208,8 @@ class Sequencer:
         return _Kind.REPEAT if position.time >= first.time else _Kind.NEW
 
     def _note_irregularities(self, spectrum: Spectrum, now: float) -> None:
-        before, self._live_end = self._live_end, (Position.of(spectrum), spectrum.time + spectrum.duration, now)
+        before = self._live_end
+        self._live_end = (Position.of(spectrum), spectrum.time + spectrum.duration, now)
         if before is None or before[0].run != spectrum.run:
             return
         position, end, came = before
@@ -198,31 +220,39 @@ class Sequencer:
             self._consumer.note("time_jump")
 
     def _accept(self, held: _Held) -> None:
-        spectrum, last, position = held.spectrum, self.last, Position.of(held.spectrum)
+        position = Position.of(held.spectrum)
         if self._kind_of(position) == _Kind.LATE:
             self._recent[position[:2]] = position.time
         else:
-            latest = self._runs[position.run][1] if position.run in self._runs else None
-            goes_on = latest is not None and position.seq > latest.seq
-            start = latest.seq + 1 if latest and goes_on else 0
-            if last is None:  # what was published before a daemon first heard anything does not count
-                start = min((seq for run, seq in self._archived if run == position.run), default=position.seq)
-            gap = range(start, position.seq)
-            if last is not None and (not goes_on or last.run != position.run):
-                self._consumer.note("new_run")
-            if gap:
-                self._gaps.append((position.run, gap))
-                archived = sum(run == position.run and seq in gap for run, seq in self._archived)
-                missed = max(gap.stop - gap.start - archived - held.unreadable_before, 0)
-                self._consumer.lose("gap", missed, f"before number {position.seq}")
+            self._note_what_is_skipped(position, held.unreadable_before)
             self._remember(position)
         while len(self._recent) > _RECENT_SPECTRA:
             self._recent.popitem(last=False)
-        self._consumer.accept(spectrum)
+        self._consumer.accept(held.spectrum)
+
+    def _note_what_is_skipped(self, position: Position, unreadable: int) -> None:
+        """Tells the consumer of a new run, and of a gap before this spectrum."""
+        last = self.last
+        latest = self._runs[position.run][1] if position.run in self._runs else None
+        goes_on = latest is not None and position.seq > latest.seq
+        start = latest.seq + 1 if latest and goes_on else 0
+        if last is None:  # what was published before a daemon first heard anything does not count
+            start = min((seq for run, seq in self._archived if run == position.run), default=position.seq)
+        elif not goes_on or last.run != position.run:
+            self._consumer.note("new_run")
+        gap = range(start, position.seq)
+        if gap:
+            self._gaps.append((position.run, gap))
+            archived = sum(1 for run, seq in self._archived if run == position.run and seq in gap)
+            missed = max(gap.stop - gap.start - archived - unreadable, 0)
+            self._consumer.lose("gap", missed, f"before number {position.seq}")
 
     def _remember(self, position: Position) -> None:
         first, latest = self._runs.pop(position.run, (position, position))
-        self._runs[position.run] = (first if position.seq > latest.seq else position), position
-        self._recent[position[:2]], self.last = position.time, position
+        if position.seq <= latest.seq:  # the run is new, or counts from the start again
+            first = position
+        self._runs[position.run] = (first, position)
+        self._recent[position[:2]] = position.time
+        self.last = position
         if len(self._runs) > _RECENT_RUNS:
             self._runs.popitem(last=False)

@@ -7,8 +7,6 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import islice
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -25,11 +23,16 @@ log = logging.getLogger(__name__)
 
 # The socket is emptied at once into a queue that counts what it drops, so this is only for bursts.
 _QUEUED_MESSAGES = 256
-_IDLE_POLL_MILLISECONDS, _BUSY_POLL_MILLISECONDS = 200, 5
-_GATHER_ABOVE_HERTZ, _LONGEST_GATHER_SECONDS, _MOST_AT_ONCE = 30.0, 0.1, 64
+_IDLE_POLL_MILLISECONDS = 200
+_BUSY_POLL_MILLISECONDS = 5
+_GATHER_ABOVE_HERTZ = 30.0
+_LONGEST_GATHER_SECONDS = 0.1
+_MOST_AT_ONCE = 64
 _SILENCE_SECONDS = 60.0
 _STRAGGLER_SECONDS = 0.25
-_ASK_SECONDS, _UNREACHABLE_SECONDS, _REPLY_SECONDS = 0.5, 2.0, 15.0
+_ASK_SECONDS = 0.5
+_UNREACHABLE_SECONDS = 2.0
+_REPLY_SECONDS = 15.0
 _REDIAL_SECONDS = 0.3
 # After an outage, one socket may be back long before the other.
 _REDIAL_PATIENCE_SECONDS = 60.0
@@ -38,13 +41,18 @@ _REFUSALS = (zmq.Event.HANDSHAKE_FAILED_AUTH, zmq.Event.HANDSHAKE_FAILED_PROTOCO
 
 @dataclass(frozen=True)
 class Address:
+    """A publisher's two endpoints, and the keys for both."""
+
     endpoint: str
     backfill: str | None = None
     keys: ClientKeys | None = None
 
     def connect(self, socket: zmq.Socket[bytes], key: str) -> None:
+        """`key` is "endpoint" or "backfill"."""
         endpoint = getattr(self, key)
-        socket.maxmsgsize, socket.linger, socket.ipv6 = 8 * MOST_BINS, 0, "[" in endpoint
+        socket.maxmsgsize = 8 * MOST_BINS
+        socket.linger = 0
+        socket.ipv6 = "[" in endpoint
         # ZeroMQ's own heartbeats stay off: with a full queue they abort the process.
         socket.tcp_keepalive = 1
         if self.keys is not None:
@@ -65,6 +73,20 @@ def _frames(socket: zmq.Socket[bytes]) -> Sequence[Frame] | None:
     while frames[-1].more:
         frames.append(socket.recv(copy=False))
     return [frame.buffer for frame in frames]
+
+
+def _waiting_messages(socket: zmq.Socket[bytes], most: int) -> list[Sequence[Frame]]:
+    messages: list[Sequence[Frame]] = []
+    while len(messages) < most:
+        frames = _frames(socket)
+        if frames is None:
+            break
+        messages.append(frames)
+    return messages
+
+
+def _key_of(position: Position | None) -> Key | None:
+    return None if position is None else (position.run, position.seq)
 
 
 def _keep_freed_memory() -> None:
@@ -89,10 +111,17 @@ class _Fetcher:
     def __init__(
         self, context: zmq.Context[zmq.Socket[bytes]], address: Address, sequencer: Sequencer, consumer: Consumer
     ) -> None:
-        self._context, self._address, self._sequencer, self._consumer = context, address, sequencer, consumer
-        self._asked_at, self._awaited, self._failing = -math.inf, False, False
+        self._context = context
+        self._address = address
+        self._sequencer = sequencer
+        self._consumer = consumer
+        self._asked_at = -math.inf
+        self._awaited = False
+        self._failing = False
         self._skip: tuple[Position | None, Key | None] = None, None
-        self._has_more = self._wants_spectra = self._has_answered = False
+        self._has_more = False
+        self._wants_spectra = False
+        self._has_answered = False
         self._most = MOST_IN_A_REPLY
         self.left = 0
         self.socket = self._connect()
@@ -106,11 +135,13 @@ class _Fetcher:
     def redial(self) -> None:
         """The reply to a request in flight will never come."""
         self.socket.close()
-        self.socket, self._awaited = self._connect(), False
+        self.socket = self._connect()
+        self._awaited = False
 
     def step(self, now: float, heard_at: float, archived: Position | None) -> None:
         sequencer = self._sequencer
-        if self._awaited and (frames := _frames(self.socket)):
+        frames = _frames(self.socket) if self._awaited else None
+        if frames:
             self._read(frames)
         elif self._awaited and now - self._asked_at > _REPLY_SECONDS:
             if self._most == 1:
@@ -123,21 +154,31 @@ class _Fetcher:
             return
         # In a silence, the last spectra before it may have been lost.
         self._wants_spectra = is_needed or (now - heard_at > _ASK_SECONDS and has_room)
-        last, skipped_to = self._skip
-        after = skipped_to if skipped_to and last == sequencer.last else sequencer.last and sequencer.last[:2]
-        # Repeats that follow the last archived spectrum are archived too.
-        safe = after if archived == sequencer.last else archived and archived[:2]
-        settled = self._consumer.has_saved(archived)
-        request = Request(after=after, most=self._most * self._wants_spectra, archived=safe, settled=settled)
+        request = self._request(archived)
         try:
             self.socket.send_multipart(request.frames(), zmq.NOBLOCK)
-            self._asked_at, self._awaited = now, True
+            self._asked_at = now
+            self._awaited = True
         except zmq.Again:
-            self._has_more, self.left = False, 0
-            if now - (sequencer.waiting_since or now) > (
-                _REDIAL_PATIENCE_SECONDS if self._has_answered else _UNREACHABLE_SECONDS
-            ):
+            self._has_more = False
+            self.left = 0
+            patience_seconds = _REDIAL_PATIENCE_SECONDS if self._has_answered else _UNREACHABLE_SECONDS
+            if now - (sequencer.waiting_since or now) > patience_seconds:
                 self._give_up(now - _STRAGGLER_SECONDS, "cannot be reached")
+
+    def _request(self, archived: Position | None) -> Request:
+        last = self._sequencer.last
+        skipped_from, skipped_to = self._skip
+        after = _key_of(last)
+        if skipped_to and skipped_from == last:
+            after = skipped_to
+        return Request(
+            after=after,
+            most=self._most if self._wants_spectra else 0,
+            # Repeats that follow the last archived spectrum are archived too.
+            archived=after if archived == last else _key_of(archived),
+            settled=self._consumer.has_saved(archived),
+        )
 
     def _read(self, frames: Sequence[Frame]) -> None:
         self._awaited = False
@@ -150,14 +191,17 @@ class _Fetcher:
             self._consumer.save_soon()
         for taken, message in enumerate(messages):
             if self._consumer.load > FULL_LOAD:
-                self._has_more, self.left = True, reply.left + len(messages) - taken
+                self._has_more = True
+                self.left = reply.left + len(messages) - taken
                 return
             with contextlib.suppress(MalformedMessage):
                 self._sequencer.add_fetched(decode(message))
         if messages:
             # Unreadable or repeated messages must not be asked for again.
             self._skip = self._sequencer.last, reply.last
-        self._failing, self._has_answered, self.left = False, True, reply.left
+        self._failing = False
+        self._has_answered = True
+        self.left = reply.left
         if messages and time.monotonic() - self._asked_at < _REPLY_SECONDS / 4:
             self._most = min(2 * self._most, MOST_IN_A_REPLY)
         if self._wants_spectra:
@@ -168,7 +212,10 @@ class _Fetcher:
     def _give_up(self, held_before: float, why: str) -> None:
         if not self._failing:
             log.warning("the backfill socket %s %s", self._address.backfill, why)
-        self._failing, self._has_answered, self._has_more, self.left = True, False, False, 0
+        self._failing = True
+        self._has_answered = False
+        self._has_more = False
+        self.left = 0
         self._consumer.note("backfill_failed")
         self._sequencer.release(held_before)
 
@@ -184,7 +231,10 @@ class Subscriber:
         archived: Callable[[], Position | None],
         silence_seconds: float = _SILENCE_SECONDS,
     ) -> None:
-        self._address, self._sequencer, self._consumer, self._archived = address, sequencer, consumer, archived
+        self._address = address
+        self._sequencer = sequencer
+        self._consumer = consumer
+        self._archived = archived
         self._silence_seconds = silence_seconds
         _keep_freed_memory()
         self._context = zmq.Context()
@@ -201,6 +251,7 @@ class Subscriber:
 
     @property
     def behind(self) -> int:
+        """How many spectra are held here, or wait at the publisher."""
         return max(len(self._sequencer), self._fetcher.left if self._fetcher else 0)
 
     def _subscribe(self) -> None:
@@ -209,7 +260,9 @@ class Subscriber:
         self._socket.subscribe(TOPIC)
         self._events = self._socket.get_monitor_socket()
         self._address.connect(self._socket, "endpoint")
-        self._subscribed_at, self._dropped_at, self._was_connected = time.monotonic(), math.inf, False
+        self._subscribed_at = time.monotonic()
+        self._dropped_at = math.inf
+        self._was_connected = False
 
     def _subscribe_again(self) -> None:
         self._socket.disable_monitor()
@@ -221,13 +274,17 @@ class Subscriber:
         """Until `stop`, and then what had already arrived."""
         try:
             while not stop.is_set():
-                sockets = [self._socket, self._events, *([self._fetcher.socket] if self._fetcher else [])]
+                sockets = [self._socket, self._events]
+                if self._fetcher is not None:
+                    sockets.append(self._fetcher.socket)
                 milliseconds = _BUSY_POLL_MILLISECONDS if self.behind else _IDLE_POLL_MILLISECONDS
                 ready = dict(zmq.zmq_poll([(socket, zmq.POLLIN) for socket in sockets], milliseconds))
-                self.alive_at = now = time.monotonic()
+                now = time.monotonic()
+                self.alive_at = now
                 if self._events in ready:
                     self._follow_connection(now)
-                since_last_seconds, sizes = now - self._heard_at, []
+                since_last_seconds = now - self._heard_at
+                sizes = []
                 if self._socket in ready:
                     sizes = self._receive(now, _MOST_AT_ONCE)
                 else:
@@ -252,7 +309,7 @@ class Subscriber:
         """Returns the spectra's sizes."""
         sizes = []
         # All are fetched first, since each call of ZeroMQ would lend the interpreter to the analysis.
-        for frames in list(islice(iter(partial(_frames, self._socket), None), most)):
+        for frames in _waiting_messages(self._socket, most):
             self._heard_at = now
             try:
                 spectrum = decode(frames)
@@ -270,7 +327,8 @@ class Subscriber:
     def _follow_connection(self, now: float) -> None:
         event = recv_monitor_message(self._events)["event"]
         if event == zmq.Event.HANDSHAKE_SUCCEEDED:
-            self.connection, self._was_connected = "connected", True
+            self.connection = "connected"
+            self._was_connected = True
         elif event in _REFUSALS:
             self.connection = "refused; check the CURVE keys"
         elif event == zmq.Event.DISCONNECTED:
@@ -280,7 +338,8 @@ class Subscriber:
                 if self._fetcher is not None:
                     self._fetcher.redial()
         elif event == zmq.Event.CONNECT_RETRIED:
-            self._dropped_at, self._was_connected = math.inf, False
+            self._dropped_at = math.inf
+            self._was_connected = False
 
     def _look_after_socket(self, now: float) -> None:
         """After an oversized frame, or with a peer that froze, ZeroMQ does not connect again by itself."""

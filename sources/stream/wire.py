@@ -20,7 +20,7 @@ Frame = bytes | memoryview
 
 
 class MalformedMessage(ValueError):
-    pass
+    """Its text says what is wrong with the message."""
 
 
 _Positive = Annotated[float, Field(gt=1e-12, lt=1e12)]
@@ -80,6 +80,7 @@ def _hint_of(header: _Hint | None) -> CalibrationHint | None:
 
 
 def encode(spectrum: Spectrum) -> list[Frame]:
+    """The three frames. The samples are not copied if they are contiguous and of a type that the wire has."""
     samples = spectrum.samples
     dtype = samples.dtype.newbyteorder("<").str
     samples = np.ascontiguousarray(samples, dtype if dtype in _DTYPES else "<f8")
@@ -100,7 +101,7 @@ def encode(spectrum: Spectrum) -> list[Frame]:
         "ptof": spectrum.particle_timing and {"steps": len(samples), **vars(spectrum.particle_timing)},
         "negative_calibration": _hint_header(spectrum.negative_hint),
         "transmission": spectrum.transmission,
-        "scale_unknown": spectrum.scale is None or None,
+        "scale_unknown": True if spectrum.scale is None else None,
         "saturated": spectrum.saturated or None,
         "recorded": spectrum.recorded,
         "summed": spectrum.summed or None,
@@ -123,10 +124,12 @@ def decode(frames: Sequence[Frame]) -> Spectrum:
     bins, left_over = divmod(len(frames[2]), np.dtype(header.dtype).itemsize)
     if left_over or not 0 < bins <= MOST_BINS:
         raise MalformedMessage(f"{len(frames[2])} bytes are not 1 to {MOST_BINS} samples of {header.dtype}")
-    samples, timing = np.frombuffer(frames[2], header.dtype), header.ptof
+    samples = np.frombuffer(frames[2], header.dtype)
+    timing = header.ptof
     if timing is not None and header.negative_calibration is not None:
         raise MalformedMessage("header 'ptof': a single particle has no steps")
-    if rows := timing.steps if timing else 2 if header.negative_calibration else 0:
+    if timing is not None or header.negative_calibration is not None:
+        rows = timing.steps if timing else 2  # a particle has two polarities
         bins, left_over = divmod(bins, rows)
         if left_over:
             raise MalformedMessage(f"the samples are not {rows} rows of equal length")
