@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from tofstream.monitor.panels.panel import Table
 from tofstream.reports.spreadsheet import as_text
-
-from .plot import Table
 
 
 def _cell(value: Any) -> str:

@@ -22,22 +22,24 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
+from tofstream.monitor.drawing.plot import Plot
+from tofstream.monitor.drawing.theme import LEVELS, THEMES
+from tofstream.monitor.drawing.words import duration
+from tofstream.monitor.panels.calibration import CalibrationPanel
+from tofstream.monitor.panels.fit import FitPanel
+from tofstream.monitor.panels.ion_series import IonSeriesPanel
+from tofstream.monitor.panels.ion_table import IonTable
+from tofstream.monitor.panels.panel import Panel, plain_label
+from tofstream.monitor.panels.particles import ClassPanel, SizePanel
+from tofstream.monitor.panels.scene import PARTS, Scene
+from tofstream.monitor.panels.species import SpeciesPanel
+from tofstream.monitor.panels.spectrum import SpectrumPanel
+from tofstream.monitor.panels.status_strip import StatusStrip
 from tofstream.sinks.feed.wire import Question, Tree
 
-from .calibration_panel import CalibrationPanel
 from .client import FeedClient
-from .fit_panel import FitPanel
-from .ion_table import IonTable
 from .memory import Memory
-from .particle_panels import ClassPanel, SizePanel
-from .plot import Panel, Plot, plain_label
 from .saving import write_csv
-from .scene import PARTS, Scene
-from .species_panel import IonSeriesPanel, SpeciesPanel
-from .spectrum_panel import SpectrumPanel
-from .status_strip import StatusStrip
-from .theme import LEVELS, THEMES
-from .words import duration
 
 _TICK_MILLISECONDS = 40
 _SILENT_DAEMON_SECONDS = 4.0

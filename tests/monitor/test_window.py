@@ -19,7 +19,7 @@ from PySide6.QtGui import QImage
 from rig import TOFSTREAM, Daemon, Processes, archived, tofstream, wait_for
 
 from tofstream.monitor.client import FeedClient
-from tofstream.monitor.plot import steps, with_gaps
+from tofstream.monitor.drawing.plot import steps, with_gaps
 from tofstream.monitor.window import Window
 from tofstream.simulator.aerosol import acsm
 from tofstream.simulator.catalogue import INSTRUMENTS

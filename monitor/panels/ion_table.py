@@ -10,13 +10,13 @@ from PySide6.QtGui import QColor
 from PySide6.QtWidgets import QLineEdit, QTableWidget, QTableWidgetItem
 
 from tofstream.analysis.vocabulary.records import IonFlag
+from tofstream.monitor.drawing.theme import LEVELS
+from tofstream.monitor.drawing.words import flag_words, moment, number
 from tofstream.sinks.feed.wire import Tree
 
-from .plot import Panel, Table
+from .panel import Panel, Table
 from .scene import Scene
-from .species_panel import MOST_SERIES
-from .theme import LEVELS
-from .words import flag_words, moment, number
+from .species import MOST_SERIES
 
 # With the meaning of each, and the widest text that it is made for.
 _COLUMNS = {

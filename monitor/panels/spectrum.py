@@ -6,12 +6,13 @@ import numpy as np
 from PySide6.QtCore import Qt, Signal
 from PySide6.QtWidgets import QCheckBox, QComboBox
 
+from tofstream.monitor.drawing.plot import Plot
+from tofstream.monitor.drawing.theme import colour_of, faint
+from tofstream.monitor.drawing.words import moment
 from tofstream.sinks.feed.wire import Tree
 
-from .plot import Panel, Plot, Table
+from .panel import Panel, Table
 from .scene import Scene
-from .theme import colour_of, faint
-from .words import moment
 
 _CLICK_PIXELS = 8
 _MOST_LABELS = 16

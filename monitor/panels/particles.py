@@ -7,11 +7,12 @@ from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QListWidget, QSplitter
 
 from tofstream.analysis.vocabulary.records import Flag
+from tofstream.monitor.drawing.plot import Legend, Plot
+from tofstream.monitor.drawing.theme import colour_of, faint
+from tofstream.monitor.drawing.words import moment
 
-from .plot import Legend, Panel, Plot, Table
+from .panel import Panel, Table
 from .scene import Scene
-from .theme import colour_of, faint
-from .words import moment
 
 _DIAMETER_TICKS_NM = (10, 20, 30, 50, 100, 200, 300, 500, 1000, 2000, 3000)
 

@@ -7,12 +7,12 @@ from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QVBoxLayout, QWidget
 
 from tofstream.analysis.vocabulary.records import State, resolving_power_at
+from tofstream.monitor.drawing.theme import LEVELS
+from tofstream.monitor.drawing.words import duration, moment, number
 from tofstream.sinks.feed.wire import Tree
 
-from .plot import plain_label
+from .panel import plain_label
 from .scene import Scene
-from .theme import LEVELS
-from .words import duration, moment, number
 
 _HEALTH = {"ok": "All is well", "warning": "Warning", "critical": "Fault", "archive": "Archive"}
 _TILES = ("Last spectrum", "Valve", "Calibration error", "Resolving power", "Spectra lost", "Sinks", "Disk free")

@@ -5,11 +5,12 @@ from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QGridLayout, QHeaderView, QTableWidget, QTableWidgetItem, QWidget
 
 from tofstream.analysis.vocabulary.records import SHAPE_OFFSETS_FWHM, CalibrantState, resolving_power_at
+from tofstream.monitor.drawing.plot import Legend, Plot, with_gaps
+from tofstream.monitor.drawing.theme import colour_of
+from tofstream.monitor.drawing.words import number
 
-from .plot import Legend, Panel, Plot, Table, plain_label, with_gaps
+from .panel import Panel, Table, plain_label
 from .scene import Scene
-from .theme import colour_of
-from .words import number
 
 _HEADINGS = ("Calibrant", "m/z", "State", "Residual (ppm)", "Resolving power")
 

@@ -1,4 +1,4 @@
-"""Species over time, and below them the ions that are ticked."""
+"""Species over time."""
 
 from typing import Any
 
@@ -6,16 +6,17 @@ import numpy as np
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QCheckBox, QComboBox, QListWidget, QListWidgetItem, QMenu, QPushButton, QWidgetAction
 
-from tofstream.analysis.vocabulary.records import Flag, IonFlag, State
+from tofstream.analysis.vocabulary.records import Flag, IonFlag
+from tofstream.monitor.drawing.plot import Legend, Plot, steps
+from tofstream.monitor.drawing.theme import colour_of, faint
+from tofstream.monitor.drawing.words import flag_words, moment, with_error
 
-from .plot import Legend, Panel, Plot, Table, steps, with_gaps
+from .panel import Panel, Table
 from .scene import Scene
-from .theme import colour_of, faint
-from .words import flag_words, moment, number, with_error
 
 _SPANS = {"10 min": 600, "1 hour": 3600, "6 hours": 6 * 3600, "1 day": 86400, "1 week": 7 * 86400, "All": np.inf}
 _AEROSOL = ("Org", "SO4", "NO3", "NH4", "Chl")
-_SHOWN_AT_FIRST = 5
+SHOWN_AT_FIRST = 5
 MOST_SERIES = 10
 _USUAL_STYLE = {"ppb": "Log", "ions/s": "Log", "particles": "Stacked"}
 _FLAGGED = "#a08a30"
@@ -84,7 +85,7 @@ class SpeciesPanel(Panel):
         self._shown = [names.index(name) for name in wanted] or earlier
         if not self._shown and scene.intervals:
             size = np.nan_to_num(scene.intervals["value"][-100:]).sum(axis=0)
-            self._shown = sorted(k for k in np.argsort(-size)[:_SHOWN_AT_FIRST].tolist() if size[k] > 0)
+            self._shown = sorted(k for k in np.argsort(-size)[:SHOWN_AT_FIRST].tolist() if size[k] > 0)
         for k in {*earlier, *self._shown}:
             self.picker.item(k).setCheckState(Qt.CheckState.Checked if k in self._shown else Qt.CheckState.Unchecked)
         self.picker.blockSignals(False)
@@ -195,65 +196,3 @@ class SpeciesPanel(Panel):
             for kind, source in (("sigma", "sigma"), ("detection_limit", "detection_limit"), ("flags", "value_flags")):
                 columns[f"{name}_{kind}"] = intervals[source][:, k]
         return columns
-
-
-class IonSeriesPanel(Panel):
-    """The mean of each interval as far back as is known, and the latest spectra one by one."""
-
-    needs = frozenset({"about", "intervals", "rows"})
-
-    def __init__(self, species: SpeciesPanel) -> None:
-        self.log = QCheckBox("Log")
-        super().__init__("Ticked ions", self.log)
-        self._species = species
-        self.plot = Plot("Time (UTC)", is_time=True)
-        self.legend = Legend()
-        self.column.addWidget(self.legend)
-        self.column.addWidget(self.plot, 1)
-        self.log.setChecked(True)
-        self.ions: list[int] = []
-        self._strongest: list[int] = []
-        self.log.toggled.connect(self.changed)
-
-    def show_ions(self, ions: list[int]) -> None:
-        self.ions = ions
-        self._strongest = []
-
-    def draw(self, scene: Scene) -> None:
-        plot = self.plot
-        intervals = scene.intervals
-        rows = scene.rows
-        x_range = self._species.time_range(scene)
-        plot.begin()
-        plot.set_log(self.log.isChecked())
-        plot.label_axis("left", scene.rate_unit)
-        self.title.setText("Ticked ions" if self.ions else "The strongest ions, until a species has a value")
-        if not self.ions and not self._strongest and scene.row:
-            rates = np.nan_to_num(scene.row["ion_rate"])
-            self._strongest = [k for k in np.argsort(-rates)[:_SHOWN_AT_FIRST].tolist() if rates[k]]
-        extent = []
-        entries = []
-        for place, ion in enumerate(self.ions or self._strongest):
-            colour = colour_of("", place)
-            latest = scene.row["ion_rate"][ion] if scene.row else np.nan
-            if rows:
-                rates = np.where(rows["state"] == State.SAMPLE, rows["ion_rate"][:, ion], np.nan)
-                plot.line(*with_gaps(rows["time"] + rows["duration"] / 2, rates), faint(colour, 0.45))
-                extent.append(rates[rows["time"] > x_range[0] - 1])
-            if intervals:
-                plot.line(*steps(intervals["time"], intervals["duration"], intervals["ion_rate"][:, ion]), colour, 2)
-                extent.append(intervals["ion_rate"][intervals["time"] + intervals["duration"] > x_range[0], ion])
-            entries.append((colour, "■", f"{scene.about['ions'][ion]} {number(latest)}"))
-        plot.frame(x_range, extent)
-        self.legend.show_entries(
-            [*entries, (plot.theme.pale_ink, "", "sample only, background not subtracted; thin: single spectra")]
-        )
-
-    def table(self, scene: Scene) -> Table:
-        if not (intervals := scene.intervals):
-            return {}
-        rates = {
-            f"{scene.about['ions'][k]} ({scene.rate_unit})": intervals["ion_rate"][:, k]
-            for k in self.ions or self._strongest
-        }
-        return {"time_utc": list(map(moment, intervals["time"])), "flags": intervals["flags"], **rates}

@@ -7,12 +7,13 @@ from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QComboBox
 from scipy.interpolate import CubicSpline
 
+from tofstream.monitor.drawing.plot import Legend, Plot
+from tofstream.monitor.drawing.theme import colour_of, faint
+from tofstream.monitor.drawing.words import duration, moment
 from tofstream.sinks.feed.wire import Tree
 
-from .plot import Legend, Panel, Plot, Table
+from .panel import Panel, Table
 from .scene import Scene
-from .theme import colour_of, faint
-from .words import duration, moment
 
 _MOST_NAMED = 6
 

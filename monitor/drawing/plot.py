@@ -8,24 +8,13 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import QPointF, Qt, Signal
-from PySide6.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QVBoxLayout, QWidget
+from PySide6.QtWidgets import QLabel, QSizePolicy
 from scipy.ndimage import median_filter
 
 from . import canvas
 from .axes import NumberAxis, TimeAxis
-from .scene import Scene
 from .theme import Theme, faint
 from .words import moment, number
-
-Table = dict[str, Any]  # columns by their headings
-
-
-def plain_label(text: str = "", shrinks: bool = False) -> QLabel:
-    """A station's own words must never be read as markup."""
-    label = QLabel(text, textFormat=Qt.TextFormat.PlainText)
-    if shrinks:
-        label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-    return label
 
 
 def steps(starts: Any, lengths: Any, values: Any) -> tuple[Any, Any]:
@@ -187,32 +176,3 @@ class Legend(QLabel):
             for colour, mark, words in entries
         )
         self.setText("&nbsp;&nbsp; ".join(cells))
-
-
-class Panel(QWidget):
-    """A title with controls, over plots. `needs` names the parts of the scene that it shows."""
-
-    needs: frozenset[str]
-    changed = Signal()  # by the operator
-
-    def __init__(self, title: str, *controls: QWidget) -> None:
-        super().__init__()
-        self.title = plain_label(title, shrinks=True)
-        self.column = QVBoxLayout(self)
-        row = QHBoxLayout()
-        font = self.title.font()
-        font.setBold(True)
-        self.title.setFont(font)
-        row.addWidget(self.title, 1)
-        for control in controls:
-            row.addWidget(control)
-        self.column.setContentsMargins(4, 2, 4, 2)
-        self.column.setSpacing(2)
-        self.column.addLayout(row)
-
-    def draw(self, scene: Scene) -> None:
-        raise NotImplementedError
-
-    def table(self, scene: Scene) -> Table:
-        """What it shows, for a spreadsheet."""
-        raise NotImplementedError

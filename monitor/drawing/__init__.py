@@ -1,0 +1,1 @@
+"""Plots, colours and the wording of numbers. It knows nothing of the panels."""

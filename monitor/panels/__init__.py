@@ -1,0 +1,1 @@
+"""The parts of the window, and the scene that they show."""
