@@ -20,7 +20,7 @@ _SETTLE_SECONDS = 1.0
 
 @dataclass(frozen=True)
 class View:
-    """What is None stays as it is remembered."""
+    """How the window opens; `size` is in pixels. What is None stays as it is remembered."""
 
     size: tuple[int, int] | None = None
     dark: bool | None = None
@@ -56,16 +56,17 @@ def _point_at(window: Window, view: View) -> None:
             raise UserError(f"--tab is {view.tab!r}; choose one of {', '.join(names)}")
         tabs.setCurrentIndex(names[view.tab.lower()])
     if view.ion is not None:
-        if not (found := window.table.matches(view.ion)):
+        found = window.table.matches(view.ion)
+        if not found:
             raise UserError(f"--ion is {view.ion!r}; name one that is on the list")
         window.select(found[0])
 
 
 def show(source: FeedClient | Tree, view: View) -> None:
+    """Runs the window on a daemon, or on what an archive holds, until it is closed."""
     app = QApplication(["tofstream"])
-    window = _open(
-        source, view, QSettings(QSettings.Format.IniFormat, QSettings.Scope.UserScope, "tofstream", "monitor")
-    )
+    settings = QSettings(QSettings.Format.IniFormat, QSettings.Scope.UserScope, "tofstream", "monitor")
+    window = _open(source, view, settings)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: QTimer.singleShot(0, window.close))
     if (view.tab or view.ion) and _run_until(app, window, float("inf"), lambda: window.shown.about):
@@ -75,7 +76,7 @@ def show(source: FeedClient | Tree, view: View) -> None:
 
 
 def save_screenshot(source: FeedClient | Tree, view: View, path: Path, wait_seconds: float) -> None:
-    """With the default layout, once there is a spectrum."""
+    """Writes a PNG of the default layout, once there is a spectrum."""
     app = QApplication(["tofstream"])
     window = _open(source, view, None)
     try:

@@ -14,7 +14,7 @@ _ANSWER_SECONDS = 30.0
 
 
 class FeedClient:
-    """`secure` sets a socket's keys."""
+    """A connection to a daemon's feed. `secure` sets a socket's keys; `problem` says why an answer was unreadable."""
 
     def __init__(self, endpoint: str, secure: Callable[[zmq.Socket[bytes]], None] | None = None) -> None:
         self.endpoint = endpoint
@@ -26,7 +26,8 @@ class FeedClient:
         self._connect()
 
     def _connect(self) -> None:
-        self._socket = socket = self._context.socket(zmq.DEALER)
+        socket = self._context.socket(zmq.DEALER)
+        self._socket = socket
         socket.immediate = True
         socket.linger = 0
         socket.ipv6 = "[" in self.endpoint
@@ -43,7 +44,7 @@ class FeedClient:
             ) from None
 
     def poll(self, question: Question, is_urgent: bool = False) -> Tree | None:
-        """An answer, if one has come."""
+        """An answer, if one has come. Otherwise it asks, when a question is due or urgent."""
         now = time.monotonic()
         if self._socket.poll(0):
             self._is_waiting = False

@@ -8,7 +8,21 @@ from PySide6.QtWidgets import QAbstractButton, QComboBox, QSplitter, QWidget
 
 
 def _name_of(control: QComboBox | QAbstractButton, place: int) -> str:
-    return f"controls/{place}-{control.itemText(0) if isinstance(control, QComboBox) else control.text()}"
+    text = control.itemText(0) if isinstance(control, QComboBox) else control.text()
+    return f"controls/{place}-{text}"
+
+
+def _choice_of(control: QComboBox | QAbstractButton) -> str:
+    if isinstance(control, QComboBox):
+        return control.currentText()
+    return "on" if control.isChecked() else "off"
+
+
+def _choose(control: QComboBox | QAbstractButton, choice: str) -> None:
+    if isinstance(control, QComboBox):
+        control.setCurrentText(choice)
+    else:
+        control.setChecked(choice == "on")
 
 
 class Memory:
@@ -25,33 +39,35 @@ class Memory:
         }
         if settings is None:
             return
-        for name, restore in {
-            "geometry": window.restoreGeometry,
-            **{key: one.restoreState for key, one in self._splitters.items()},
-        }.items():
-            if isinstance(saved := settings.value(name), QByteArray):
+        restorers = {"geometry": window.restoreGeometry}
+        restorers |= {name: splitter.restoreState for name, splitter in self._splitters.items()}
+        for name, restore in restorers.items():
+            saved = settings.value(name)
+            if isinstance(saved, QByteArray):
                 restore(saved)
         for name, control in self._controls.items():
-            if isinstance(saved := settings.value(name), str):
-                control.setCurrentText(saved) if isinstance(control, QComboBox) else control.setChecked(saved == "on")
+            saved = settings.value(name)
+            if isinstance(saved, str):
+                _choose(control, saved)
 
     def labels(self, name: str) -> list[str]:
+        """A list that `save` was given, such as the ticked ions."""
+        if self._settings is None:
+            return []
         try:
-            return [str(label) for label in json.loads(str(self._settings.value(name, "[]")))] if self._settings else []
+            return [str(label) for label in json.loads(str(self._settings.value(name, "[]")))]
         except (ValueError, TypeError):
             return []
 
     def save(self, labels: Mapping[str, Sequence[str]]) -> None:
-        if (settings := self._settings) is None:
+        settings = self._settings
+        if settings is None:
             return
         settings.setValue("geometry", self._window.saveGeometry())
         for name, splitter in self._splitters.items():
             settings.setValue(name, splitter.saveState())
         for name, control in self._controls.items():
-            settings.setValue(
-                name,
-                control.currentText() if isinstance(control, QComboBox) else "on" if control.isChecked() else "off",
-            )
+            settings.setValue(name, _choice_of(control))
         for name, chosen in labels.items():
             settings.setValue(name, json.dumps(list(chosen)))
         settings.sync()

@@ -12,7 +12,9 @@ from tofstream.reports.spreadsheet import as_text
 
 
 def _cell(value: Any) -> str:
-    return as_text(value) if isinstance(value, str) else f"{value:.8g}" if math.isfinite(value) else ""
+    if isinstance(value, str):
+        return as_text(value)
+    return f"{value:.8g}" if math.isfinite(value) else ""
 
 
 def write_csv(path: Path, table: Table) -> None:
@@ -20,6 +22,6 @@ def write_csv(path: Path, table: Table) -> None:
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(map(as_text, table))
-        writer.writerows(
-            map(_cell, row) for row in zip(*(np.asarray(column).tolist() for column in table.values()), strict=True)
-        )
+        columns = [np.asarray(column).tolist() for column in table.values()]
+        for row in zip(*columns, strict=True):
+            writer.writerow(map(_cell, row))

@@ -43,6 +43,7 @@ from .saving import write_csv
 
 _TICK_MILLISECONDS = 40
 _SILENT_DAEMON_SECONDS = 4.0
+_PAUSED_STYLE = f"background: {LEVELS['warning']}; color: white; font-weight: bold;"
 
 
 def _splitter(name: str, orientation: Qt.Orientation, *parts: tuple[QWidget, int]) -> QSplitter:
@@ -72,11 +73,18 @@ class Window(QMainWindow):
         self.sizes = SizePanel()
         self.classes = ClassPanel()
         self.panels: dict[str, Panel] = {
-            "Species": self.species, "Ticked ions": self.series, "Spectrum": self.spectrum, "Fit": self.fit,
-            "Ion table": self.table, "Calibrants": self.calibration, "Sizes": self.sizes, "Class": self.classes,
-        }  # fmt: skip
+            "Species": self.species,
+            "Ticked ions": self.series,
+            "Spectrum": self.spectrum,
+            "Fit": self.fit,
+            "Ion table": self.table,
+            "Calibrants": self.calibration,
+            "Sizes": self.sizes,
+            "Class": self.classes,
+        }
         self._outdated: set[Panel] = set()
-        self._answered_at = self._status_at = time.monotonic()
+        self._answered_at = time.monotonic()
+        self._status_at = self._answered_at
         self._selected_label = ""
         self._is_urgent = False
         self._lay_out()
@@ -101,7 +109,8 @@ class Window(QMainWindow):
         self.tabs = QTabWidget()
         self.tabs.addTab(_splitter("overview", down, (self.species, 5), (self.series, 4), (spectra, 6)), "Overview")
         for panel, name in ((self.calibration, "Calibration"), (self.sizes, "Sizes"), (self.classes, "Classes")):
-            self.tabs.setTabVisible(self.tabs.addTab(panel, name), panel is self.calibration)
+            tab = self.tabs.addTab(panel, name)
+            self.tabs.setTabVisible(tab, panel is self.calibration)
         self.series.hide()
         self.pause = QPushButton("Pause")
         self.dark = QPushButton("Dark")
@@ -109,8 +118,10 @@ class Window(QMainWindow):
         self.dark.setCheckable(True)
         self.reset = QPushButton("Reset zoom")
         self._save = QPushButton("Save")
-        buttons = QHBoxLayout(corner := QWidget())
-        whole = QVBoxLayout(centre := QWidget())
+        corner = QWidget()
+        buttons = QHBoxLayout(corner)
+        centre = QWidget()
+        whole = QVBoxLayout(centre)
         for button in (self.pause, self.reset, self._save, self.dark):
             buttons.addWidget(button)
         self.tabs.setCornerWidget(corner)
@@ -143,7 +154,8 @@ class Window(QMainWindow):
         self.pause.setShortcut("Ctrl+P")
         self.dark.toggled.connect(self._apply_theme)
         self.reset.clicked.connect(self._reset_zoom)
-        self._save.setMenu(menu := QMenu(self._save))
+        menu = QMenu(self._save)
+        self._save.setMenu(menu)
         menu.aboutToShow.connect(lambda: self._fill_save_menu(menu))
 
     def _fill_save_menu(self, menu: QMenu) -> None:
@@ -157,7 +169,8 @@ class Window(QMainWindow):
                 )
 
     def _ask_and_save(self, kind: str, suffix: str, save: Callable[[Path], None]) -> None:
-        if name := QFileDialog.getSaveFileName(self, "Save", f"tofstream{suffix}", kind)[0]:
+        name, _ = QFileDialog.getSaveFileName(self, "Save", f"tofstream{suffix}", kind)
+        if name:
             path = Path(name if name.lower().endswith(suffix) else name + suffix)
             try:
                 save(path)
@@ -190,6 +203,7 @@ class Window(QMainWindow):
         self._outdated.update(self.panels.values())
 
     def select(self, ion: int | None) -> None:
+        """An ion by its place on the list, for the spectrum, the fit and the table."""
         self.spectrum.selected = ion
         self.fit.selected = ion
         self._selected_label = "" if ion is None else self.shown.about["ions"][ion]
@@ -205,22 +219,26 @@ class Window(QMainWindow):
         self._outdated.update({self.series, self.table})
 
     def _choose_time_series(self) -> None:
-        self.species.setVisible(has_species := self.shown.has_species)
+        has_species = self.shown.has_species
+        self.species.setVisible(has_species)
         self.series.setVisible(bool(self.series.ions) or not has_species)
 
     def tick(self) -> None:
+        """Asks the daemon, takes its answer if one has come, and draws what has changed."""
         if self._client is not None:
-            kind = (
-                "rolling"
-                if self.fit.source.currentIndex()
-                else self.spectrum.kind.currentText().replace("difference", "sample")
-            )
-            question = Question(session=self.scene.session, seen=self.scene.seen, ion=self.fit.selected, fit_of=kind)
-            if (answer := self._client.poll(question, self._is_urgent)) is not None:
+            answer = self._client.poll(self._question(), self._is_urgent)
+            if answer is not None:
                 self.take(answer)
         if time.monotonic() - self._status_at > 0.25:
             self._show_status()
         self.redraw()
+
+    def _question(self) -> Question:
+        if self.fit.wants_rolling_sum:
+            kind = "rolling"
+        else:
+            kind = self.spectrum.kind.currentText().replace("difference", "sample")
+        return Question(session=self.scene.session, seen=self.scene.seen, ion=self.fit.selected, fit_of=kind)
 
     def take(self, answer: Tree) -> None:
         self._answered_at = time.monotonic()
@@ -231,9 +249,9 @@ class Window(QMainWindow):
     def _show_scene(self, changed: set[str]) -> None:
         if self.pause.isChecked():
             # A peak that is clicked meanwhile still gets its fit.
-            if (
-                self.shown.about is self.scene.about and self.fit.selected not in self.shown.fit.get("ions", ())
-            ) or self._is_urgent:
+            has_same_list = self.shown.about is self.scene.about
+            lacks_fit = self.fit.selected not in self.shown.fit.get("ions", ())
+            if (has_same_list and lacks_fit) or self._is_urgent:
                 self.shown.fit = self.scene.fit
                 self._is_urgent = False
                 self._outdated.add(self.fit)
@@ -288,7 +306,7 @@ class Window(QMainWindow):
         self.veil.setVisible(bool(stale))
         self.veil.setGeometry(self._body.geometry())
         self.pause.setText("Paused" if self.pause.isChecked() else "Pause")
-        sheet = f"background: {LEVELS['warning']}; color: white; font-weight: bold;" * self.pause.isChecked()
+        sheet = _PAUSED_STYLE if self.pause.isChecked() else ""
         if sheet != self.pause.styleSheet():
             self.pause.setStyleSheet(sheet)
 

@@ -17,7 +17,9 @@ class NumberAxis(pg.AxisItem):  # type: ignore[misc]
         """Labels at every digit would overlap, unless zoomed far in."""
         labels = super().logTickStrings(values, scale, spacing)
         digits = range(11) if self.range[1] - self.range[0] < 0.7 else (1, 2, 5, 10)
-        return [label * (round(10 ** (value % 1)) in digits) for value, label in zip(values, labels, strict=True)]
+        return [
+            label if round(10 ** (value % 1)) in digits else "" for value, label in zip(values, labels, strict=True)
+        ]
 
 
 class TimeAxis(pg.DateAxisItem):  # type: ignore[misc]

@@ -102,7 +102,7 @@ class Canvas(pg.GraphicsObject):  # type: ignore[misc]
     def __init__(self, box: Any) -> None:
         super().__init__()
         self._box = box
-        self.marks = list[Mark]()
+        self.marks: list[Mark] = []
         self.setParentItem(box)
         box.sigResized.connect(lambda _: self.prepareGeometryChange())
         box.sigRangeChanged.connect(lambda *_: self.update())

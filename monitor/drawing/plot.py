@@ -18,7 +18,7 @@ from .words import moment, number
 
 
 def steps(starts: Any, lengths: Any, values: Any) -> tuple[Any, Any]:
-    """A level over each period, joined only where one period ends as the next begins."""
+    """The x and y of a line with a level over each period, joined only where one ends as the next begins."""
     ends = starts + lengths
     before_gap = np.flatnonzero(starts[1:] - ends[:-1] > 0.01 * lengths[1:])
     x = np.stack([starts, ends], axis=1).ravel()
@@ -40,10 +40,10 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
     pointed = Signal(str)
 
     def __init__(self, x_label: str, y_label: str = "", is_time: bool = False) -> None:
-        super().__init__(
-            axisItems={"left": NumberAxis("left")} | ({"bottom": TimeAxis(utcOffset=0)} if is_time else {}),
-            enableMenu=False,
-        )
+        axes = {"left": NumberAxis("left")}
+        if is_time:
+            axes["bottom"] = TimeAxis(utcOffset=0)
+        super().__init__(axisItems=axes, enableMenu=False)
         self._is_time = is_time
         self.labels = {"bottom": x_label, "left": y_label}
         self.is_log = False
@@ -63,6 +63,7 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         self.setMinimumSize(160, 70)
 
     def pixel_size(self) -> tuple[float, float]:
+        """Its width and height, in the units of the axes."""
         (left, right), (low, high) = self.box.viewRange()
         return (right - left) / max(self.box.width(), 1), (high - low) / max(self.box.height(), 1)
 
@@ -113,10 +114,12 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
             self.pointed.emit(f"{x_words}    {number(y, 4)} {self.labels['left']}    {self.describe(x)}")
 
     def begin(self) -> None:
+        """Clears it for a new drawing."""
         self._canvas.marks = []
         self._canvas.update()
 
     def line(self, x: Any, y: Any, colour: Any, width: int = 1, style: Qt.PenStyle = Qt.PenStyle.SolidLine) -> None:
+        """NaN breaks it. `width` is in pixels."""
         self._canvas.marks.append(canvas.line(np.asarray(x, np.float64), self.heights(y), colour, width, style))
 
     def dots(self, x: Any, y: Any, colour: Any, size: int = 6, are_crosses: bool = False) -> None:
@@ -126,7 +129,9 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
             )
 
     def bars(self, left: Any, right: Any, low: Any, high: Any, colour: Any) -> None:
-        low = np.where(np.asarray(low) <= 0, -1e200, self.heights(low)) if self.is_log else low
+        """Each argument but the colour is one number for all bars, or one for each."""
+        if self.is_log:
+            low = np.where(np.asarray(low) <= 0, -1e200, self.heights(low))
         self._canvas.marks.append(canvas.bars(left, right, low, self.heights(high), colour))
 
     def shade(self, left: Any, right: Any, colour: Any) -> None:
@@ -134,6 +139,7 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         self._canvas.marks.insert(0, canvas.bars(left, right, -1e200, 1e200, colour))
 
     def text(self, x: float, y: float, words: str, side: Qt.AlignmentFlag = Qt.AlignmentFlag.AlignBottom) -> None:
+        """`y` is a height on the axis, as `heights` gives it."""
         self._canvas.marks.append(canvas.text(x, y, words, self.theme.ink, side))
 
     def zero_line(self) -> None:
@@ -147,16 +153,21 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         self.text(float(np.mean(self.box.viewRange()[0])), 0.5, words, Qt.AlignmentFlag.AlignVCenter)
 
     def frame(self, x_range: tuple[float, float], values: Iterable[Any], headroom: float = 0.06) -> None:
-        """A range that still suits the values stays, so that the axes hold still."""
+        """Sets the axes to show each array of `values`. A range that still suits them stays, so the axes hold still."""
         if self.is_zoomed and self.box.mouseEnabled()[1]:
             return
-        heights = np.concatenate([self.heights(np.ravel(part)) for part in (*values, [] if self.is_log else [0.0])])
+        zero = [] if self.is_log else [0.0]
+        heights = np.concatenate([self.heights(np.ravel(part)) for part in (*values, zero)])
         heights = heights[np.isfinite(heights)]
-        low, high = (float(heights.min()), float(heights.max())) if heights.size else (0.0, 1.0)
-        low = min(max(low, high - 7), high - 1) if self.is_log else low
+        low = float(heights.min()) if heights.size else 0.0
+        high = float(heights.max()) if heights.size else 1.0
+        if self.is_log:  # one to seven decades
+            low = min(max(low, high - 7), high - 1)
         span = high - low or 1.0
         bottom, top = self.box.viewRange()[1]
-        if not (bottom <= low and high + headroom * span / 2 <= top and top - bottom < (1.25 + headroom) * span):
+        shows_all = bottom <= low and high + headroom * span / 2 <= top
+        is_filled = top - bottom < (1.25 + headroom) * span
+        if not (shows_all and is_filled):
             self.box.setYRange(low - 0.03 * span, high + headroom * span, padding=0)
         if not self.is_zoomed and list(x_range) != self.box.viewRange()[0]:
             self.box.setXRange(*map(float, x_range), padding=0)

@@ -10,11 +10,18 @@ _SERIES = ("#1f8fd6", "#e6781e", "#21a67a", "#d1495b", "#9467d6", "#b8a000", "#1
 LEVELS = {"ok": "#1b7f3b", "warning": "#b86200", "critical": "#c1121f", "unknown": "#5f6670"}
 
 
-def colour_of(name: str, place: int) -> str:
-    return _SPECIES.get(name) or _SERIES[place % len(_SERIES)]
+def series_colour(place: int) -> str:
+    """For the series at that place in a plot."""
+    return _SERIES[place % len(_SERIES)]
+
+
+def species_colour(name: str, place: int) -> str:
+    """The customary one, if the species has one."""
+    return _SPECIES.get(name) or series_colour(place)
 
 
 def faint(colour: str, opacity: float) -> QColor:
+    """`opacity` runs from 0 to 1."""
     faded = QColor(colour)
     faded.setAlphaF(opacity)
     return faded
@@ -22,6 +29,8 @@ def faint(colour: str, opacity: float) -> QColor:
 
 @dataclass(frozen=True)
 class Theme:
+    """The colours of plots, of what surrounds them, and of text."""
+
     paper: str
     panel: str
     ink: str

@@ -8,6 +8,7 @@ from tofstream.analysis.vocabulary.records import flag_names
 
 
 def number(value: float, digits: int = 3) -> str:
+    """To about that many digits, with M or G when it is large; "-" if it is missing."""
     if not math.isfinite(value):
         return "-"
     for prefix, size in (("G", 1e9), ("M", 1e6)):
@@ -25,6 +26,7 @@ def with_error(value: float, sigma: float) -> str:
 
 
 def duration(seconds: float) -> str:
+    """In the largest unit of which there are two."""
     for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:.0f} {unit}"
@@ -32,8 +34,11 @@ def duration(seconds: float) -> str:
 
 
 def moment(time: float, form: str = "%Y-%m-%d %H:%M:%S") -> str:
-    return f"{datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=min(max(float(time), -3e10), 2e11)):{form}}"
+    """Unix seconds as a time in UTC, even far beyond the data, where a zoomed axis may reach."""
+    seconds = min(max(float(time), -3e10), 2e11)
+    return format(datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds), form)
 
 
 def flag_words(flags: IntFlag) -> str:
+    """The names of the flags that are set."""
     return ", ".join(flag_names(flags)).replace("_", " ")

@@ -8,7 +8,7 @@ from PySide6.QtWidgets import QComboBox
 from scipy.interpolate import CubicSpline
 
 from tofstream.monitor.drawing.plot import Legend, Plot
-from tofstream.monitor.drawing.theme import colour_of, faint
+from tofstream.monitor.drawing.theme import faint, series_colour
 from tofstream.monitor.drawing.words import duration, moment
 from tofstream.sinks.feed.wire import Tree
 
@@ -41,6 +41,8 @@ def _smooth(mz: Any, curve: Any) -> tuple[Any, Any]:
 
 
 class FitPanel(Panel):
+    """The group of the `selected` ion, in the last spectrum or in the rolling sum."""
+
     needs = frozenset({"about", "fit"})
 
     def __init__(self) -> None:
@@ -61,29 +63,41 @@ class FitPanel(Panel):
         self.shown: Tree = {}
         self.source.activated.connect(self.changed)
 
+    @property
+    def wants_rolling_sum(self) -> bool:
+        return self.source.currentIndex() != 0
+
     def draw(self, scene: Scene) -> None:
-        plot = self.plot
         names = scene.about["ions"]
         ion = self.selected
         fit = _stored_fit(scene.model, ion) if scene.is_archive and ion is not None else scene.fit
-        self.shown = fit = fit if ion in fit.get("ions", ()) else {}
+        self.shown = fit if ion in fit.get("ions", ()) else {}
         self.source.setVisible(not scene.is_archive)
         self.residual.begin()
-        if ion is None or not fit:
-            self.title.setText("Fit" if ion is None else names[ion])
-            self.legend.clear()
+        if ion is None:
+            self._show_no_fit("Fit", "Click a peak, or type an ion")
+        elif not self.shown:
             why = "An archive keeps only\nthe worst fits" if scene.is_archive else "Not fitted"
-            plot.notice("Click a peak, or type an ion" if ion is None else why)
-            return
-        is_rolling = scene.is_archive or self.source.currentIndex()
-        when = (
-            f"over {duration(fit['seconds'])}"
-            if is_rolling and "seconds" in fit
-            else "in the rolling sum"
-            if is_rolling
-            else f"at {moment(fit['time'], '%H:%M:%S')}"
-        )
-        self.title.setText(f"{names[ion]} {when}")
+            self._show_no_fit(names[ion], why)
+        else:
+            self.title.setText(f"{names[ion]} {self._when(fit, scene.is_archive)}")
+            self._draw_curves(fit, names)
+            self._draw_residual(fit)
+
+    def _show_no_fit(self, title: str, why: str) -> None:
+        self.title.setText(title)
+        self.legend.clear()
+        self.plot.notice(why)
+
+    def _when(self, fit: Tree, is_archive: bool) -> str:
+        if not (is_archive or self.wants_rolling_sum):
+            return f"at {moment(fit['time'], '%H:%M:%S')}"
+        if "seconds" in fit:
+            return f"over {duration(fit['seconds'])}"
+        return "in the rolling sum"
+
+    def _draw_curves(self, fit: Tree, names: list[str]) -> None:
+        plot = self.plot
         mz = fit["mz"]
         baseline = fit["baseline"]
         ink = plot.theme.ink
@@ -93,26 +107,31 @@ class FitPanel(Panel):
         entries = [(ink, "●", "data"), (ink, "─", "sum"), (pale, "╌", "baseline")]
         # In order of the list, so that the colours stay as the areas change.
         for place, k in enumerate(np.argsort(fit["ions"]).tolist()):
-            plot.line(
-                *_smooth(mz, baseline + fit["components"][k]), colour_of("", place), 3 if fit["ions"][k] == ion else 2
-            )
-            if k < _MOST_NAMED or fit["ions"][k] == ion:
-                entries.append((colour_of("", place), "■", names[fit["ions"][k]]))
-        if (others := fit["model"] - baseline - fit["components"].sum(axis=0)).max() > 0.02 * fit["model"].max():
+            ion = fit["ions"][k]
+            colour = series_colour(place)
+            plot.line(*_smooth(mz, baseline + fit["components"][k]), colour, 3 if ion == self.selected else 2)
+            if k < _MOST_NAMED or ion == self.selected:
+                entries.append((colour, "■", names[ion]))
+        others = fit["model"] - baseline - fit["components"].sum(axis=0)
+        if others.max() > 0.02 * fit["model"].max():
             plot.line(*_smooth(mz, baseline + others), pale, 2, Qt.PenStyle.DotLine)
             entries.append((pale, "┄", "isotopes and neighbours"))
         plot.line(*_smooth(mz, fit["model"]), ink)
         plot.dots(mz, fit["data"], faint(ink, 0.75), 5)
         plot.frame((mz[0], mz[-1]), [fit["data"], fit["model"]])
         self.legend.show_entries(entries)
+
+    def _draw_residual(self, fit: Tree) -> None:
+        mz = fit["mz"]
         residual = fit["data"] - fit["model"]
         self.residual.zero_line()
-        self.residual.dots(mz, residual, faint(ink, 0.75), 4)
-        self.residual.is_zoomed = plot.is_zoomed
+        self.residual.dots(mz, residual, faint(self.plot.theme.ink, 0.75), 4)
+        self.residual.is_zoomed = self.plot.is_zoomed
         self.residual.frame((mz[0], mz[-1]), [1.2 * residual, -1.2 * residual])
 
     def table(self, scene: Scene) -> Table:
-        if not (fit := self.shown):
+        fit = self.shown
+        if not fit:
             return {}
         curves = {"mz": fit["mz"], "data (ions/s/Th)": fit["data"], "baseline": fit["baseline"], "sum": fit["model"]}
         return curves | {scene.about["ions"][k]: part for k, part in zip(fit["ions"], fit["components"], strict=True)}

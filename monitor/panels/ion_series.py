@@ -5,7 +5,7 @@ from PySide6.QtWidgets import QCheckBox
 
 from tofstream.analysis.vocabulary.records import State
 from tofstream.monitor.drawing.plot import Legend, Plot, steps, with_gaps
-from tofstream.monitor.drawing.theme import colour_of, faint
+from tofstream.monitor.drawing.theme import faint, series_colour
 from tofstream.monitor.drawing.words import moment, number
 
 from .panel import Panel, Table
@@ -32,6 +32,7 @@ class IonSeriesPanel(Panel):
         self.log.toggled.connect(self.changed)
 
     def show_ions(self, ions: list[int]) -> None:
+        """By their places on the list. With none, the strongest are shown."""
         self.ions = ions
         self._strongest = []
 
@@ -50,7 +51,7 @@ class IonSeriesPanel(Panel):
         extent = []
         entries = []
         for place, ion in enumerate(self.ions or self._strongest):
-            colour = colour_of("", place)
+            colour = series_colour(place)
             latest = scene.row["ion_rate"][ion] if scene.row else np.nan
             if rows:
                 rates = np.where(rows["state"] == State.SAMPLE, rows["ion_rate"][:, ion], np.nan)
@@ -66,7 +67,8 @@ class IonSeriesPanel(Panel):
         )
 
     def table(self, scene: Scene) -> Table:
-        if not (intervals := scene.intervals):
+        intervals = scene.intervals
+        if not intervals:
             return {}
         rates = {
             f"{scene.about['ions'][k]} ({scene.rate_unit})": intervals["ion_rate"][:, k]

@@ -44,7 +44,8 @@ class IonTable(Panel):
     def __init__(self) -> None:
         super().__init__("Ions")
         self.search = QLineEdit(placeholderText="Formula, name or m/z", clearButtonEnabled=True)
-        self.view = view = QTableWidget(0, len(_COLUMNS))
+        view = QTableWidget(0, len(_COLUMNS))
+        self.view = view
         view.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
         view.setSelectionMode(QTableWidget.SelectionMode.SingleSelection)
         view.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
@@ -54,7 +55,8 @@ class IonTable(Panel):
         view.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 6)
         header = view.horizontalHeader()
         for column, (heading, (meaning, widest)) in enumerate(_COLUMNS.items()):
-            view.setHorizontalHeaderItem(column, item := QTableWidgetItem(heading))
+            item = QTableWidgetItem(heading)
+            view.setHorizontalHeaderItem(column, item)
             item.setToolTip(meaning)
             header.resizeSection(column, self.fontMetrics().horizontalAdvance(widest) + 12)
         header.setStretchLastSection(True)
@@ -81,8 +83,9 @@ class IonTable(Panel):
             self.chosen.emit(self.listed[row])
 
     def _tick(self, item: QTableWidgetItem) -> None:
-        others = [label for label in self.ticked if label != item.text()]
-        self.ticked = [*others, item.text()][-MOST_SERIES:] if item.checkState() == Qt.CheckState.Checked else others
+        self.ticked = [label for label in self.ticked if label != item.text()]
+        if item.checkState() == Qt.CheckState.Checked:
+            self.ticked = [*self.ticked, item.text()][-MOST_SERIES:]
         self.ticks_changed.emit()
 
     def _new_row(self, row: int, ion: int) -> None:
@@ -99,10 +102,9 @@ class IonTable(Panel):
     def _fill(self) -> None:
         view = self.view
         first = max(view.rowAt(0), 0)
+        rows_in_view = view.height() // view.verticalHeader().defaultSectionSize() + 1
         view.blockSignals(True)
-        for row, ion in enumerate(
-            self.listed[first:][: view.height() // view.verticalHeader().defaultSectionSize() + 1], first
-        ):
+        for row, ion in enumerate(self.listed[first : first + rows_in_view], first):
             if view.item(row, 0) is None:
                 self._new_row(row, ion)
             label, *items = (cast(QTableWidgetItem, view.item(row, column)) for column in range(len(_COLUMNS)))
@@ -117,8 +119,11 @@ class IonTable(Panel):
         labels = self._about["ions"]
         text = text.strip().casefold()
         mz, rates = self._numbers[:2]
-        if written := re.fullmatch(r"[0-9]+(?:[.,]([0-9]*))?", text):
-            found = np.abs(mz - float(text.replace(",", "."))) <= max(0.5 * 10.0 ** -len(written[1] or ""), 0.005)
+        as_number = re.fullmatch(r"[0-9]+(?:[.,]([0-9]*))?", text)
+        if as_number:
+            decimals = len(as_number[1] or "")
+            tolerance_th = max(0.5 * 10.0**-decimals, 0.005)
+            found = np.abs(mz - float(text.replace(",", "."))) <= tolerance_th
         else:
             found = np.array(
                 [text in "\n".join(pair).casefold() for pair in zip(labels, self._about["ion_names"], strict=True)]
@@ -127,7 +132,10 @@ class IonTable(Panel):
         return sorted(by_strength, key=lambda k: labels[k].casefold().rstrip("+-") != text.rstrip("+-"))
 
     def _choose_best(self) -> None:
-        if self.search.text().strip() and (found := self.matches(self.search.text())):
+        if not self.search.text().strip():
+            return
+        found = self.matches(self.search.text())
+        if found:
             self.chosen.emit(found[0])
 
     def _arrange(self) -> None:
@@ -144,12 +152,13 @@ class IonTable(Panel):
         self.select(self._selected)
 
     def select(self, ion: int | None) -> None:
+        """Highlights an ion, given by its place on the station's list."""
         self._selected = ion
         view = self.view
         if ion not in self.listed:
             view.clearSelection()
-        elif view.currentRow() != (row := self.listed.index(ion)):
-            view.selectRow(row)
+        elif view.currentRow() != self.listed.index(ion):
+            view.selectRow(self.listed.index(ion))
             view.scrollTo(view.currentIndex(), QTableWidget.ScrollHint.PositionAtCenter)
         self._fill()
 

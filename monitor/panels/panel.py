@@ -40,6 +40,7 @@ class Panel(QWidget):
         self.column.addLayout(row)
 
     def draw(self, scene: Scene) -> None:
+        """Called while it is visible, when a part that it needs has changed."""
         raise NotImplementedError
 
     def table(self, scene: Scene) -> Table:

@@ -8,7 +8,7 @@ from PySide6.QtWidgets import QListWidget, QSplitter
 
 from tofstream.analysis.vocabulary.records import Flag
 from tofstream.monitor.drawing.plot import Legend, Plot
-from tofstream.monitor.drawing.theme import colour_of, faint
+from tofstream.monitor.drawing.theme import faint, series_colour, species_colour
 from tofstream.monitor.drawing.words import moment
 
 from .panel import Panel, Table
@@ -18,6 +18,8 @@ _DIAMETER_TICKS_NM = (10, 20, 30, 50, 100, 200, 300, 500, 1000, 2000, 3000)
 
 
 class SizePanel(Panel):
+    """The last interval's mass over diameter, for each species."""
+
     needs = frozenset({"about", "extras"})
 
     def __init__(self) -> None:
@@ -44,13 +46,8 @@ class SizePanel(Panel):
         plot.begin()
         plot.zero_line()
         for place, (name, value, sigma) in enumerate(zip(scene.about["size_species"], values, sigmas, strict=True)):
-            plot.bars(
-                x - half_step,
-                x + half_step,
-                value - sigma,
-                value + sigma,
-                faint(colour := colour_of(name, place), 0.25),
-            )
+            colour = species_colour(name, place)
+            plot.bars(x - half_step, x + half_step, value - sigma, value + sigma, faint(colour, 0.25))
             plot.line(x, value, colour, 2)
             entries.append((colour, "■", name if np.isfinite(value).any() else f"{name} (too weak)"))
         known = x[np.isfinite(values).any(axis=0)]
@@ -71,6 +68,8 @@ class SizePanel(Panel):
 
 
 class ClassPanel(Panel):
+    """The count of each class, and the spectrum of the chosen one."""
+
     needs = frozenset({"about", "extras"})
 
     def __init__(self) -> None:
@@ -104,16 +103,21 @@ class ClassPanel(Panel):
         self.classes.blockSignals(False)
         if scene.intervals:
             self.title.setText(f"Particle classes, counted since {moment(scene.intervals['time'][0])}")
-        if (spectrum := self._spectrum(scene)) is None:
+        spectrum = self._spectrum(scene)
+        if spectrum is None:
             self.plot.notice(
                 "These particles have no common spectrum" if self._listed else "The first interval has not ended yet"
             )
             return
+        self._draw_spectrum(spectrum)
+
+    def _draw_spectrum(self, spectrum: Any) -> None:
+        """Weights at whole masses from 1, as (2, masses): positive ions, then negative."""
         plot = self.plot
         mz = np.arange(1, spectrum.shape[1] + 1)
         plot.begin()
         plot.zero_line()
-        for sign, weights, colour in ((1, spectrum[0], colour_of("", 3)), (-1, spectrum[1], colour_of("", 0))):
+        for sign, weights, colour in ((1, spectrum[0], series_colour(3)), (-1, spectrum[1], series_colour(0))):
             plot.bars(mz - 0.4, mz + 0.4, np.minimum(sign * weights, 0), np.maximum(sign * weights, 0), colour)
             for k in np.argsort(-weights)[:8].tolist():
                 if weights[k] > 0.05 * spectrum.max() and weights[k] == weights[max(k - 1, 0) : k + 2].max():
@@ -127,6 +131,7 @@ class ClassPanel(Panel):
         plot.frame((0, heaviest + 20), [1.1 * spectrum[0], -1.15 * spectrum[1]])
 
     def table(self, scene: Scene) -> Table:
-        if (spectrum := self._spectrum(scene)) is None:
+        spectrum = self._spectrum(scene)
+        if spectrum is None:
             return {}
         return {"mz": np.arange(1, spectrum.shape[1] + 1), "positive": spectrum[0], "negative": spectrum[1]}

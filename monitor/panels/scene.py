@@ -16,11 +16,9 @@ PARTS = ("about", "intervals", "rows", "row", "drift", "spectra", "fit", "model"
 
 
 def _joined(old: Tree, new: Tree, most: int) -> Tree:
-    return (
-        {name: np.concatenate([old[name], column], dtype=old[name].dtype)[-most:] for name, column in new.items()}
-        if old
-        else new
-    )
+    if not old:
+        return new
+    return {name: np.concatenate([old[name], column], dtype=old[name].dtype)[-most:] for name, column in new.items()}
 
 
 def _chosen(table: Tree, rows: Any) -> Tree:
@@ -64,10 +62,13 @@ class Scene:
         return bool(self.intervals) and any(np.isfinite(row).any() for row in self.intervals["value"][::-1])
 
     def take(self, answer: Tree) -> set[str]:
+        """Adds a daemon's answer, or what an archive holds. Returns the names of the parts that changed."""
         self.session = answer["session"]
         self.seen = answer.get("seen", {})
         self.status = answer["status"]
-        changed = {part for part in PARTS if answer.get(part)} | ({"fit"} if self.fit else set())
+        changed = {part for part in PARTS if answer.get(part)}
+        if self.fit:
+            changed.add("fit")
         if "about" in answer:
             self._forget()
             self.about = answer["about"]
@@ -77,11 +78,12 @@ class Scene:
             self.drift = history.get("drift", {})
             self.extras = history.get("extras", {})
         self._add_intervals(answer.get("intervals"))
-        if rows := answer.get("rows"):
+        rows = answer.get("rows")
+        if rows:
             self.rows = _joined(self.rows, rows, min(_MOST_ROWS, _MOST_RATES // len(self.about["ions"])))
-            changed |= self._forget_future(rows["time"][-1] + _CLOCK_SET_BACK_SECONDS) | self._add_drift(
-                {name: rows[name] for name in DRIFT_COLUMNS}
-            )
+            changed |= self._forget_future(rows["time"][-1] + _CLOCK_SET_BACK_SECONDS)
+            self._add_drift({name: rows[name] for name in DRIFT_COLUMNS})
+            changed.add("drift")
         self.spectra = self.spectra | answer["spectra"]
         self.fit = answer.get("fit", {})
         for part in ("row", "model", "extras"):
@@ -90,9 +92,15 @@ class Scene:
 
     def _forget_future(self, time: float) -> set[str]:
         """After a clock was set back, what it wrote before would pass for the latest."""
+        if self.is_archive:
+            return set()
         changed = set()
-        for part in () if self.is_archive else ("intervals", "rows", "drift"):
-            if (table := getattr(self, part)) and not (is_past := table["time"] < time).all():
+        for part in ("intervals", "rows", "drift"):
+            table = getattr(self, part)
+            if not table:
+                continue
+            is_past = table["time"] < time
+            if not is_past.all():
                 setattr(self, part, _chosen(table, is_past) if is_past.any() else {})
                 changed.add(part)
         return changed
@@ -104,25 +112,27 @@ class Scene:
         table = _joined(self.intervals, new, most_intervals(self.about))
         times = table["time"]
         if (np.diff(times) <= 0).any():
-            table = _chosen(table, times.size - 1 - np.unique(times[::-1], return_index=True)[1])
+            _, from_the_end = np.unique(times[::-1], return_index=True)
+            table = _chosen(table, times.size - 1 - from_the_end)
         self.intervals = table
 
-    def _add_drift(self, new: Tree) -> set[str]:
+    def _add_drift(self, new: Tree) -> None:
         """The points are thinned as they age, so that they reach as far back as the intervals."""
         if self.drift:
             new = _chosen(new, new["time"] > self.drift["time"][-1])
         drift = _joined(self.drift, new, 10 * _MOST_DRIFT_POINTS)
-        if (times := drift["time"]).size > _MOST_DRIFT_POINTS:
+        times = drift["time"]
+        if times.size > _MOST_DRIFT_POINTS:
             start = max(times.min(), self.intervals["time"][0] if self.intervals else times.min())
             step = max(times.max() - start, 1e-6) / (_MOST_DRIFT_POINTS / 2)
             steps, first = np.unique((times - start) // step, return_index=True)
             drift = _chosen(drift, np.sort(first[steps >= 0]))
         self.drift = drift
-        return {"drift"}
 
     def drift_ppm(self) -> Any:
         """How far the middle calibrant has moved from its usual place. NaN where the calibrants were not seen."""
         p1, p2, p3 = self.drift["calibration"].T
         flight = p1 * float(np.median(self.about["calibrant_mz"])) ** p3
         position = np.where(self.drift["flags"] & (Flag.NO_CALIBRATION | Flag.CALIBRATION_HELD), np.nan, flight + p2)
-        return 1e6 * (position - (np.nanmedian(position) if np.isfinite(position).any() else 0.0)) / (p3 * flight)
+        usual = np.nanmedian(position) if np.isfinite(position).any() else 0.0
+        return 1e6 * (position - usual) / (p3 * flight)

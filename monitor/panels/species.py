@@ -8,8 +8,9 @@ from PySide6.QtWidgets import QCheckBox, QComboBox, QListWidget, QListWidgetItem
 
 from tofstream.analysis.vocabulary.records import Flag, IonFlag
 from tofstream.monitor.drawing.plot import Legend, Plot, steps
-from tofstream.monitor.drawing.theme import colour_of, faint
+from tofstream.monitor.drawing.theme import faint, species_colour
 from tofstream.monitor.drawing.words import flag_words, moment, with_error
+from tofstream.sinks.feed.wire import Tree
 
 from .panel import Panel, Table
 from .scene import Scene
@@ -23,6 +24,8 @@ _FLAGGED = "#a08a30"
 
 
 class SpeciesPanel(Panel):
+    """The chosen species of each interval, as lines or stacked, with their errors and flags."""
+
     needs = frozenset({"about", "intervals"})
 
     def __init__(self) -> None:
@@ -81,7 +84,9 @@ class SpeciesPanel(Panel):
                 item.setData(Qt.ItemDataRole.UserRole, name)
                 item.setCheckState(Qt.CheckState.Unchecked)
         earlier = self._shown
-        wanted = [name for name in self.chosen if name in names] or [name for name in _AEROSOL if name in names]
+        wanted = [name for name in self.chosen if name in names]
+        if not wanted:
+            wanted = [name for name in _AEROSOL if name in names]
         self._shown = [names.index(name) for name in wanted] or earlier
         if not self._shown and scene.intervals:
             size = np.nan_to_num(scene.intervals["value"][-100:]).sum(axis=0)
@@ -91,13 +96,16 @@ class SpeciesPanel(Panel):
         self.picker.blockSignals(False)
 
     def time_range(self, scene: Scene) -> tuple[float, float]:
+        """The start and end of the time axis, in Unix seconds."""
         tables = [table for table in (scene.intervals, scene.rows) if table]
         end = max((float(table["time"][-1] + table["duration"][-1]) for table in tables), default=0.0)
         start = min((float(table["time"][0]) for table in tables), default=0.0)
         # In steps, so that the plots need not move with every spectrum.
-        step = 2.0 ** np.ceil(np.log2(max(min(end - start, _SPANS[self.span.currentText()]), 1.0) / 100))
+        span_seconds = _SPANS[self.span.currentText()]
+        shown_seconds = max(min(end - start, span_seconds), 1.0)
+        step = 2.0 ** np.ceil(np.log2(shown_seconds / 100))
         end = (end // step + 1) * step
-        return max(start, end - step - _SPANS[self.span.currentText()]), end
+        return max(start, end - step - span_seconds), end
 
     def draw(self, scene: Scene) -> None:
         self._choose(scene)
@@ -105,9 +113,10 @@ class SpeciesPanel(Panel):
         table = scene.intervals
         x_range = self.time_range(scene)
         self.drawn_range = x_range
+        unit = scene.about["units"][self._shown[0]] if self._shown else ""
         style = self.style_choice.currentText()
         if style == "Auto":
-            style = _USUAL_STYLE.get(scene.about["units"][self._shown[0]] if self._shown else "", "Lines")
+            style = _USUAL_STYLE.get(unit, "Lines")
         plot.set_log(style == "Log")
         if not table or not self._shown:
             self.legend.clear()
@@ -115,50 +124,70 @@ class SpeciesPanel(Panel):
             plot.notice("The chosen species have no value")
             return
         starts = table["time"]
-        lengths = table["duration"]
-        unit = scene.about["units"][self._shown[0]]
-        values, sigmas, limits = (table[name][:, self._shown].T for name in ("value", "sigma", "detection_limit"))
+        ends = starts + table["duration"]
         names = [scene.about["species"][k] for k in self._shown]
-        colours = [colour_of(name, place) for place, name in enumerate(names)]
+        colours = [species_colour(name, place) for place, name in enumerate(names)]
         plot.begin()
         plot.label_axis("left", "" if unit == "1" else unit)
         plot.describe = lambda time: self._describe(scene, time)
         plot.zero_line()
         is_stacked = style == "Stacked"
-        doubts = table["value_flags"][:, self._shown].T
-        if is_stacked:
-            tops = np.cumsum(np.fmax(values, 0), axis=0)
-            for top, value, colour in zip(tops, values, colours, strict=True):
-                plot.bars(starts, starts + lengths, top - np.maximum(value, 0), top, colour)
-            sigma = np.where(np.isfinite(values).any(axis=0), np.sqrt(np.nansum(sigmas**2, axis=0)), np.nan)
-            plot.bars(starts, starts + lengths, tops[-1] - sigma, tops[-1] + sigma, faint(plot.theme.ink, 0.25))
-            extent = [tops[-1:] + sigma]
-        else:
-            for value, sigma, limit, doubt, colour in zip(values, sigmas, limits, doubts, colours, strict=True):
-                plot.bars(starts, starts + lengths, value - sigma, value + sigma, faint(colour, 0.25))
-                plot.line(*steps(starts, lengths, value), colour, 2)
-                if self.limits.isChecked():
-                    self._draw_limit(starts, lengths, limit, colour)
-                plot.dots(
-                    (starts + lengths / 2)[doubt > 0][-300:], value[doubt > 0][-300:], colour, 7, are_crosses=True
-                )
-            extent = [values, values + np.minimum(np.nan_to_num(sigmas), np.abs(values))]
-        in_view = starts + lengths > x_range[0]
+        extent = self._draw_stack(table, colours) if is_stacked else self._draw_lines(table, colours)
+        in_view = ends > x_range[0]
+        is_flagged = table["flags"] > 0
         plot.frame(x_range, [part[:, in_view] for part in extent])
-        plot.shade(starts[table["flags"] > 0], (starts + lengths)[table["flags"] > 0], faint(_FLAGGED, 0.15))
+        plot.shade(starts[is_flagged], ends[is_flagged], faint(_FLAGGED, 0.15))
 
         entries = [
-            (colour, "■", f"{name} {with_error(value[-1], sigma[-1])}")
-            for name, colour, value, sigma in zip(names, colours, values, sigmas, strict=True)
+            (colour, "■", f"{name} {with_error(table['value'][-1, k], table['sigma'][-1, k])}")
+            for k, name, colour in zip(self._shown, names, colours, strict=True)
         ]
-        pale = plot.theme.pale_ink
-        entries += [(pale, "▒", "±1 s.d.")] + [(pale, "┄", "detection limit")] * (
-            self.limits.isChecked() and not is_stacked and bool(np.isfinite(limits).any())
-        )
-        entries += [(pale, "✕", "fit in doubt")] * (not is_stacked and bool((doubts[np.isfinite(values)] > 0).any()))
-        if (flagged := table["flags"][in_view & (table["flags"] > 0)]).size:
-            entries.append((_FLAGGED, "▒", f"flagged: {flag_words(Flag(int(flagged[-1])))}"))
+        entries += self._keys_to_marks(table, is_stacked)
+        flags_in_view = table["flags"][in_view & is_flagged]
+        if flags_in_view.size:
+            entries.append((_FLAGGED, "▒", f"flagged: {flag_words(Flag(int(flags_in_view[-1])))}"))
         self.legend.show_entries(entries)
+
+    def _draw_stack(self, table: Tree, colours: list[str]) -> list[Any]:
+        """Returns what the axis must reach, as arrays of (series, intervals)."""
+        starts = table["time"]
+        ends = starts + table["duration"]
+        values = table["value"][:, self._shown].T
+        sigmas = table["sigma"][:, self._shown].T
+        tops = np.cumsum(np.fmax(values, 0), axis=0)
+        for top, value, colour in zip(tops, values, colours, strict=True):
+            self.plot.bars(starts, ends, top - np.maximum(value, 0), top, colour)
+        sigma = np.where(np.isfinite(values).any(axis=0), np.sqrt(np.nansum(sigmas**2, axis=0)), np.nan)
+        self.plot.bars(starts, ends, tops[-1] - sigma, tops[-1] + sigma, faint(self.plot.theme.ink, 0.25))
+        return [tops[-1:] + sigma]
+
+    def _draw_lines(self, table: Tree, colours: list[str]) -> list[Any]:
+        """Returns what the axis must reach, as arrays of (series, intervals)."""
+        starts = table["time"]
+        lengths = table["duration"]
+        middles = starts + lengths / 2
+        values = table["value"][:, self._shown].T
+        sigmas = table["sigma"][:, self._shown].T
+        for k, value, sigma, colour in zip(self._shown, values, sigmas, colours, strict=True):
+            self.plot.bars(starts, starts + lengths, value - sigma, value + sigma, faint(colour, 0.25))
+            self.plot.line(*steps(starts, lengths, value), colour, 2)
+            if self.limits.isChecked():
+                self._draw_limit(starts, lengths, table["detection_limit"][:, k], colour)
+            in_doubt = table["value_flags"][:, k] > 0
+            self.plot.dots(middles[in_doubt][-300:], value[in_doubt][-300:], colour, 7, are_crosses=True)
+        return [values, values + np.minimum(np.nan_to_num(sigmas), np.abs(values))]
+
+    def _keys_to_marks(self, table: Tree, is_stacked: bool) -> list[tuple[str, str, str]]:
+        pale = self.plot.theme.pale_ink
+        entries = [(pale, "▒", "±1 s.d.")]
+        if is_stacked:
+            return entries
+        if self.limits.isChecked() and np.isfinite(table["detection_limit"][:, self._shown]).any():
+            entries.append((pale, "┄", "detection limit"))
+        has_value = np.isfinite(table["value"][:, self._shown])
+        if (table["value_flags"][:, self._shown][has_value] > 0).any():
+            entries.append((pale, "✕", "fit in doubt"))
+        return entries
 
     def _draw_limit(self, starts: Any, lengths: Any, limit: Any, colour: str) -> None:
         # A dotted line is slow to draw, and the limit changes little.
@@ -169,11 +198,10 @@ class SpeciesPanel(Panel):
 
     def _describe(self, scene: Scene, time: float) -> str:
         table = scene.intervals
-        if (
-            not table
-            or (row := np.searchsorted(table["time"], time) - 1) < 0
-            or time > table["time"][row] + table["duration"][row]
-        ):
+        if not table:
+            return ""
+        row = np.searchsorted(table["time"], time) - 1
+        if row < 0 or time > table["time"][row] + table["duration"][row]:
             return ""
         value, sigma, doubts = (table[name][row] for name in ("value", "sigma", "value_flags"))
         readings = (
@@ -183,7 +211,8 @@ class SpeciesPanel(Panel):
         return "   ".join([*readings, flag_words(Flag(int(table["flags"][row])))])
 
     def table(self, scene: Scene) -> Table:
-        if not (intervals := scene.intervals):
+        intervals = scene.intervals
+        if not intervals:
             return {}
         columns = {
             "time_utc": list(map(moment, intervals["time"])),

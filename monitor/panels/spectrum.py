@@ -7,7 +7,7 @@ from PySide6.QtCore import Qt, Signal
 from PySide6.QtWidgets import QCheckBox, QComboBox
 
 from tofstream.monitor.drawing.plot import Plot
-from tofstream.monitor.drawing.theme import colour_of, faint
+from tofstream.monitor.drawing.theme import faint, series_colour
 from tofstream.monitor.drawing.words import moment
 from tofstream.sinks.feed.wire import Tree
 
@@ -16,9 +16,13 @@ from .scene import Scene
 
 _CLICK_PIXELS = 8
 _MOST_LABELS = 16
+_WHOLE_MASSES = (1.0, -1.0, 1.0)  # bin 0 is m/z 1
+_UNCALIBRATED = (1.0, 0.0, 1.0)  # the axis shows the bins themselves
 
 
 class _Trace(NamedTuple):
+    """A spectrum as it is plotted."""
+
     samples: Any
     rate_per_unit: float
     calibration: tuple[float, float, float]
@@ -26,13 +30,10 @@ class _Trace(NamedTuple):
     @classmethod
     def of(cls, spectrum: Tree) -> "_Trace":
         if "unit_masses" in spectrum:
-            return cls(spectrum["unit_masses"], 1.0, (1.0, -1.0, 1.0))
+            return cls(spectrum["unit_masses"], 1.0, _WHOLE_MASSES)
         is_calibrated = np.isfinite(spectrum["calibration"]).all()
-        return cls(
-            spectrum["samples"],
-            spectrum["rate_per_unit"],
-            spectrum["calibration"] if is_calibrated else (1.0, 0.0, 1.0),
-        )
+        calibration = spectrum["calibration"] if is_calibrated else _UNCALIBRATED
+        return cls(spectrum["samples"], spectrum["rate_per_unit"], calibration)
 
     def bins(self, mz: Any) -> Any:
         p1, p2, p3 = self.calibration
@@ -43,9 +44,9 @@ class _Trace(NamedTuple):
         return (np.maximum(bins - p2, 0.0) / p1) ** (1 / p3)
 
     def span(self, mz_range: Any) -> tuple[int, int]:
-        first, stop = (
-            np.clip(self.bins(np.array(mz_range)) + np.array([-1, 3]), 0, self.samples.size).astype(int).tolist()
-        )
+        """The first bin and the stop of a slice that reaches just beyond the range."""
+        ends = self.bins(np.array(mz_range)) + np.array([-1, 3])
+        first, stop = np.clip(ends, 0, self.samples.size).astype(int).tolist()
         return first, stop
 
     def minus(self, other: "_Trace") -> "_Trace":
@@ -60,7 +61,7 @@ class _Trace(NamedTuple):
         """The lowest and the highest bin of each pixel, so that no peak is lost."""
         first, stop = self.span(mz_range)
         if stop - first <= 2 * pixels:
-            return self.mz(np.arange(first, stop)), self.samples[first:stop] * self.rate_per_unit
+            return self.mz(np.arange(first, stop, dtype=np.float64)), self.samples[first:stop] * self.rate_per_unit
         borders = np.unique(
             np.clip(self.bins(np.linspace(mz_range[0], mz_range[1], pixels)), first, stop - 1).astype(np.int64)
         )
@@ -70,6 +71,8 @@ class _Trace(NamedTuple):
 
 
 class SpectrumPanel(Panel):
+    """Sample, background or their difference; for a particle, either polarity."""
+
     needs = frozenset({"about", "spectra"})
     clicked = Signal(int)  # an ion
 
@@ -85,7 +88,8 @@ class SpectrumPanel(Panel):
         self.selected: int | None = None
         self._trace: _Trace | None = None
         self._sources: list[Tree] = []
-        self._ion_mz = self._strength = np.empty(0)
+        self._ion_mz = np.empty(0)
+        self._strength = np.empty(0)
         for signal in (
             self.kind.activated,
             self.log.toggled,
@@ -100,6 +104,18 @@ class SpectrumPanel(Panel):
         near = np.flatnonzero(np.abs(self._ion_mz - mz) < _CLICK_PIXELS * self.plot.pixel_size()[0])
         return int(near[self._strength[near].argmax()]) if near.size else None
 
+    def _describe(self, about: Tree, mz: float) -> str:
+        ion = self._ion_at(mz)
+        return "" if ion is None else f"{about['ions'][ion]} {about['ion_names'][ion]}"
+
+    def _whole_range(self, trace: _Trace) -> tuple[float, float]:
+        """The m/z of the spectrum's ends, but not far beyond the listed ions."""
+        lowest, highest = trace.mz(np.array([0.0, trace.samples.size])).tolist()
+        if np.isfinite(self._ion_mz).any():
+            lowest = max(lowest, np.nanmin(self._ion_mz) - 5)
+            highest = min(highest, 1.1 * np.nanmax(self._ion_mz) + 5)
+        return lowest, highest
+
     def _click(self, event: Any) -> None:
         ion = self._ion_at(self.plot.box.mapSceneToView(event.scenePos()).x())
         if ion is not None and event.button() == Qt.MouseButton.LeftButton:
@@ -107,14 +123,16 @@ class SpectrumPanel(Panel):
 
     def _choose_trace(self, scene: Scene) -> None:
         kinds: list[str] = [kind for kind in ("sample", "background", "positive", "negative") if kind in scene.spectra]
-        kinds += ["difference"] * ({"sample", "background"} <= set(kinds))
+        if "sample" in kinds and "background" in kinds:
+            kinds.append("difference")
         if kinds != [self.kind.itemText(k) for k in range(self.kind.count())]:
             earlier = self.kind.currentText() if self.kind.count() > 1 else ""
             self.kind.clear()
             self.kind.addItems(kinds)
             self.kind.setCurrentText(earlier)
         kind = self.kind.currentText()
-        sources = [scene.spectra[one] for one in (("sample", "background") if kind == "difference" else (kind,)) if one]
+        needed = ("sample", "background") if kind == "difference" else (kind,)
+        sources = [scene.spectra[one] for one in needed if one]
         if list(map(id, sources)) != list(map(id, self._sources)):
             traces = list(map(_Trace.of, sources))
             self._sources = sources
@@ -137,24 +155,16 @@ class SpectrumPanel(Panel):
         self._strength = np.nan_to_num(scene.row["ion_rate"]) if scene.row else np.zeros(self._ion_mz.size)
         self.title.setText(f"{'Whole masses' if is_whole else 'Spectrum'} at {moment(source['time'], '%H:%M:%S')}")
         plot.label_axis("bottom", "m/z" if is_calibrated else "Bin (no calibration)")
-        plot.label_axis("left", scene.rate_unit + " per bin" * (not is_whole))
-        plot.describe = lambda mz: (
-            "" if (ion := self._ion_at(mz)) is None else f"{about['ions'][ion]} {about['ion_names'][ion]}"
-        )
+        plot.label_axis("left", scene.rate_unit if is_whole else f"{scene.rate_unit} per bin")
+        plot.describe = lambda mz: self._describe(about, mz)
         plot.set_log(self.log.isChecked())
-        whole_range = float(trace.mz(0)), float(trace.mz(trace.samples.size))
-        if np.isfinite(self._ion_mz).any():
-            whole_range = (
-                max(whole_range[0], np.nanmin(self._ion_mz) - 5),
-                min(whole_range[1], 1.1 * np.nanmax(self._ion_mz) + 5),
-            )
-        mz_range = tuple(plot.box.viewRange()[0]) if plot.is_zoomed else whole_range
+        mz_range = tuple(plot.box.viewRange()[0]) if plot.is_zoomed else self._whole_range(trace)
         mz, rates = trace.envelope(mz_range, max(int(plot.box.width()), 100))
         positive = rates[rates > 0]
         # On a log scale, empty bins lie at the bottom, rather than breaking the line.
         floor = float(np.quantile(positive, 0.1)) / 2 if plot.is_log and positive.size else -np.inf
         rates = np.maximum(rates, floor)
-        colour = colour_of("", 0)
+        colour = series_colour(0)
         plot.begin()
         plot.zero_line()
         if is_whole:
@@ -162,8 +172,10 @@ class SpectrumPanel(Panel):
         else:
             plot.line(mz, rates, colour)
         plot.frame(mz_range, [rates], headroom=0.2)
-        if self.selected is not None and np.isfinite(at := self._ion_mz[self.selected]):
-            plot.shade([at - 3 * plot.pixel_size()[0]], [at + 3 * plot.pixel_size()[0]], faint(colour_of("", 1), 0.3))
+        if self.selected is not None and np.isfinite(self._ion_mz[self.selected]):
+            at = self._ion_mz[self.selected]
+            half_width = 3 * plot.pixel_size()[0]
+            plot.shade([at - half_width], [at + half_width], faint(series_colour(1), 0.3))
         self._label(about["ions"], mz, plot.heights(rates), 0.6 if is_whole else 0.0)
 
     def _label(self, names: list[str], mz: Any, heights: Any, reach: float) -> None:
@@ -188,9 +200,10 @@ class SpectrumPanel(Panel):
             x = min(max(at, left + half_width), right - half_width)
             top = highest(at, reach)
             y = max(top, highest(x, half_width))
-            beside = [(one, at_y) for one, at_y, width in taken if abs(x - one) < half_width + width]
-            for _, other_y in sorted(beside, key=lambda label: label[1]):
-                y = other_y + line_height if abs(y - other_y) < line_height else y
+            beside = [at_y for one, at_y, width in taken if abs(x - one) < half_width + width]
+            for other_y in sorted(beside):
+                if abs(y - other_y) < line_height:
+                    y = other_y + line_height
             is_crossed = any(abs(at - one) < width and top - line_height < at_y < y for one, at_y, width in taken)
             if np.isfinite(top) and y - top < 3 * line_height and y + line_height < ceiling and not is_crossed:
                 taken.append((x, y, half_width))
@@ -203,10 +216,11 @@ class SpectrumPanel(Panel):
             plot.line(along, 10**up if plot.is_log else up, faint(plot.theme.pale_ink, 0.6))
 
     def table(self, scene: Scene) -> Table:
-        if (trace := self._trace) is None:
+        trace = self._trace
+        if trace is None:
             return {}
         first, stop = trace.span(self.plot.box.viewRange()[0])
         return {
-            self.plot.labels["bottom"]: trace.mz(np.arange(first, stop)),
+            self.plot.labels["bottom"]: trace.mz(np.arange(first, stop, dtype=np.float64)),
             self.plot.labels["left"]: trace.samples[first:stop] * trace.rate_per_unit,
         }

@@ -18,10 +18,14 @@ _HEALTH = {"ok": "All is well", "warning": "Warning", "critical": "Fault", "arch
 _TILES = ("Last spectrum", "Valve", "Calibration error", "Resolving power", "Spectra lost", "Sinks", "Disk free")
 _MOST_LINES = 4
 
+_Reading = tuple[str, str | None]  # a tile's text, and its level if it is to stand out
+
 
 def _paint(label: QLabel, text: str, level: str | None, style: str) -> None:
     label.setText(text)
-    sheet = style + (f"background: {LEVELS[level]}; color: white;" if level else "")
+    sheet = style
+    if level:
+        sheet += f"background: {LEVELS[level]}; color: white;"
     if sheet != label.styleSheet():
         label.setStyleSheet(sheet)
 
@@ -32,7 +36,40 @@ def _alert_line(alert: Tree) -> str:
     return f"{name}, since {since}: {alert['message']}. {alert['advice']}"
 
 
+def _reason_lines(status: Tree, silence: str) -> list[str]:
+    """Each alert, then the reasons that no alert gives already, then why the daemon is silent."""
+    alerts = status.get("alerts", [])
+    raised = {alert["name"] for alert in alerts}
+    said = ["alert "]
+    if "no_data" in raised:
+        said.append("no spectrum")
+    if "calibration_lost" in raised:
+        said.append("no mass cal")
+    others = "; ".join(
+        reason.replace("_", " ") if reason.startswith("last spectrum") else reason
+        for reason in status.get("reasons", ())
+        if not reason.startswith(tuple(said))
+    )
+    lines = [_alert_line(alert) for alert in alerts]
+    lines += [text[0].upper() + text[1:] for text in (others, silence) if text]
+    if len(lines) <= _MOST_LINES:
+        return lines
+    rest = [alert["message"] for alert in alerts[_MOST_LINES - 1 :]]
+    if others:
+        rest.append(others)
+    return [*lines[: _MOST_LINES - 1], "Also: " + "; ".join(rest)]
+
+
+def _sinks_reading(sinks: Tree) -> _Reading:
+    down = [name for name, sink in sinks.items() if not sink["up"]]
+    if not down:
+        return "all up", None
+    return f"{', '.join(down)} down", "critical" if "archive" in down else "warning"
+
+
 class StatusStrip(QWidget):
+    """The overall health, a row of readings, and the reasons below them."""
+
     def __init__(self) -> None:
         super().__init__()
         column = QVBoxLayout(self)
@@ -61,49 +98,35 @@ class StatusStrip(QWidget):
         """`silence` says why the daemon's word is missing or outdated, if it is."""
         status = {} if silence else scene.status
         state = status.get("state", "critical" if scene.status else "unknown")
-        words = _HEALTH.get(state, state) if status else "No connection" if scene.status else "Connecting"
+        if status:
+            words = _HEALTH.get(state, state)
+        elif scene.status:
+            words = "No connection"
+        else:
+            words = "Connecting"
         level = state if state in LEVELS else "unknown"
         _paint(self.health, words, level, "font-size: 17pt; font-weight: bold; padding: 6px; border-radius: 4px;")
         readings = self._readings(scene, answered_seconds_ago)
         for name, label in self.tiles.items():
-            text, tile_level = readings.get(name, ("-", None)) if status or name == _TILES[0] else ("-", None)
+            is_known = name in readings and (status or name == "Last spectrum")
+            text, tile_level = readings[name] if is_known else ("-", None)
             _paint(label, text, tile_level, "font-size: 13pt; font-weight: bold; padding: 1px 3px; border-radius: 3px;")
 
-        alerts = status.get("alerts", [])
-        lines = list(map(_alert_line, alerts))
-        names = {one["name"] for one in alerts}
-        said = ("alert ", *["no spectrum"] * ("no_data" in names), *["no mass cal"] * ("calibration_lost" in names))
-        others = "; ".join(
-            reason.replace("_", " ") if reason.startswith("last spectrum") else reason
-            for reason in status.get("reasons", ())
-            if not reason.startswith(said)
-        )
-        lines += [text[0].upper() + text[1:] for text in (others, silence) if text]
-        if len(lines) > _MOST_LINES:
-            lines[_MOST_LINES - 1 :] = [
-                "Also: " + "; ".join([one["message"] for one in alerts[_MOST_LINES - 1 :]] + [others] * bool(others))
-            ]
+        lines = _reason_lines(status, silence)
         self.reasons.setVisible(bool(lines))
-        _paint(
-            self.reasons,
-            "\n".join(lines),
-            None,
-            "padding: 0 2px; font-size: 11pt;",
-        )
+        _paint(self.reasons, "\n".join(lines), None, "padding: 0 2px; font-size: 11pt;")
 
-    def _readings(self, scene: Scene, answered_seconds_ago: float) -> dict[str, tuple[str, str | None]]:
+    def _readings(self, scene: Scene, answered_seconds_ago: float) -> dict[str, _Reading]:
         status = scene.status
-        readings = dict[str, tuple[str, str | None]]()
+        readings: dict[str, _Reading] = {}
         raised: Tree = {alert["name"]: alert["severity"] for alert in status.get("alerts", ())}
         is_current = scene.is_archive or not status.get("is_outdated", True)
         if scene.is_archive and scene.rows:
             readings["Last spectrum"] = moment(scene.rows["time"][-1], "%Y-%m-%d %H:%M"), None
         elif status.get("last_spectrum_time") is not None:
             age = status["silence"] + answered_seconds_ago
-            readings["Last spectrum"] = (
-                f"{duration(age) if age >= 2 else f'{age:.0f} s'} ago",
-                None if is_current else "critical",
-            )
+            words = duration(age) if age >= 2 else f"{age:.0f} s"
+            readings["Last spectrum"] = f"{words} ago", None if is_current else "critical"
         if is_current and scene.rows:
             state = State(scene.rows["state"][-1])
             readings["Valve"] = "PToF" if state == State.PTOF else state.name.lower(), None
@@ -119,12 +142,8 @@ class StatusStrip(QWidget):
                 str(sum(status["lost"].values()) - status["lost"]["duplicate"]),
                 "warning" if is_recent else None,
             )
-            down = [name for name, sink in status["sinks"].items() if not sink["up"]]
-            readings["Sinks"] = (
-                (f"{', '.join(down)} down", "critical" if "archive" in down else "warning")
-                if down
-                else ("all up", None)
-            )
-        if (free := status.get("disk_free_bytes")) is not None:
+            readings["Sinks"] = _sinks_reading(status["sinks"])
+        free = status.get("disk_free_bytes")
+        if free is not None:
             readings["Disk free"] = f"{number(free / 1e9)} GB", raised.get("disk_full") or raised.get("disk_low")
         return readings

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from .hdf5_file import number
 
-
 _ROOM_FOR_LAST_EVENT = 256  # an event has at most 255 samples
 
 

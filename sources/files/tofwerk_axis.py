@@ -67,10 +67,7 @@ class Axis:
         hinted_regular = np.delete(hinted_steps, gaps)[-regular.size :]
         matches_axis = np.abs(hinted_regular - 1).max() < 0.05
         if gaps.size:
-            if matches_axis:
-                gap_bins = hinted_steps[gaps] / hinted_regular.mean()
-            else:
-                gap_bins = steps[gaps] / regular.mean()
+            gap_bins = hinted_steps[gaps] / hinted_regular.mean() if matches_axis else steps[gaps] / regular.mean()
             jumps = np.zeros(mz.size, np.int64)
             jumps[gaps + 1] = np.round(gap_bins).astype(np.int64) - 1
             index = index + np.cumsum(jumps)
