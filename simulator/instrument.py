@@ -65,6 +65,7 @@ class Instrument:
     gain: Callable[[float], float] = lambda seconds: 1.0
     hint_error_ppm: float | None = 300.0
     transmission: Transmission | None = None  # only stated; the rates already include it
+    polarity: str = "+"
 
     def run(self, seed: int = 0, start_time: float = 0.0, name: str = "simulation") -> Iterator[tuple[Spectrum, Truth]]:
         """Spectra without end, in ions for each bin, from `start_time` in Unix seconds. A seed repeats them."""
@@ -82,23 +83,28 @@ class Instrument:
                 seq=seq,
                 time=start_time + seq * self.duration,
                 duration=self.duration,
-                samples=self.detect(self.expected_spectrum(moment, drifted), seconds, random),
+                samples=self.record(moment, drifted, seconds, random),
                 state=moment.state,
                 hint=hint,
                 bin_width=self.bin_width,
-                polarity="+",
+                polarity=self.polarity,
                 aux=moment.aux,
                 transmission=self.transmission,
             )
             yield spectrum, Truth(moment, (drifted, p2, p3))
 
+    def record(self, moment: Moment, p1: float, seconds: float, random: np.random.Generator) -> Singles:
+        """One spectrum's samples, in ions for each bin."""
+        return self.detect(self.expected_spectrum(moment, p1), seconds, random)
+
     @cached_property
-    def _table(self) -> IonTable:
+    def ion_table(self) -> IonTable:
+        """The m/z of `ions`, and their isotopes."""
         return tie_isotopes([parse_ion(label) for label in self.ions])
 
     def expected_spectrum(self, moment: Moment, p1: float) -> Floats:
         """Mean ions in each bin of one spectrum, with the isotopes."""
-        table = self._table
+        table = self.ion_table
         areas = np.concatenate([moment.rates, moment.rates[table.tied_parent] * table.tied_ratio]) * self.duration
         return self.expected_counts(np.concatenate([table.mz, table.tied_mz]), areas, p1)
 
