@@ -7,8 +7,6 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from tofstream.analysis.vocabulary.records import (
     Flag,
     Floats,
@@ -17,11 +15,10 @@ from tofstream.analysis.vocabulary.records import (
     Result,
     SpectrumResult,
     flag_names,
-    resolving_power_at,
 )
 from tofstream.sinks.common.alerts import Alert
 from tofstream.sinks.common.sink import SinkState
-from tofstream.sinks.common.status import DiskSpace, Level, Status
+from tofstream.sinks.common.status import DiskSpace, Level, Status, median_resolving_power
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +36,7 @@ EVENTS = {
 _REFUSED_ON_ARRIVAL = ("malformed", "duplicate")
 _RECENT_SECONDS = 300.0
 _COMPLAINT_SECONDS = 10.0
+_SPACINGS_IN_A_SILENCE = 3  # so that a slow instrument is not taken for a silent one
 
 
 @dataclass(frozen=True)
@@ -53,6 +51,43 @@ class Surroundings:
     connection: str = "connected"
 
 
+def _reasons(
+    row: SpectrumResult | None,
+    interval: IntervalResult | None,
+    silence_seconds: float,
+    is_silent: bool,
+    around: Surroundings,
+) -> tuple[list[str], list[str]]:
+    """What is critical now, and what is worth a warning."""
+    critical: list[str] = []
+    warnings: list[str] = []
+
+    def add(reason: str, is_critical: bool = False) -> None:
+        if is_critical:
+            critical.append(reason)
+        else:
+            warnings.append(reason)
+
+    if row is None:
+        add(f"no spectrum for {silence_seconds:.0f} s", is_critical=is_silent)
+        if around.connection != "connected":
+            add(f"publisher: {around.connection}")
+    else:
+        if Flag.NO_CALIBRATION in row.flags:
+            add("no mass calibration", is_critical=True)
+        for name in flag_names(row.flags & ~Flag.NO_CALIBRATION):
+            add(f"last spectrum: {name}")
+    if interval is not None and interval.note:
+        add(interval.note)
+    for name, state in around.sinks.items():
+        if not state.up:
+            add(f"sink down: {name}", is_critical=name == "archive")
+    for alert in around.alerts.values():
+        if alert is not None:
+            add(f"alert {alert.name}: {alert.message}", is_critical=alert.severity == "critical")
+    return critical, warnings
+
+
 class Health:
     """Thread-safe. Ages are measured from arrival, so that a replay is as fresh as a live instrument."""
 
@@ -63,21 +98,23 @@ class Health:
         calibrant_mz: Floats,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._interval_seconds, self._silence_seconds, self._calibrant_mz = (
-            interval_seconds,
-            silence_seconds,
-            calibrant_mz,
-        )
-        self._clock, self._lock = clock, threading.Lock()
-        self._received = self._processed = 0
-        self._lost, self._events = dict.fromkeys(LOSS_REASONS, 0), dict.fromkeys(EVENTS, 0)
+        self._interval_seconds = interval_seconds
+        self._silence_seconds = silence_seconds
+        self._calibrant_mz = calibrant_mz
+        self._clock = clock
+        self._lock = threading.Lock()
+        self._received = 0
+        self._processed = 0
+        self._lost = dict.fromkeys(LOSS_REASONS, 0)
+        self._events = dict.fromkeys(EVENTS, 0)
         self._warned_at: dict[str, float] = {}
         self._logged_at: dict[str, float] = {}
         self._row: SpectrumResult | None = None
         self._interval: IntervalResult | None = None
         self._model: ModelReport | None = None
         self._resolving_power = math.nan
-        self._row_at = self._interval_at = clock()
+        self._row_at = clock()
+        self._interval_at = self._row_at
         self._spacing_seconds = 0.0
 
     def start(self) -> None:
@@ -85,68 +122,76 @@ class Health:
         self._row_at = self._clock()
 
     def count_received(self) -> None:
+        """One spectrum was accepted for the analysis."""
         with self._lock:
             self._received += 1
 
     def count_lost(self, reason: str, spectra: int, detail: str, with_traceback: bool = False) -> None:
+        """`reason` is one of LOSS_REASONS, and `detail` goes to the log."""
         if spectra:
             with self._lock:
-                self._received += spectra * (reason in _REFUSED_ON_ARRIVAL)
+                if reason in _REFUSED_ON_ARRIVAL:
+                    self._received += spectra
                 self._lost[reason] += spectra
             words = "spectra came twice" if reason == "duplicate" else f"spectra lost: {reason}"
             self._warn(words, f"lost {spectra} ({reason}): {detail}", with_traceback)
 
     def count_event(self, event: str) -> None:
+        """`event` is one of EVENTS."""
         with self._lock:
             self._events[event] += 1
-        if words := EVENTS[event]:
+        words = EVENTS[event]
+        if words:
             self._warn(words, words)
 
     def _warn(self, reason: str, logged: str, with_traceback: bool = False) -> None:
         with self._lock:
-            self._warned_at[reason] = now = self._clock()
+            now = self._clock()
+            self._warned_at[reason] = now
         if now - self._logged_at.get(reason, -math.inf) >= _COMPLAINT_SECONDS:
             self._logged_at[reason] = now
             log.warning("%s", logged, exc_info=with_traceback)
 
     def observe(self, result: Result) -> None:
+        """Takes note of a result as it is published."""
         if isinstance(result, SpectrumResult) and Flag.BAD_SAMPLES in result.flags:
             self.count_event("bad_samples")
         with self._lock:
             if isinstance(result, SpectrumResult):
-                step = result.time - self._row.time if self._row is not None and result.run == self._row.run else 0.0
+                step = 0.0
+                if self._row is not None and result.run == self._row.run:
+                    step = result.time - self._row.time
                 self._spacing_seconds = max(result.duration, min(step, 2 * self._spacing_seconds))
-                self._row, self._row_at = result, self._clock()
+                self._row = result
+                self._row_at = self._clock()
                 self._processed += 1
             elif isinstance(result, IntervalResult):
-                self._interval, self._interval_at = result, self._clock()
+                self._interval = result
+                self._interval_at = self._clock()
             elif isinstance(result, ModelReport):
                 self._model = result
-                self._resolving_power = float(np.median(resolving_power_at(self._calibrant_mz, result.resolving_power)))
+                self._resolving_power = median_resolving_power(result, self._calibrant_mz)
 
     def status(self, around: Surroundings) -> Status:
+        """The condition at this moment, without the readings that are outdated."""
         with self._lock:
-            now, last = self._clock(), self._row
-            silence, patience = now - self._row_at, max(self._silence_seconds, 3 * self._spacing_seconds)
-            row = last if silence <= patience else None
-            interval = self._interval if now - self._interval_at <= self._interval_seconds + patience else None
+            now = self._clock()
+            last = self._row
+            silence_seconds = now - self._row_at
+            patience_seconds = max(self._silence_seconds, _SPACINGS_IN_A_SILENCE * self._spacing_seconds)
+            is_silent = silence_seconds > patience_seconds
+            row = None if is_silent else last
+            interval_is_fresh = now - self._interval_at <= self._interval_seconds + patience_seconds
+            interval = self._interval if interval_is_fresh else None
             model = self._model if row is not None and row.model_version else None
-            critical: list[str] = []
-            warnings: list[str] = []
-            if row is None:
-                (critical if silence > patience else warnings).append(f"no spectrum for {silence:.0f} s")
-                warnings += [] if around.connection == "connected" else [f"publisher: {around.connection}"]
-            else:
-                critical += ["no mass calibration"] if Flag.NO_CALIBRATION in row.flags else []
-                warnings += [f"last spectrum: {name}" for name in flag_names(row.flags & ~Flag.NO_CALIBRATION)]
-            warnings += [interval.note] if interval is not None and interval.note else []
-            for name, state in around.sinks.items():
-                if not state.up:
-                    (critical if name == "archive" else warnings).append(f"sink down: {name}")
-            for alert in filter(None, around.alerts.values()):
-                (critical if alert.severity == "critical" else warnings).append(f"alert {alert.name}: {alert.message}")
+
+            critical, warnings = _reasons(row, interval, silence_seconds, is_silent, around)
             warnings += [reason for reason, at in self._warned_at.items() if now - at < _RECENT_SECONDS]
-            level: Level = "critical" if critical else "warning" if warnings else "ok"
+            level: Level = "ok"
+            if critical:
+                level = "critical"
+            elif warnings:
+                level = "warning"
             return Status(
                 time=time.time(),
                 level=level,
@@ -160,8 +205,8 @@ class Health:
                 interval=interval,
                 model=model,
                 resolving_power=self._resolving_power if model else None,
-                silence_seconds=silence,
-                is_silent=silence > patience,
+                silence_seconds=silence_seconds,
+                is_silent=is_silent,
                 spacing_seconds=self._spacing_seconds,
                 **vars(around),
             )

@@ -47,18 +47,22 @@ _THREADS = 8
 
 
 class Service:
-    """Create it inside the event loop."""
+    """One station's daemon. Create it inside the event loop, which on Windows must be a selector loop."""
 
     def __init__(self, station: Station, extra_sinks: Sequence[Sink] = ()) -> None:
-        self._settings = settings = station.settings
-        source, name, analysis = settings.source, settings.instrument.name, make_analyser(station.method)
+        settings = station.settings
+        self._settings = settings
+        source = settings.source
+        name = settings.instrument.name
+        analysis = make_analyser(station.method)
         keys = ClientKeys.read(station.path(source.server_key_file), station.path(source.secret_key_file))
         self._address = Address(source.endpoint, source.backfill, keys)
         feed_keys = ServerKeys.read(
             station.path(settings.monitor.secret_key_file), station.path(settings.monitor.allowed_keys)
         )
         broker = broker_of(settings.mqtt, station.folder) if settings.mqtt.url else None
-        self.layout = layout = analysis.layout
+        layout = analysis.layout
+        self.layout = layout
         station.check_species(layout)
         writer = station.archive_writer(layout, durable=True)
         self._folder = StateFolder(station.archive_directory)
@@ -106,10 +110,13 @@ class Service:
         self.metrics = MetricsServer(listen, layout, self.status, registry) if listen else None
 
     def _sink_states(self) -> dict[str, SinkState]:
-        raw = {} if self._settings.archive.raw == "none" else {"raw": self._archive.raw_state}
-        return {sink.name: sink.state for sink in self._sinks} | raw
+        states = {sink.name: sink.state for sink in self._sinks}
+        if self._settings.archive.raw != "none":
+            states["raw"] = self._archive.raw_state
+        return states
 
     def status(self) -> Status:
+        """The condition at this moment. Any thread may ask."""
         subscriber = self._subscriber
         return self._health.status(
             Surroundings(
@@ -136,7 +143,8 @@ class Service:
         """Until `stop`, or until a stage crashes. Either way, all that was accepted is analysed and delivered."""
         # Most of these threads are taken for good, and the usual pool may have only five.
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
-        stages = [asyncio.create_task(run) for run in (*(sink.run() for sink in self._sinks), self._feed.run())]
+        stages = [asyncio.create_task(sink.run()) for sink in self._sinks]
+        stages.append(asyncio.create_task(self._feed.run()))
         try:
             await asyncio.to_thread(self._prepare)
             await self._receive_and_analyse(stages, stop)
@@ -155,18 +163,21 @@ class Service:
         for stage in stages:
             stage.result()
         status = self.status()
-        counts = status.received, status.processed, sum(status.lost.values())
-        log.info("stopped: %d spectra received, %d analysed, %d lost", *counts)
+        lost = sum(status.lost.values())
+        log.info("stopped: %d spectra received, %d analysed, %d lost", status.received, status.processed, lost)
 
     def _prepare(self) -> None:
         warm_up()
         self._worker.resume(self._folder)
 
     async def _receive_and_analyse(self, stages: list[asyncio.Task[None]], stop: asyncio.Event) -> None:
-        worker, source, stop_receiving = self._worker, self._settings.source, threading.Event()
+        worker = self._worker
+        source = self._settings.source
+        stop_receiving = threading.Event()
         hold_bytes = min(1e6 * source.queue_megabytes / 4, 50e6)
         sequencer = Sequencer(worker, bool(source.backfill), hold_bytes, worker.tail.earlier, worker.tail.ahead)
-        self._subscriber = subscriber = Subscriber(self._address, sequencer, worker, lambda: self._archive.last_written)
+        subscriber = Subscriber(self._address, sequencer, worker, lambda: self._archive.last_written)
+        self._subscriber = subscriber
         receiving = asyncio.create_task(asyncio.to_thread(subscriber.run, stop_receiving))
         analysing = asyncio.create_task(asyncio.to_thread(worker.run))
         stages += [receiving, analysing]

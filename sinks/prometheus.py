@@ -18,13 +18,15 @@ from tofstream.sinks.common.status import Status
 from tofstream.sinks.common.strict_json import to_json
 
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
+_HEALTH_CODES = {"ok": 0, "warning": 1, "critical": 2}
 
 
 def _family(
     name: str, meaning: str, labels: Sequence[str], readings: Iterable[tuple[Any, ...]], counter: bool = False
 ) -> Metric:
     """Each reading is its labels and then its value. One that is not finite is left out."""
-    family = (CounterMetricFamily if counter else GaugeMetricFamily)(f"tofstream_{name}", meaning, labels=labels)
+    kind = CounterMetricFamily if counter else GaugeMetricFamily
+    family = kind(f"tofstream_{name}", meaning, labels=labels)
     for *label_values, value in readings:
         if np.isfinite(value):
             family.add_metric(label_values, float(value))
@@ -33,7 +35,8 @@ def _family(
 
 class _StatusCollector(Collector):
     def __init__(self, layout: Layout, status: Callable[[], Status]) -> None:
-        self._layout, self._status = layout, status
+        self._layout = layout
+        self._status = status
 
     def collect(self) -> Iterator[Metric]:
         status = self._status()
@@ -48,9 +51,7 @@ class _StatusCollector(Collector):
         yield _family("spectra_processed", "Spectra analysed.", [], [(status.processed,)], counter=True)
         yield _family("spectra_lost", "Spectra never analysed.", ["reason"], status.lost.items(), counter=True)
         yield _family("backlog_spectra", "Spectra waiting for the analysis.", [], [(status.backlog,)])
-        yield _family(
-            "health", "0 ok, 1 warning, 2 critical.", [], [(("ok", "warning", "critical").index(status.level),)]
-        )
+        yield _family("health", "0 ok, 1 warning, 2 critical.", [], [(_HEALTH_CODES[status.level],)])
         yield _family("sink_up", "Whether a sink delivers.", ["sink"], per_sink("up"))
         yield _family("sink_queued_results", "Results waiting for a sink.", ["sink"], per_sink("queued"))
         yield _family(
@@ -63,14 +64,13 @@ class _StatusCollector(Collector):
             "alert_active",
             "Whether an alert is raised.",
             ["alert", "subject", "severity"],
-            [(*key, ALERTS[key[0]][0], alert is not None) for key, alert in status.alerts.items()],
+            [(name, subject, ALERTS[name][0], alert is not None) for (name, subject), alert in status.alerts.items()],
         )
         if status.disk is not None:
             yield _family("disk_free_bytes", "Free space on the archive's disk.", [], [(status.disk.free_bytes,)])
         if status.last_spectrum is not None:
-            yield _family(
-                "last_spectrum_timestamp_seconds", "Start of the last spectrum.", [], [status.last_spectrum[2:]]
-            )
+            _, _, start = status.last_spectrum
+            yield _family("last_spectrum_timestamp_seconds", "Start of the last spectrum.", [], [(start,)])
 
     def _of_results(self, status: Status) -> Iterator[Metric]:
         layout = self._layout
@@ -81,7 +81,8 @@ class _StatusCollector(Collector):
         def flags(raised: Flag) -> Mapping[str, bool]:
             return {str(flag.name).lower(): flag in raised for flag in Flag}
 
-        if (row := status.row) is not None:
+        row = status.row
+        if row is not None:
             calibrated = not row.flags & (Flag.NO_CALIBRATION | Flag.CALIBRATION_HELD)
             yield _family("spectrum_flag", "Doubts about the last spectrum.", ["flag"], flags(row.flags).items())
             yield _family("calibration_locked", "Whether its calibrants were found.", [], [(calibrated,)])
@@ -105,7 +106,8 @@ class _StatusCollector(Collector):
             )
             yield _family("ion_rate_sigma", "Its standard deviation.", ["ion"], each(layout.ions, row.ions.sigma))
             yield _family("ion_flags", "Doubts about it, as a bit mask.", ["ion"], each(layout.ions, row.ions.flags))
-        if (model := status.model) is not None:
+        model = status.model
+        if model is not None:
             states = [state.name.lower() for state in model.calibrant_state]
             power = resolving_power_at(layout.calibrant_mz, model.resolving_power)
             yield _family(
@@ -117,7 +119,8 @@ class _StatusCollector(Collector):
             yield _family(
                 "resolving_power", "Of the model, at each calibrant.", ["ion"], each(layout.calibrants, power)
             )
-        if (interval := status.interval) is not None:
+        interval = status.interval
+        if interval is not None:
             yield _family("species_timestamp_seconds", "Start of the last interval.", [], [(interval.time,)])
             yield _family("species_flag", "Doubts about the last interval.", ["flag"], flags(interval.flags).items())
             for name, meaning, values in (
@@ -131,6 +134,8 @@ class _StatusCollector(Collector):
 
 
 class MetricsServer:
+    """Serves on `listen`, a host:port, from its own threads until `close`."""
+
     def __init__(self, listen: str, layout: Layout, status: Callable[[], Status], registry: CollectorRegistry) -> None:
         registry.register(_StatusCollector(layout, status))
         ProcessCollector(registry=registry)
@@ -139,16 +144,17 @@ class MetricsServer:
             timeout = 10
 
             def do_GET(self) -> None:
-                code, kind, body = 404, "text/plain", b"Try /metrics or /health.\n"
-                if (path := self.path.partition("?")[0]) == "/metrics":
-                    code, kind, body = 200, _TEXT_FORMAT, generate_latest(registry)
+                path = self.path.partition("?")[0]
+                if path == "/metrics":
+                    self._reply(200, _TEXT_FORMAT, generate_latest(registry))
                 elif path == "/health":
                     now = status()
-                    code, kind, body = (
-                        503 if now.level == "critical" else 200,
-                        "application/json",
-                        to_json(now.summary()),
-                    )
+                    code = 503 if now.level == "critical" else 200
+                    self._reply(code, "application/json", to_json(now.summary()))
+                else:
+                    self._reply(404, "text/plain", b"Try /metrics or /health.\n")
+
+            def _reply(self, code: int, kind: str, body: bytes) -> None:
                 self.send_response(code)
                 self.send_header("Content-Type", kind)
                 self.send_header("Content-Length", str(len(body)))
@@ -173,5 +179,6 @@ class MetricsServer:
         threading.Thread(target=self._server.serve_forever, args=(0.25,), name="metrics", daemon=True).start()
 
     def close(self) -> None:
+        """Stops serving, and frees the port."""
         self._server.shutdown()
         self._server.server_close()

@@ -15,22 +15,28 @@ class AlertBoard:
     """Thread-safe. `announce` gets each alert as it is raised or cleared."""
 
     def __init__(self, hold_seconds: float, off: Collection[str], announce: Callable[[Alert], None]) -> None:
-        self._hold_seconds, self._off, self._announce, self._lock = hold_seconds, off, announce, threading.Lock()
+        self._hold_seconds = hold_seconds
+        self._off = off
+        self._announce = announce
+        self._lock = threading.Lock()
         self._alerts: dict[Key, Alert | None] = {}
         self._held_seconds: dict[Key, float] = {}
         self.last_spectrum = "", -1
 
     @property
     def alerts(self) -> dict[Key, Alert | None]:
+        """Every rule, with the alert that it has raised, if any."""
         return self._alerts.copy()
 
     def add_rules(self, keys: Iterable[Key]) -> None:
+        """Those that the station has turned off are left out."""
         self._alerts.update((key, None) for key in keys if key[0] not in self._off)
 
     def restore(self, saved: Iterable[dict[str, Any]]) -> None:
         """Alerts stay raised over a restart, until their rule clears them or is gone."""
         for alert in [Alert(**fields) for fields in saved]:
-            if (key := (alert.name, alert.subject)) in self._alerts:
+            key = alert.name, alert.subject
+            if key in self._alerts:
                 self._alerts[key] = alert
             else:
                 self._announce(replace(alert, time=time.time(), active=False, message="the rule is no longer set"))
@@ -43,11 +49,12 @@ class AlertBoard:
             return
         with self._lock:
             is_raised = self._alerts[key] is not None
-            if not (good if is_raised else bad):
+            calls_for_change = good if is_raised else bad
+            if not calls_for_change:
                 self._held_seconds.pop(key, None)
                 return
-            self._held_seconds[key] = held = self._held_seconds.get(key, 0.0) + seconds
-            if at_once or held >= self._hold_seconds:
+            self._held_seconds[key] = self._held_seconds.get(key, 0.0) + seconds
+            if at_once or self._held_seconds[key] >= self._hold_seconds:
                 del self._held_seconds[key]
                 alert = Alert(time.time(), *self.last_spectrum, *key, not is_raised, message())
                 self._alerts[key] = None if is_raised else alert

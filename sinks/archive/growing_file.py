@@ -3,7 +3,6 @@
 import contextlib
 import re
 from datetime import UTC, datetime, timedelta
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +23,19 @@ def files_of(directory: Path, instrument: str) -> list[Path]:
 
 
 def unused_path(directory: Path, stem: str) -> Path:
-    names = (f"{stem}.h5" if k == 1 else f"{stem}_{k}.h5" for k in count(1))
-    return next(path for name in names if not (path := directory / name).exists())
+    """`stem`.h5, or else `stem`_2.h5, and so on."""
+    path = directory / f"{stem}.h5"
+    number = 1
+    while path.exists():
+        number += 1
+        path = directory / f"{stem}_{number}.h5"
+    return path
 
 
 def append_rows(dataset: Any, values: NDArray[Any]) -> None:
     """Several times quicker than h5py's own resize and assignment."""
-    known, values = dataset.id.shape[0], np.ascontiguousarray(values)
+    known = dataset.id.shape[0]
+    values = np.ascontiguousarray(values)
     dataset.id.set_extent((known + len(values), *values.shape[1:]))
     if values.size:
         space = dataset.id.get_space()
@@ -50,6 +55,7 @@ class GrowingFile:
         self.root = h5py.File(self._staged, "w", libver="earliest", rdcc_nbytes=0)
 
     def commit(self) -> None:
+        """Puts all that was appended on disk, at once."""
         self.root.flush()
         self._staged.commit()
 

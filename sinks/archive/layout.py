@@ -1,5 +1,6 @@
 """Every dataset of an archive file: its dimensions, its meaning and where its values come from."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
@@ -45,6 +46,7 @@ class Column:
 
     @property
     def value_of(self) -> Callable[[Any], Any]:
+        """The function that takes this column's row from a result."""
         return attrgetter(self.source) if isinstance(self.source, str) else self.source
 
 
@@ -60,6 +62,7 @@ class Fixed:
 
 
 def fixed_datasets(layout: Layout) -> list[Fixed]:
+    """The dimensions and labels of a file with this layout."""
     return [
         Fixed("ion", layout.ions, "ion, as labelled in the list"),
         Fixed("ion_mz", layout.ion_mz, "exact mass-to-charge ratio", "Th", "ion"),
@@ -83,7 +86,9 @@ def _time(meaning: str, name: str = "time") -> Column:
     return Column(name, "time", "f8", meaning, "seconds since 1970-01-01 00:00:00")
 
 
-_ION, _CALIBRANT, _SPECIES = ("ion",), ("calibrant",), ("species/name",)
+_ION = ("ion",)
+_CALIBRANT = ("calibrant",)
+_SPECIES = ("species/name",)
 _ION_COLUMNS = (
     Column("ion_rate", "ions.rate", "f4", "area of the ion's own peak, uncorrected", "ions/s", _ION),
     Column("ion_rate_sigma", "ions.sigma", "f4", "one standard deviation of ion_rate", "ions/s", _ION),
@@ -156,6 +161,8 @@ ALERT_COLUMNS = (
 
 
 def interval_columns(layout: Layout) -> tuple[Column, ...]:
+    """The columns of `species/`, with those that the layout's quantifier adds."""
+
     def column(extra: Extra) -> Column:
         dimensions = tuple(name if name == "unit_mass" else f"species/{name}" for name in extra.dimensions)
         return Column(
@@ -175,7 +182,8 @@ def _padded(rows: Any, shape: tuple[int, ...], fill: float = np.nan) -> Floats:
     """Ragged lists as one array. A curve that is too long is thinned, and surplus rows are cut."""
     padded = np.full(shape, fill)
     if len(shape) == 1:
-        thinned = np.asarray(rows, np.float64)[:: -(-len(rows) // shape[0]) or 1]
+        stride = max(math.ceil(len(rows) / shape[0]), 1)
+        thinned = np.asarray(rows, np.float64)[::stride]
         padded[: thinned.size] = thinned
     else:
         for k, row in enumerate(rows[: shape[0]]):
@@ -203,7 +211,8 @@ def _misfits(report: ModelReport) -> Floats:
     return _padded([fit.misfit for fit in report.worst_fits], (WORST_FITS,))
 
 
-_CURVE, _PARTS = ("model/fit", "model/point"), ("model/fit", "model/component")
+_CURVE = ("model/fit", "model/point")
+_PARTS = ("model/fit", "model/component")
 
 MODEL_COLUMNS = (
     _time("start of the first spectrum that this model fitted", "start"),

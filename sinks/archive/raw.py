@@ -7,6 +7,7 @@ import logging
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +31,12 @@ Encoder = Callable[[Spectrum], Sequence[bytes | memoryview]]
 
 
 class RawWriter:
+    """Starts a new file each hour, and when the number of bins or their type changes."""
+
     def __init__(self, directory: Path, instrument: str, encode: Encoder) -> None:
-        self.directory, self._instrument, self._encode = directory, instrument, encode
+        self.directory = directory
+        self._instrument = instrument
+        self._encode = encode
         self._file: GrowingFile | None = None
         self._kind: object = None
         self._written: set[Position] | None = None
@@ -43,12 +48,11 @@ class RawWriter:
         try:
             while waiting:
                 kind = self._kind_of(waiting[0])
-                count = next(
-                    (k for k, one in enumerate(waiting) if k == _SPECTRA_IN_A_COMMIT or self._kind_of(one) != kind),
-                    len(waiting),
-                )
+                batch = list(islice(waiting, _SPECTRA_IN_A_COMMIT))
+                count = next((k for k, one in enumerate(batch) if self._kind_of(one) != kind), len(batch))
                 # What was written just before a crash comes again.
-                if new := [waiting[k] for k in range(count) if Position.of(waiting[k]) not in self._written]:
+                new = [one for one in batch[:count] if Position.of(one) not in self._written]
+                if new:
                     self._append(new, kind)
                 for _ in range(count):
                     waiting.popleft()
@@ -63,7 +67,8 @@ class RawWriter:
     def _append(self, spectra: list[Spectrum], kind: object) -> None:
         if self._file is None or kind != self._kind:
             self.close()
-            self._file, self._kind = GrowingFile(self.directory, self._instrument, spectra[0].time, durable=True), kind
+            self._file = GrowingFile(self.directory, self._instrument, spectra[0].time, durable=True)
+            self._kind = kind
             _lay_out(self._file.root, spectra[0].samples)
             self._file.commit()
         root = self._file.root
@@ -89,7 +94,9 @@ class RawWriter:
         return written
 
     def close(self) -> None:
-        file, self._file = self._file, None
+        """Ends the open file. A later `drain` starts another."""
+        file = self._file
+        self._file = None
         if file is not None:
             file.close()
 
@@ -97,14 +104,8 @@ class RawWriter:
 def _lay_out(root: Any, samples: Any) -> None:
     root.attrs.update(raw_format_version=RAW_FORMAT_VERSION, software_version=SOFTWARE_VERSION)
     text = h5py.string_dtype()
-    for name, dtype in {
-        "time": "f8",
-        "duration": "f8",
-        "run": text,
-        "seq": "i8",
-        "header": text,
-        "stop_row": "i8",
-    }.items():
+    dtypes = {"time": "f8", "duration": "f8", "run": text, "seq": "i8", "header": text, "stop_row": "i8"}
+    for name, dtype in dtypes.items():
         root.create_dataset(name, (0,), dtype, maxshape=(None,), chunks=(256,))
     root["time"].attrs["units"] = "seconds since 1970-01-01 00:00:00"
     root.create_dataset(

@@ -22,6 +22,7 @@ _ROWS_AT_ONCE = 1000
 
 
 def is_archive_file(path: Path) -> bool:
+    """Whether it can be read and holds results, rather than raw spectra."""
     try:
         with h5py.File(path, "r", locking=False) as file:
             return holds_results(file)
@@ -53,6 +54,7 @@ def archive_files(path: Path) -> list[Path]:
 
 @contextmanager
 def open_archive(path: Path) -> Iterator[Any]:
+    """An h5py file, for reading while it may still grow. What cannot be read is a UserError."""
     try:
         with h5py.File(path, "r", locking=False) as file:
             if file.attrs.get("format_version", 0) > FORMAT_VERSION:
@@ -63,11 +65,29 @@ def open_archive(path: Path) -> Iterator[Any]:
 
 
 def labels(dataset: Any) -> list[str]:
+    """A dataset of text, as a list."""
     return list(dataset.asstr()[...])
 
 
+def values_of(dataset: Any, rows: Any = ...) -> Any:
+    """Some rows of a dataset, or all. Text comes as `str`."""
+    if dataset.dtype.kind == "O":
+        return dataset.asstr()[rows]
+    return dataset[rows]
+
+
+def read_rows(dataset: Any, rows: NDArray[np.int64]) -> Any:
+    """`rows` are ascending, and at least one. HDF5 reads their whole span quicker than it picks them."""
+    return dataset[rows[0] : rows[-1] + 1][rows - rows[0]]
+
+
+def join_blocks(blocks: Sequence[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
+    """One table from several with the same columns, the rows of each after those of the last."""
+    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
 def finished_rows(times: Any) -> NDArray[np.int64]:
-    """A writer that is killed, or still at work, may have rows without a time."""
+    """The indices of the rows that have a time. A writer that is killed, or still at work, may have others."""
     return np.flatnonzero(np.isfinite(times[...]))
 
 
@@ -88,16 +108,22 @@ def _share_a_moment(paths: tuple[Path, Path], start: float, end: float) -> bool:
     for (starts, seconds), (other_starts, other_seconds) in (spectra, spectra[::-1]):
         middles = other_starts + other_seconds / 2
         before = np.searchsorted(starts, middles, "right") - 1
-        if (middles[before >= 0] <= (starts + seconds)[before[before >= 0]]).any():
+        has_one_before = before >= 0
+        ends = starts + seconds
+        if (middles[has_one_before] <= ends[before[has_one_before]]).any():
             return True
     return False
 
 
 class Archive:
-    """`table` is "" for the spectra and "species/" for the intervals."""
+    """One file, or all below a folder.
+
+    `table` is "" for the spectra and "species/" for the intervals. `start` and `end` are Unix seconds.
+    """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.files = path, archive_files(path)
+        self.path = path
+        self.files = archive_files(path)
 
     @cached_property
     def _replaced_parts(self) -> dict[Path, list[int]]:
@@ -106,14 +132,17 @@ class Archive:
         rewritten: set[float] = set()
         for path in self.files:
             with open_archive(path) as file:
-                group, times = file["species"], file["species/time"][...]
-                marks = (
-                    group["replaces_part"][: times.size] > 0 if "replaces_part" in group else np.zeros(times.size, bool)
-                )
-                rewritten.update(times[marks].tolist())
+                group = file["species"]
+                times = file["species/time"][...]
+                is_replacement = np.zeros(times.size, bool)
+                if "replaces_part" in group:
+                    is_replacement = group["replaces_part"][: times.size] > 0
+                rewritten.update(times[is_replacement].tolist())
                 is_part = group["flags"][: times.size] & Flag.PARTIAL_INTERVAL > 0
-                seconds = np.where(is_part, group["sample_duration"][: times.size] + 1e-6 * marks, np.inf)
-                for row in np.flatnonzero(marks | is_part).tolist():
+                # Of two parts that are as long, the replacement wins.
+                part_seconds = group["sample_duration"][: times.size] + np.where(is_replacement, 1e-6, 0.0)
+                seconds = np.where(is_part, part_seconds, np.inf)
+                for row in np.flatnonzero(is_replacement | is_part).tolist():
                     parts[times[row]].append((seconds[row], path, row))
         replaced = defaultdict(list)
         for time in rewritten:
@@ -144,16 +173,18 @@ class Archive:
         return None
 
     def refuse_doubling(self, start: float, end: float) -> None:
-        """A mean would blend the two."""
-        if words := self.doubling(start, end):
+        """Raises UserError if `doubling` finds any, as a mean would blend the two."""
+        words = self.doubling(start, end)
+        if words:
             raise UserError(f"{words}; give each its own folder")
 
     def settings(self) -> dict[str, Any]:
-        """Of the latest file."""
+        """The station's settings, as the latest file has them."""
         with open_archive(self.files[-1]) as file:
             return dict(json.loads(file.attrs["settings"]))
 
     def fixed(self, name: str) -> NDArray[Any]:
+        """A whole dataset of the latest file, such as `ion_mz`."""
         with open_archive(self.files[-1]) as file:
             return np.asarray(file[name][...])
 
@@ -164,20 +195,15 @@ class Archive:
         for path in self.files:
             with open_archive(path) as file:
                 times = file[table + "time"][...]
-                has_all = all(table + name in file for name in names)
-                wanted = np.flatnonzero((times >= start) & (times < end) & has_all)
-                wanted = np.setdiff1d(wanted, np.array(self._replaced_parts.get(path, []) if table else [], int))
+                if not all(table + name in file for name in names):
+                    continue
+                present = [name for name in {"time", "duration", *names, *optional} if table + name in file]
+                wanted = np.flatnonzero((times >= start) & (times < end))
+                if table:
+                    wanted = np.setdiff1d(wanted, np.array(self._replaced_parts.get(path, []), int))
                 for first in range(0, len(wanted), _ROWS_AT_ONCE):
                     rows = wanted[first : first + _ROWS_AT_ONCE]
-                    span = slice(rows[0], rows[-1] + 1)
-                    yield (
-                        file,
-                        {
-                            name: file[table + name][span][rows - rows[0]]
-                            for name in {"time", "duration", *names, *optional}
-                            if table + name in file
-                        },
-                    )
+                    yield file, {name: read_rows(file[table + name], rows) for name in present}
 
     def trace_mean(self, name: str, start: float, end: float) -> float:
         """Of an auxiliary trace, over the spectra that start within a period. NaN if none has it."""
@@ -185,7 +211,8 @@ class Archive:
         for file, block in self.blocks("", ["aux_value"], start, end):
             readings += [block["aux_value"][:, k] for k, label in enumerate(labels(file["aux"])) if label == name]
         values = np.concatenate(readings)
-        return float(values[np.isfinite(values)].mean()) if np.isfinite(values).any() else np.nan
+        finite = values[np.isfinite(values)]
+        return float(finite.mean()) if finite.size else np.nan
 
     def rows(self, table: str, names: Sequence[str], start: float, end: float) -> dict[str, NDArray[Any]]:
         """The rows that lie wholly within a short period; empty if there are none."""
@@ -193,6 +220,10 @@ class Archive:
         blocks = [block for _, block in self.blocks(table, names, start - 1e-3, end)]
         if len({block[name].shape[1:] for block in blocks for name in names[-1:]}) > 1:
             raise UserError(f"{self.path}: its settings change within this period; choose another")
-        joined = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]} if blocks else {}
-        inside = joined["time"] + joined["duration"] <= end + 1e-3 if joined else np.zeros(0, bool)
-        return {name: column[inside] for name, column in joined.items()} if inside.any() else {}
+        if not blocks:
+            return {}
+        joined = join_blocks(blocks)
+        inside = joined["time"] + joined["duration"] <= end + 1e-3
+        if not inside.any():
+            return {}
+        return {name: column[inside] for name, column in joined.items()}

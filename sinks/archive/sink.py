@@ -30,7 +30,8 @@ from .writer import ArchiveWriter
 
 log = logging.getLogger(__name__)
 
-_QUEUED_BYTES, _QUEUED_RAW_BYTES = 30e6, 50e6
+_QUEUED_BYTES = 30e6
+_QUEUED_RAW_BYTES = 50e6
 _RETRY_SECONDS = 5.0
 _PRUNE_SECONDS = 3600.0
 # Raw spectra stop early, and leave the rest of the disk to the results.
@@ -39,6 +40,8 @@ _RAW_RESERVES = 2.0
 
 @dataclass(frozen=True)
 class DiskPolicy:
+    """How often to write, how much space to leave, and how long to keep files."""
+
     sync_seconds: float
     reserve_megabytes: float | None
     keep_days: float | None
@@ -49,11 +52,15 @@ def _size_bytes(record: Record) -> int:
     """Roughly."""
     if isinstance(record, SpectrumResult):
         return 2000 + 5 * record.ions.rate.nbytes + record.unit_mass_rate.nbytes + 200 * len(record.aux)
-    parts = [*vars(record).values(), *(record.extras.values() if isinstance(record, IntervalResult) else ())]
+    parts = list(vars(record).values())
+    if isinstance(record, IntervalResult):
+        parts += record.extras.values()
     return 3000 + sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
 
 
 class ArchiveSink:
+    """Queues results, raw spectra and snapshots from any thread, and writes them in rounds."""
+
     name = "archive"
 
     def __init__(
@@ -64,7 +71,10 @@ class ArchiveSink:
         policy: DiskPolicy,
         persist_outbox: Callable[[], None],
     ) -> None:
-        self._writer, self._raw_writer, self._folder, self._policy = writer, raw_writer, folder, policy
+        self._writer = writer
+        self._raw_writer = raw_writer
+        self._folder = folder
+        self._policy = policy
         self._persist_outbox = persist_outbox
         # Two queues, so that the rows of a long outage do not push out its intervals.
         self._rows: DroppingQueue[tuple[int, Record]] = DroppingQueue(_QUEUED_BYTES)
@@ -74,9 +84,12 @@ class ArchiveSink:
         self._raw_in_hand: deque[Spectrum] = deque()
         self._snapshots: dict[str, Snapshot] = {}
         self._saved: dict[str, Snapshot] = {}
-        self._numbers, self._wake, self._closing = count(), threading.Event(), False
+        self._numbers = count()
+        self._wake = threading.Event()
+        self._closing = False
         self._failures: dict[str, float] = {}
-        self._dropped = self._raw_dropped = 0
+        self._dropped = 0
+        self._raw_dropped = 0
         self._prune_at = 0.0
         self.disk: DiskSpace | None = None
         self.last_written: Position | None = None
@@ -84,26 +97,30 @@ class ArchiveSink:
 
     @property
     def state(self) -> SinkState:
+        """Up while writing works and the disk has room."""
         queued = len(self._rows) + len(self._others) + len(self._in_hand)
         return SinkState("archive" not in self._failures and self._has_room(1.0), self._dropped, queued)
 
     @property
     def raw_state(self) -> SinkState:
+        """The same for the raw archive."""
         up = "raw archive" not in self._failures and self._has_room(_RAW_RESERVES)
         return SinkState(up, self._raw_dropped, len(self._raw) + len(self._raw_in_hand))
 
     def _has_room(self, reserves: float) -> bool:
-        return self.disk is None or (
-            not self.disk.is_full and self.disk.free_bytes > reserves * self.disk.reserve_bytes
-        )
+        if self.disk is None:
+            return True
+        return not self.disk.is_full and self.disk.free_bytes > reserves * self.disk.reserve_bytes
 
     def offer(self, record: Record) -> None:
+        """Queues a record for the next round."""
         queue = self._rows if isinstance(record, SpectrumResult) else self._others
         self._dropped += queue.put((next(self._numbers), record), _size_bytes(record))
         if queue.share_used > 0.25:
             self._wake.set()
 
     def offer_raw(self, spectrum: Spectrum) -> None:
+        """Queues a spectrum for the raw archive."""
         self._raw_dropped += self._raw.put(spectrum, spectrum.samples.nbytes + 2000)
         if self._raw.share_used > 0.25:
             self._wake.set()
@@ -115,12 +132,15 @@ class ArchiveSink:
             self._wake.set()
 
     def saved(self, name: str) -> Snapshot | None:
+        """The last snapshot of this name that has reached the disk."""
         return self._saved.get(name)
 
     async def run(self) -> None:
+        """Writes on a thread of its own until `close`, and then one more round."""
         await asyncio.to_thread(self._write_until_closed)
 
     def close(self) -> None:
+        """Asks `run` to end."""
         self._closing = True
         self._wake.set()
 
@@ -136,7 +156,8 @@ class ArchiveSink:
             self._writer.close()
             if self._raw_writer is not None:
                 self._raw_writer.close()
-        if unwritten := self.state.queued:
+        unwritten = self.state.queued
+        if unwritten:
             log.error("%d results never reached the archive", unwritten)
 
     def _write_round(self) -> None:
@@ -144,7 +165,8 @@ class ArchiveSink:
         self._attempt("free space", self._look_at_disk)
         if self._in_hand:
             self._write_in_hand()
-        if caught_up := not self._in_hand:
+        caught_up = not self._in_hand
+        if caught_up:
             self._in_hand += (record for _, record in heapq.merge(self._rows.take_all(), self._others.take_all()))
         self._persist_outbox()
         if self._raw_writer is not None and self._has_room(_RAW_RESERVES):
@@ -167,7 +189,8 @@ class ArchiveSink:
             self._failures.pop(what, None)
 
     def _look_at_disk(self) -> None:
-        writer, policy = self._writer, self._policy
+        writer = self._writer
+        policy = self._policy
         self.disk = disk_space(writer.directory, policy.reserve_megabytes, self.disk)
         if time.monotonic() >= self._prune_at:
             self._prune_at = time.monotonic() + _PRUNE_SECONDS

@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 _SUPERBLOCK_BYTES = 96
-_PATCH, _JOURNAL = struct.Struct("<QI"), struct.Struct("<QI")  # offset and length; length and checksum
+_PATCH = struct.Struct("<QI")  # offset and length
+_JOURNAL = struct.Struct("<QI")  # length and checksum
 _Patch = tuple[int, bytes]
 
 
@@ -44,16 +45,20 @@ class StagedFile:
     """It gets its name at the first commit, which must hold every dataset's header."""
 
     def __init__(self, path: Path, durable: bool) -> None:
-        self.path, self._durable = path, durable
+        self.path = path
+        self._durable = durable
         self._file: BinaryIO = _beside(path, ".new").open("w+b", buffering=0)
         self._journal: BinaryIO | None = None
         self._patches: list[_Patch] = []
         self._head = bytearray()
-        self._place = self._size = self._committed_size = 0
+        self._place = 0
+        self._size = 0
+        self._committed_size = 0
         self._is_torn = False
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> None:
-        self._place = offset + (0, self._place, self._size)[whence]
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._place, os.SEEK_END: self._size}
+        self._place = origins[whence] + offset
 
     def tell(self) -> int:
         return self._place
@@ -87,7 +92,8 @@ class StagedFile:
         """After an OSError the file holds its last commit, and can only be closed."""
         if self._is_torn:
             raise OSError(errno.EIO, "its last commit is only in its journal", str(self.path))
-        old_size, new_space = self._committed_size, bytearray(self._size - self._committed_size)
+        old_size = self._committed_size
+        new_space = bytearray(self._size - self._committed_size)
         for offset, data in self._within(old_size, self._size):
             new_space[offset - old_size : offset - old_size + len(data)] = data
         changes = list(self._within(0, old_size))
@@ -103,13 +109,17 @@ class StagedFile:
             self._file.truncate(old_size)
             raise
         if old_size:
-            # The journal holds it now, and the next start applies that.
-            with contextlib.suppress(*[OSError] * self._durable):
+            try:
                 self._apply(changes)
+            except OSError:
+                # A durable file's journal holds the changes now, and the next start applies that.
+                if not self._durable:
+                    raise
         else:
             self._head = new_space
             self._take_name()
-        self._patches, self._committed_size = [], self._size
+        self._patches = []
+        self._committed_size = self._size
 
     def _write_journal(self, changes: list[_Patch]) -> None:
         if not changes:
@@ -122,11 +132,14 @@ class StagedFile:
         os.fsync(self._journal.fileno())
 
     def _apply(self, changes: list[_Patch]) -> None:
-        head, first, stop = self._head, len(self._head), 0
+        head = self._head
+        first = len(self._head)
+        stop = 0
         for offset, data in self._within(0, len(head)):
             head[offset : offset + len(data)] = data
             if offset + len(data) > _SUPERBLOCK_BYTES:
-                first, stop = min(first, offset), max(stop, offset + len(data))
+                first = min(first, offset)
+                stop = max(stop, offset + len(data))
         self._is_torn = True
         _write_at(self._file, 0, head[:_SUPERBLOCK_BYTES])  # it says where the file ends
         for offset, data in changes:
@@ -162,9 +175,11 @@ def recover(directory: Path) -> None:
     for unnamed in directory.glob(".*.h5.new"):
         unnamed.unlink()
     for journal in directory.glob(".*.h5.journal"):
-        path, written = journal.with_name(journal.stem[1:]), journal.read_bytes().ljust(_JOURNAL.size, b"\0")
+        path = journal.with_name(journal.stem[1:])
+        written = journal.read_bytes().ljust(_JOURNAL.size, b"\0")
         length, checksum = _JOURNAL.unpack_from(written)
-        content, place = written[_JOURNAL.size :][:length], 0
+        content = written[_JOURNAL.size :][:length]
+        place = 0
         if zlib.crc32(content) == checksum and path.exists():
             before = path.stat()
             with path.open("r+b", buffering=0) as file:

@@ -13,7 +13,7 @@ from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Flag, IntervalResult, Position
 
 from .growing_file import files_of
-from .reader import open_archive
+from .reader import open_archive, values_of
 
 log = logging.getLogger(__name__)
 
@@ -32,9 +32,21 @@ class _Interval(NamedTuple):
 def _last_rows(group: Any, names: tuple[str, ...]) -> Iterator[tuple[Any, ...]]:
     count = min(len(group[name]) for name in names)
     rows = slice(max(count - _MOST_ROWS, 0), count)
-    columns = [(group[name].asstr() if group[name].dtype.kind == "O" else group[name])[rows] for name in names]
+    columns = [values_of(group[name], rows) for name in names]
     finished = np.isfinite(columns[names.index("time")])
     return zip(*(column[finished].tolist() for column in columns), strict=True)
+
+
+def _last_analysed(saved: Position | None, intervals: list[_Interval]) -> tuple[str, int] | None:
+    """The run and seq after which the analysis goes on: the saved ones, or else the end of the last whole interval."""
+    if saved:
+        return saved.run, saved.seq
+    # The last interval may be a part that was written at a stop.
+    if intervals and intervals[-1].flags & Flag.PARTIAL_INTERVAL:
+        intervals = intervals[:-1]
+    if not intervals:
+        return None
+    return intervals[-1].run, intervals[-1].seq
 
 
 @dataclass
@@ -52,7 +64,8 @@ class ArchiveTail:
         """`saved` is the last spectrum of the restored analysis. Without one, the open interval is made again."""
         rows: list[Position] = []
         intervals: list[_Interval] = []
-        end, times = saved and saved[:2], dict[tuple[str, int], float]()
+        times: dict[tuple[str, int], float] = {}
+        end = None
         for path in reversed(files_of(directory, instrument)[-_MOST_FILES:]):
             try:
                 with open_archive(path) as file:
@@ -62,15 +75,17 @@ class ArchiveTail:
                 log.warning("%s", error)
                 continue
             rows[:0] = its_rows
-            # The last interval may be a part that was written at a stop.
-            whole = [one for one in intervals if one is not intervals[-1] or not one.flags & Flag.PARTIAL_INTERVAL]
-            end = saved[:2] if saved else (whole[-1].run, whole[-1].seq) if whole else None
-            times = {row[:2]: row.time for row in rows}
-            if len(rows) >= _MOST_ROWS or (end in times and intervals and intervals[-1][2:4] in times):
+            end = _last_analysed(saved, intervals)
+            times = {(row.run, row.seq): row.time for row in rows}
+            has_last_interval = bool(intervals) and (intervals[-1].run, intervals[-1].seq) in times
+            if len(rows) >= _MOST_ROWS or (end in times and has_last_interval):
                 break
-        split = next((k + 1 for k in reversed(range(len(rows))) if rows[k][:2] == end), 0)
+        split = max((k + 1 for k, row in enumerate(rows) if (row.run, row.seq) == end), default=0)
+        earlier = rows[:split]
+        if saved:
+            earlier.append(saved)
         return cls(
-            rows[:split] + ([saved] if saved else []),
+            earlier,
             set(rows[split:]),
             rows[-1] if rows else saved,
             {(one.time, one.category): one for one in intervals},
@@ -78,7 +93,7 @@ class ArchiveTail:
         )
 
     def news_of(self, interval: IntervalResult) -> IntervalResult | None:
-        """None if the archive has it already."""
+        """The interval as it should be written: marked if it replaces a part, and None if the archive has it."""
         written = self._intervals.pop((interval.time, interval.category), None)
         if written is None:
             return interval

@@ -33,7 +33,8 @@ _MOST_AUX_TRACES = 1000
 
 class _Tables:
     def __init__(self, file: Any, layout: Layout, attributes: Mapping[str, str]) -> None:
-        self._file, self._rate_unit = file, layout.rate_unit
+        self._file = file
+        self._rate_unit = layout.rate_unit
         file.attrs.update(
             format_version=FORMAT_VERSION, software_version=SOFTWARE_VERSION, Conventions="CF-1.10", **attributes
         )
@@ -74,7 +75,9 @@ class _Tables:
     def _create(self, prefix: str, column: Column, first: Column) -> Any:
         shape = tuple(len(self._file[dimension]) for dimension in column.dimensions)
         dtype = h5py.string_dtype() if column.dtype == TEXT else np.dtype(column.dtype)
-        rows = min(max(_CHUNK_BYTES // (dtype.itemsize * math.prod(shape)), 1), 16 if prefix else 512)
+        row_bytes = dtype.itemsize * math.prod(shape)
+        most_rows = 16 if prefix else 512  # only the spectra's table grows quickly
+        rows = min(max(_CHUNK_BYTES // row_bytes, 1), most_rows)
         fill = np.nan if dtype.kind == "f" else None
         dataset = self._file.create_dataset(
             prefix + column.name, (0, *shape), dtype, maxshape=(None, *shape), chunks=(rows, *shape), fillvalue=fill
@@ -88,15 +91,15 @@ class _Tables:
         if column.source == "time":
             dataset.attrs.update(standard_name="time", calendar="standard")
         if column.codes is not None:
-            dataset.attrs["flag_masks" if issubclass(column.codes, IntFlag) else "flag_values"] = np.array(
-                list(column.codes), dtype
-            )
+            attribute = "flag_masks" if issubclass(column.codes, IntFlag) else "flag_values"
+            dataset.attrs[attribute] = np.array(list(column.codes), dtype)
             dataset.attrs["flag_meanings"] = " ".join(str(code.name).lower() for code in column.codes)
         return dataset
 
     def append(self, results: Sequence[Record]) -> None:
         for kind, (_, columns) in self._tables.items():
-            if not (rows := [result for result in results if isinstance(result, kind)]):
+            rows = [result for result in results if isinstance(result, kind)]
+            if not rows:
                 continue
             for column, dataset in zip(columns, self._datasets[kind], strict=True):
                 with np.errstate(over="ignore"):
@@ -106,9 +109,11 @@ class _Tables:
     def _append_aux(self, rows: Sequence[Mapping[str, float]]) -> None:
         names = self._aux_names
         for row in rows:
-            for name in [name for name in row if name not in names][: _MOST_AUX_TRACES - len(names)]:
-                names[name] = len(names)
-        if new_names := list(names)[len(self._aux) :]:
+            for name in row:
+                if name not in names and len(names) < _MOST_AUX_TRACES:
+                    names[name] = len(names)
+        new_names = list(names)[len(self._aux) :]
+        if new_names:
             append_rows(self._aux, np.array(new_names, self._aux.dtype))
         if rows:
             append_rows(self._aux_values, np.array([[row.get(name, np.nan) for name in names] for row in rows]))
@@ -120,8 +125,11 @@ class ArchiveWriter:
     def __init__(
         self, directory: Path, instrument: str, layout: Layout, settings_json: str, rotate_seconds: float, durable: bool
     ) -> None:
-        self.directory, self.instrument, self.rotate_seconds = directory, instrument, rotate_seconds
-        self._layout, self._durable = layout, durable
+        self.directory = directory
+        self.instrument = instrument
+        self.rotate_seconds = rotate_seconds
+        self._layout = layout
+        self._durable = durable
         self._attributes = {"instrument": instrument, "settings": settings_json}
         self._file: GrowingFile | None = None
         self._tables: _Tables
@@ -131,6 +139,7 @@ class ArchiveWriter:
         self.paths: list[Path] = []
 
     def write(self, records: Iterable[Record]) -> None:
+        """Writes and commits them, in order."""
         self.drain(deque(records))
 
     def drain(self, waiting: deque[Record]) -> None:
@@ -145,9 +154,11 @@ class ArchiveWriter:
 
     def _write_into_one_file(self, records: deque[Record]) -> int:
         batch: list[Record] = []
-        taken, model = 0, self._model
+        taken = 0
+        model = self._model
         for record in records:
-            is_row, period = isinstance(record, SpectrumResult), math.floor(record.time / self.rotate_seconds)
+            is_row = isinstance(record, SpectrumResult)
+            period = math.floor(record.time / self.rotate_seconds)
             if isinstance(record, ModelReport):
                 model = record
             else:
@@ -174,9 +185,13 @@ class ArchiveWriter:
         self._file = GrowingFile(self.directory, self.instrument, time, self._durable)
         self._tables = _Tables(self._file.root, self._layout, self._attributes)
         self._file.commit()
-        self._period, self._model_in_file, self.paths = period, None, [*self.paths[-999:], self._file.path]
+        self._period = period
+        self._model_in_file = None
+        self.paths = [*self.paths[-999:], self._file.path]
 
     def close(self) -> None:
-        file, self._file = self._file, None
+        """Ends the open file. A later record starts another."""
+        file = self._file
+        self._file = None
         if file is not None:
             file.close()

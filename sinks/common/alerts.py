@@ -27,6 +27,8 @@ ALERTS: dict[str, tuple[Severity, str]] = {
 
 @dataclass(frozen=True)
 class Alert:
+    """One alert being raised (`active`) or cleared."""
+
     time: float  # the daemon's clock, in Unix seconds
     run: str  # with seq, the last spectrum before it
     seq: int
@@ -37,11 +39,18 @@ class Alert:
 
     @property
     def severity(self) -> Severity:
+        """It follows from the name."""
         return ALERTS[self.name][0]
 
+    @property
+    def advice(self) -> str:
+        """What the operator should do about it."""
+        return ALERTS[self.name][1]
+
     def summary(self) -> dict[str, Any]:
+        """As MQTT and `/health` show it."""
         state = "raised" if self.active else "cleared"
-        return vars(self) | {"state": state, "severity": self.severity, "advice": ALERTS[self.name][1]}
+        return vars(self) | {"state": state, "severity": self.severity, "advice": self.advice}
 
 
 Record = Result | Alert

@@ -11,7 +11,8 @@ class DroppingQueue(Generic[_Item]):
     """Thread-safe. `put` never waits: when the queue is full, the oldest items go."""
 
     def __init__(self, capacity: float) -> None:
-        self._capacity, self._load = capacity, 0.0
+        self._capacity = capacity
+        self._load = 0.0
         self._items: deque[tuple[_Item, float]] = deque()
         self._changed = threading.Condition()
         self.closed = False
@@ -21,6 +22,7 @@ class DroppingQueue(Generic[_Item]):
 
     @property
     def share_used(self) -> float:
+        """From 0 to 1 of the capacity, which is in the unit of `put`'s size."""
         return self._load / self._capacity
 
     def put(self, item: _Item, size: float = 1.0) -> int:
@@ -46,11 +48,15 @@ class DroppingQueue(Generic[_Item]):
             return item
 
     def take_all(self) -> list[_Item]:
+        """Oldest first, without waiting."""
         with self._changed:
-            items, self._items, self._load = self._items, deque(), 0.0
+            items = self._items
+            self._items = deque()
+            self._load = 0.0
         return [item for item, _ in items]
 
     def close(self) -> None:
+        """From now on `take` does not wait."""
         with self._changed:
             self.closed = True
             self._changed.notify_all()

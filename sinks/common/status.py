@@ -4,7 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from tofstream.analysis.vocabulary.records import IntervalResult, ModelReport, SpectrumResult
+import numpy as np
+
+from tofstream.analysis.vocabulary.records import (
+    Floats,
+    IntervalResult,
+    ModelReport,
+    SpectrumResult,
+    resolving_power_at,
+)
 
 from .alerts import Alert
 from .sink import SinkState
@@ -12,8 +20,15 @@ from .sink import SinkState
 Level = Literal["ok", "warning", "critical"]
 
 
+def median_resolving_power(model: ModelReport, calibrant_mz: Floats) -> float:
+    """The model's m/z over FWHM, as one number: its median at `calibrant_mz` (calibrants,), in Th."""
+    return float(np.median(resolving_power_at(calibrant_mz, model.resolving_power)))
+
+
 @dataclass(frozen=True)
 class DiskSpace:
+    """The archive's disk. Writing stops while it is full, that is, down to its reserve."""
+
     free_bytes: float
     reserve_bytes: float
     is_full: bool
@@ -47,9 +62,11 @@ class Status:
 
     @property
     def active_alerts(self) -> list[Alert]:
+        """The critical ones first, and then by age."""
         return sorted(filter(None, self.alerts.values()), key=lambda alert: (alert.severity, alert.time))
 
     def summary(self) -> dict[str, Any]:
+        """As `/health` and the MQTT status topic show it."""
         run, seq, spectrum_time = self.last_spectrum or (None, None, None)
         return {
             "time": self.time,
@@ -67,7 +84,7 @@ class Status:
             "silence": self.silence_seconds,
             "is_outdated": self.row is None,
             "backlog": self.backlog + self.behind,
-            "disk_free_bytes": self.disk and self.disk.free_bytes,
-            "calibration_error_ppm": self.row and self.row.calibration_sigma_ppm,
+            "disk_free_bytes": self.disk.free_bytes if self.disk else None,
+            "calibration_error_ppm": self.row.calibration_sigma_ppm if self.row else None,
             "resolving_power": self.resolving_power,
         }

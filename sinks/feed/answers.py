@@ -22,7 +22,9 @@ from .wire import Question, Tree
 
 log = logging.getLogger(__name__)
 
-_ROWS_KEPT, _INTERVALS_KEPT, _FILES_OF_HISTORY = 300, 120, 30
+_ROWS_KEPT = 300
+_INTERVALS_KEPT = 120
+_FILES_OF_HISTORY = 30
 
 
 def _table(results: Sequence[Any], columns: Sequence[Column], names: Sequence[str]) -> Tree:
@@ -35,6 +37,8 @@ def _table(results: Sequence[Any], columns: Sequence[Column], names: Sequence[st
 
 
 class Answers:
+    """Keeps the latest results, and tells each window those that it lacks."""
+
     def __init__(
         self,
         about: Mapping[str, str],
@@ -43,19 +47,25 @@ class Answers:
         status: Callable[[], Status],
         latest_spectra: Callable[[], Mapping[str, LatestSpectrum]],
     ) -> None:
-        self._layout, self._directory, self._status, self._latest_spectra = layout, directory, status, latest_spectra
+        self._layout = layout
+        self._directory = directory
+        self._status = status
+        self._latest_spectra = latest_spectra
         names = ("ions", "ion_mz", "ion_names", "calibrants", "calibrant_mz", "species", "rate_unit")
         self._about = {**about, "units": layout.species_units, **{name: getattr(layout, name) for name in names}}
         self._about |= {axis.name: axis.values for axis in layout.axes if axis.name in AXES}
-        self._session, self._numbers = uuid.uuid4().hex, count(1)
+        self._session = uuid.uuid4().hex
+        self._numbers = count(1)
         self._rows: deque[tuple[int, SpectrumResult]] = deque(maxlen=_ROWS_KEPT)
         self._intervals: deque[tuple[int, IntervalResult]] = deque(maxlen=_INTERVALS_KEPT)
         self._model: ModelReport | None = None
         self._last_sample: SpectrumResult | None = None
 
     def offer(self, result: Result) -> None:
+        """Called on the analysis thread; it only keeps a reference."""
         if isinstance(result, SpectrumResult):
-            self._last_sample = result if result.state == State.SAMPLE else self._last_sample
+            if result.state == State.SAMPLE:
+                self._last_sample = result
             self._rows.append((next(self._numbers), result))
         elif isinstance(result, IntervalResult):
             self._intervals.append((next(self._numbers), result))
@@ -63,22 +73,24 @@ class Answers:
             self._model = result
 
     def answer(self, question: Question) -> Tree:
+        """The status, and all that is new to the window that asks."""
         intervals = self._intervals.copy()
         # A window that has missed more than is kept here starts afresh too.
-        is_known = question.session == self._session and (
-            len(intervals) < _INTERVALS_KEPT or question.seen.get("intervals", 0) >= intervals[0][0]
-        )
-        seen, status = dict(question.seen) if is_known else {}, self._status()
+        has_missed_some = len(intervals) == _INTERVALS_KEPT and question.seen.get("intervals", 0) < intervals[0][0]
+        is_known = question.session == self._session and not has_missed_some
+        seen = dict(question.seen) if is_known else {}
+        status = self._status()
         tree: Tree = {"session": self._session, "seen": seen, "status": status.summary(), "spectra": {}}
         if not is_known:
             tree |= {"about": self._about, "history": self._history()}
-        if new := [one for number, one in intervals if number > seen.get("intervals", 0)]:
+        new = [one for number, one in intervals if number > seen.get("intervals", 0)]
+        if new:
             seen["intervals"] = intervals[-1][0]
             tree["intervals"] = _table(new, interval_columns(self._layout), INTERVAL_COLUMNS)
-            tree["extras"] = {name: new[-1].extras[name] for name in EXTRAS if name in new[-1].extras} | {
-                "time": new[-1].time
-            }
-        if (model := self._model) is not None and model.version != seen.get("model"):
+            tree["extras"] = {name: new[-1].extras[name] for name in EXTRAS if name in new[-1].extras}
+            tree["extras"]["time"] = new[-1].time
+        model = self._model
+        if model is not None and model.version != seen.get("model"):
             seen["model"] = model.version
             tree["model"] = {
                 one.name: np.asarray(one.value_of(model)) for one in MODEL_COLUMNS if not one.name.startswith("fit_")
@@ -91,9 +103,8 @@ class Answers:
         problem = None
         for _ in range(2):  # the newest file may grow while it is read
             try:
-                return read_history(
-                    files_of(self._directory, self._about["instrument"])[::-1][:_FILES_OF_HISTORY], self._about
-                )
+                newest_first = files_of(self._directory, self._about["instrument"])[::-1]
+                return read_history(newest_first[:_FILES_OF_HISTORY], self._about)
             except (UserError, OSError) as error:
                 problem = error
         log.warning("a window gets no history: %s", problem)
@@ -101,8 +112,10 @@ class Answers:
 
     def _add_rows(self, tree: Tree, seen: dict[str, float]) -> None:
         rows = self._rows.copy()
-        if new := [one for number, one in rows if number > seen.get("rows", 0)]:
-            seen["rows"], tree["rows"] = rows[-1][0], _table(new, SPECTRUM_COLUMNS, ROW_COLUMNS)
+        new = [one for number, one in rows if number > seen.get("rows", 0)]
+        if new:
+            seen["rows"] = rows[-1][0]
+            tree["rows"] = _table(new, SPECTRUM_COLUMNS, ROW_COLUMNS)
             shown = self._last_sample or new[-1]
             tree["row"] = {one.name: one.value_of(shown) for one in SPECTRUM_COLUMNS if one.name in LAST_ROW_COLUMNS}
 
@@ -112,15 +125,14 @@ class Answers:
             if latest.time != seen.get(kind):
                 seen[kind] = latest.time
                 tree["spectra"][kind] = {name: getattr(latest, name) for name in LatestSpectrum._fields[:4]}
-        shown = latest_spectra.get(question.fit_of) or max(
-            latest_spectra.values(), key=lambda one: one.time, default=None
-        )
-        fitted = shown and (shown.rolling if question.fit_of == "rolling" else shown.own)
-        if (
-            shown
-            and fitted
-            and question.ion is not None
-            and (picture := fitted.picture(question.ion, len(self._layout.ions)))
-        ):
+        if question.ion is None or not latest_spectra:
+            return
+        newest = max(latest_spectra.values(), key=lambda one: one.time)
+        shown = latest_spectra.get(question.fit_of, newest)
+        fitted = shown.rolling if question.fit_of == "rolling" else shown.own
+        if not fitted:
+            return
+        picture = fitted.picture(question.ion, len(self._layout.ions))
+        if picture:
             parts = {"ions": list(picture.components), "components": np.array(list(picture.components.values()))}
             tree["fit"] = vars(picture) | parts | {"time": shown.time, "seconds": fitted.seconds}

@@ -1,6 +1,7 @@
 """What a window shows, read from an archive. Tables are columns by name, as the live feed gives them too."""
 
 import json
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from tofstream.analysis.vocabulary.records import State
-from tofstream.sinks.archive.reader import archive_files, finished_rows, labels, open_archive
+from tofstream.sinks.archive.reader import (
+    archive_files,
+    finished_rows,
+    join_blocks,
+    labels,
+    open_archive,
+    read_rows,
+    values_of,
+)
 from tofstream.sinks.common.alerts import Alert
 
 from .wire import Tree
@@ -23,7 +32,8 @@ LAST_ROW_COLUMNS = (
     "calibrant_residual",
     "category",
 )
-INTERVAL_COLUMNS = ("time", "duration", "flags", "value", "sigma", "detection_limit", "value_flags", "ion_rate")
+_SPECIES_COLUMNS = ("value", "sigma", "detection_limit", "value_flags")
+INTERVAL_COLUMNS = ("time", "duration", "flags", *_SPECIES_COLUMNS, "ion_rate")
 DRIFT_COLUMNS = ("time", "calibration", "flags")
 EXTRAS = ("size_distribution", "size_distribution_sigma", "class_spectrum")
 AXES = ("diameter", "size_species")
@@ -35,17 +45,36 @@ def most_intervals(about: Tree) -> int:
     return int(np.clip(2e6 / max(len(about["species"]), len(about["ions"])), 1500, 20_000))
 
 
-def _values(dataset: Any, rows: Any = ...) -> Any:
-    return dataset.asstr()[rows] if dataset.dtype.kind == "O" else dataset[rows]
-
-
 def _in_order_of(wanted: Sequence[Any], present: Sequence[Any], table: Any) -> Any:
     """The ion list may have been another."""
     places = {label: k for k, label in enumerate(present)}
-    padded = np.pad(table, [(0, 0), (0, 1)], constant_values=np.nan if table.dtype.kind == "f" else 0)
-    return padded[:, [places.get(label, -1) for label in wanted]].astype(
-        np.float32 if table.dtype.kind == "f" else np.uint8
-    )
+    is_float = table.dtype.kind == "f"  # else it holds flags
+    # A label that is not present gets this last column.
+    padded = np.pad(table, [(0, 0), (0, 1)], constant_values=np.nan if is_float else 0)
+    columns = [places.get(label, -1) for label in wanted]
+    return padded[:, columns].astype(np.float32 if is_float else np.uint8)
+
+
+def _interval_rows(file: Any, rows: Any, about: Tree) -> Tree:
+    group = file["species"]
+    block = {name: read_rows(group[name], rows) for name in INTERVAL_COLUMNS}
+    present = list(zip(labels(group["name"]), labels(group["unit"]), strict=True))
+    wanted = list(zip(about["species"], about["units"], strict=True))
+    for name in _SPECIES_COLUMNS:
+        block[name] = _in_order_of(wanted, present, block[name])
+    block["ion_rate"] = _in_order_of(about["ions"], labels(file["ion"]), block["ion_rate"])
+    return block
+
+
+def _drift_rows(file: Any, most_points: int) -> Tree | None:
+    count = min(len(file[name]) for name in DRIFT_COLUMNS)
+    if not count:
+        return None
+    thinned = slice(0, count, math.ceil(count / most_points))
+    is_finished = np.isfinite(file["time"][thinned])
+    if not is_finished.any():
+        return None
+    return {name: file[name][thinned][is_finished] for name in DRIFT_COLUMNS}
 
 
 def read_history(newest_first: Sequence[Path], about: Tree) -> Tree:
@@ -56,34 +85,26 @@ def read_history(newest_first: Sequence[Path], about: Tree) -> Tree:
     room = most_intervals(about)
     for path in newest_first:
         with open_archive(path) as file:
-            group, rows = file["species"], finished_rows(file["species/time"])[-room:]
+            group = file["species"]
+            rows = finished_rows(group["time"])[-room:]
             if rows.size:
-                block = {name: group[name][rows[0] : rows[-1] + 1][rows - rows[0]] for name in INTERVAL_COLUMNS}
-                species = list(zip(labels(group["name"]), labels(group["unit"]), strict=True))
-                for name in INTERVAL_COLUMNS[3:-1]:
-                    block[name] = _in_order_of(
-                        list(zip(about["species"], about["units"], strict=True)), species, block[name]
-                    )
-                block["ion_rate"] = _in_order_of(about["ions"], labels(file["ion"]), block["ion_rate"])
-                intervals.insert(0, block)
-                extras = extras or {name: group[name][rows[-1]] for name in EXTRAS if name in group} | {
-                    "time": block["time"][-1]
-                }
-            if count := min(len(file[name]) for name in DRIFT_COLUMNS):
-                stride = -(-count // max(_MOST_DRIFT_POINTS // len(newest_first), 10))
-                finished = np.isfinite(file["time"][:count:stride])
-                drifts[:0] = [{name: file[name][:count:stride][finished] for name in DRIFT_COLUMNS}] * bool(
-                    finished.any()
-                )
-        if (room := room - rows.size) <= 0:
+                intervals.insert(0, _interval_rows(file, rows, about))
+                if not extras:
+                    extras = {name: group[name][rows[-1]] for name in EXTRAS if name in group}
+                    extras["time"] = group["time"][rows[-1]]
+            drift = _drift_rows(file, max(_MOST_DRIFT_POINTS // len(newest_first), 10))
+            if drift is not None:
+                drifts.insert(0, drift)
+        room -= rows.size
+        if room <= 0:
             break
-    tables = {"intervals": intervals, "drift": drifts}
-    joined = {
-        name: {key: np.concatenate([one[key] for one in parts]) for key in parts[0]}
-        for name, parts in tables.items()
-        if parts
-    }
-    return joined | ({"extras": extras} if extras else {})
+    history: Tree = {}
+    for name, blocks in (("intervals", intervals), ("drift", drifts)):
+        if blocks:
+            history[name] = join_blocks(blocks)
+    if extras:
+        history["extras"] = extras
+    return history
 
 
 def read_archive(path: Path) -> Tree:
@@ -95,19 +116,20 @@ def read_archive(path: Path) -> Tree:
             "instrument": file.attrs["instrument"],
             "profile": settings["instrument"]["profile"],
             "rate_unit": file["ion_rate"].attrs["units"],
-            **{
-                key: labels(file[name])
-                for key, name in (("ions", "ion"), ("ion_names", "ion_name"), ("calibrants", "calibrant"))
-            },
+            "ions": labels(file["ion"]),
+            "ion_names": labels(file["ion_name"]),
+            "calibrants": labels(file["calibrant"]),
             "species": labels(file["species/name"]),
             "units": labels(file["species/unit"]),
             **{name: file[name][...] for name in ("ion_mz", "calibrant_mz")},
-            **{name: _values(file["species"][name]) for name in AXES if name in file["species"]},
+            **{name: values_of(file["species"][name]) for name in AXES if name in file["species"]},
         }
         tree: Tree = {"session": str(path), "about": about, "spectra": {}, "status": {"state": "archive"}}
-        if (rows := finished_rows(file["time"])).size:
+        rows = finished_rows(file["time"])
+        if rows.size:
             tree |= _last_rows(file, rows[-3000:])
-        if (versions := finished_rows(file["model/start"])).size:
+        versions = finished_rows(file["model/start"])
+        if versions.size:
             tree["model"] = {
                 name: data[versions[-1]] for name, data in file["model"].items() if data.maxshape[0] is None
             }
@@ -116,8 +138,7 @@ def read_archive(path: Path) -> Tree:
 
 
 def _last_rows(file: Any, rows: Any) -> Tree:
-    span = slice(rows[0], rows[-1] + 1)
-    table = {name: file[name][span][rows - rows[0]] for name in ROW_COLUMNS}
+    table = {name: read_rows(file[name], rows) for name in ROW_COLUMNS}
     latest = {state: rows[table["state"] == state][-1:] for state in (State.SAMPLE, State.BACKGROUND)}
     shown = int(latest[State.SAMPLE][0]) if latest[State.SAMPLE].size else int(rows[-1])
     # No raw spectra are there, so whole masses stand in for them.
@@ -126,7 +147,7 @@ def _last_rows(file: Any, rows: Any) -> Tree:
         for state, found in latest.items()
         for row in found.tolist()
     }
-    return {"rows": table, "row": {name: _values(file[name], shown) for name in LAST_ROW_COLUMNS}, "spectra": spectra}
+    return {"rows": table, "row": {name: values_of(file[name], shown) for name in LAST_ROW_COLUMNS}, "spectra": spectra}
 
 
 def _alerts_at_end(files: Sequence[Path]) -> list[Tree]:
@@ -135,7 +156,7 @@ def _alerts_at_end(files: Sequence[Path]) -> list[Tree]:
         with open_archive(path) as file:
             if "alerts" in file:
                 columns = (
-                    _values(file["alerts"][name]).tolist()
+                    values_of(file["alerts"][name]).tolist()
                     for name in ("changed", "name", "subject", "active", "message")
                 )
                 changes += [Alert(time, "", -1, *rest) for time, *rest in zip(*columns, strict=True)]

@@ -18,7 +18,9 @@ from .wire import Question, pack
 log = logging.getLogger(__name__)
 
 # However many windows ask, and however often.
-_LARGEST_CPU_SHARE, _MOST_BYTES_PER_SECOND, _SHORTEST_PAUSE_SECONDS = 0.1, 30e6, 0.02
+_LARGEST_CPU_SHARE = 0.1
+_MOST_BYTES_PER_SECOND = 30e6
+_SHORTEST_PAUSE_SECONDS = 0.02
 _LONGEST_PAUSE_SECONDS = 2.0  # or the windows would take the daemon for dead
 _MOST_QUESTION_BYTES = 10_000
 
@@ -29,17 +31,24 @@ class Feed:
     def __init__(
         self, listen: str, answers: Answers, guard: Callable[..., Any] | None, count: Callable[[], None]
     ) -> None:
-        self._listen, self._answers, self._guard, self._count = listen, answers, guard, count
-        self._closing, self._has_failed = threading.Event(), False
+        self._listen = listen
+        self._answers = answers
+        self._guard = guard
+        self._count = count
+        self._closing = threading.Event()
+        self._has_failed = False
 
     def offer(self, result: Result) -> None:
+        """Keeps a result for the windows."""
         if self._listen:
             self._answers.offer(result)
 
     def close(self) -> None:
+        """Asks `run` to end."""
         self._closing.set()
 
     async def run(self) -> None:
+        """Answers on a thread of its own, until `close`."""
         if self._listen:
             await asyncio.to_thread(self._serve)
         await asyncio.to_thread(self._closing.wait)
@@ -48,8 +57,12 @@ class Feed:
         context = zmq.Context()
         socket = context.socket(zmq.ROUTER)
         # An answer that a window does not take is dropped.
-        socket.sndhwm, socket.rcvhwm, socket.maxmsgsize, socket.tcp_keepalive = 1, 2, _MOST_QUESTION_BYTES, 1
-        socket.ipv6, authenticator = "[" in self._listen, self._guard and self._guard(context, socket)
+        socket.sndhwm = 1
+        socket.rcvhwm = 2
+        socket.maxmsgsize = _MOST_QUESTION_BYTES
+        socket.tcp_keepalive = 1
+        socket.ipv6 = "[" in self._listen
+        authenticator = self._guard(context, socket) if self._guard else None
         try:
             socket.bind(self._listen)
             while not self._closing.is_set():
@@ -64,7 +77,8 @@ class Feed:
 
     def _answer(self, socket: zmq.Socket[bytes]) -> float:
         """Returns how long to rest."""
-        began, (window, *frames) = time.thread_time(), socket.recv_multipart()
+        began = time.thread_time()
+        (window, *frames) = socket.recv_multipart()
         try:
             answer = pack(self._answers.answer(Question.model_validate_json(frames[-1])))
         except ValidationError:
@@ -76,6 +90,7 @@ class Feed:
             return 1.0
         socket.send_multipart([window, *answer], copy=False)
         self._count()
-        spent, size = time.thread_time() - began, sum(map(len, answer))
+        spent = time.thread_time() - began
+        size = sum(map(len, answer))
         pause = max(spent / _LARGEST_CPU_SHARE, size / _MOST_BYTES_PER_SECOND, _SHORTEST_PAUSE_SECONDS)
         return min(pause, _LONGEST_PAUSE_SECONDS)

@@ -25,6 +25,7 @@ class Question(BaseModel):
 
 
 def pack(tree: Tree) -> list[Any]:
+    """The frames of an answer: the JSON, and then its arrays."""
     arrays: list[Any] = []
 
     def describe(value: Any) -> Any:
@@ -42,7 +43,9 @@ def unpack(frames: Sequence[Any]) -> Tree:
     """Raises ValueError for frames that are no answer."""
 
     def restore(node: Tree) -> Any:
-        return np.frombuffer(frames[node["$frame"]], node["dtype"]).reshape(node["shape"]) if "$frame" in node else node
+        if "$frame" not in node:
+            return node
+        return np.frombuffer(frames[node["$frame"]], node["dtype"]).reshape(node["shape"])
 
     try:
         tree: Tree = json.loads(bytes(frames[0]), object_hook=restore)

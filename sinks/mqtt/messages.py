@@ -27,12 +27,15 @@ def _origin(result: SpectrumResult | IntervalResult) -> dict[str, Any]:
 
 
 class IonsMessages:
-    """For one thread at a time."""
+    """Writes the messages of the `ions` topic. For one thread at a time."""
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, keys = layout, [orjson.dumps(ion) + b":" for ion in layout.ions]
-        self._keys, self._key_starts = np.frombuffer(b"".join(keys), np.uint8), np.cumsum([0, *map(len, keys)])
-        self._all, self._text = np.arange(len(keys)), np.empty(self._keys.size + _LONGEST_NUMBER * len(keys), np.uint8)
+        self._layout = layout
+        keys = [orjson.dumps(ion) + b":" for ion in layout.ions]
+        self._keys = np.frombuffer(b"".join(keys), np.uint8)
+        self._key_starts = np.cumsum([0, *map(len, keys)])
+        self._all = np.arange(len(keys))
+        self._text = np.empty(self._keys.size + _LONGEST_NUMBER * len(keys), np.uint8)
 
     def _by_label(self, values: NDArray[Any], ions: Indices) -> orjson.Fragment:
         """Several times quicker than building and writing a dictionary."""
@@ -41,6 +44,7 @@ class IonsMessages:
         return orjson.Fragment(b"".join((b"{", self._text.data[: max(length - 1, 0)], b"}")))
 
     def of(self, row: SpectrumResult) -> bytes:
+        """JSON with each ion's rate and sigma, in the layout's rate unit."""
         residuals = dict(zip(self._layout.calibrants, row.calibrant_residual_ppm.tolist(), strict=True))
         flagged = row.ions.flags.nonzero()[0]
         return to_json(
@@ -57,6 +61,7 @@ class IonsMessages:
 
 
 def species_message(layout: Layout, interval: IntervalResult) -> bytes:
+    """JSON for the `species` topic."""
     flags = interval.value_flags.tolist()
     words = {mask: flag_names(IonFlag(mask)) for mask in set(flags)}
     numbers = interval.value.tolist(), interval.sigma.tolist(), interval.detection_limit.tolist()
@@ -85,4 +90,5 @@ def species_message(layout: Layout, interval: IntervalResult) -> bytes:
 
 
 def peak_message(peak: NewPeak) -> bytes:
+    """JSON for the `peaks` topic."""
     return to_json(vars(peak))

@@ -17,6 +17,8 @@ _OVERHEAD_BYTES = 1000  # so that the number of small messages is bounded too
 
 
 class Message(NamedTuple):
+    """Numbers rise in the order of adding."""
+
     number: int
     topic: str
     payload: bytes
@@ -32,11 +34,17 @@ class Outbox:
     """Thread-safe. When it is full the oldest go. Only `first` and `persist` wait for the disk."""
 
     def __init__(self, path: Path, capacity_bytes: float) -> None:
-        self._path, self._capacity_bytes = path, capacity_bytes
-        self._lock, self._disk_lock = threading.Lock(), threading.RLock()
+        self._path = path
+        self._capacity_bytes = capacity_bytes
+        self._lock = threading.Lock()
+        self._disk_lock = threading.RLock()
         self._in_memory: deque[Message] = deque()
         self._on_disk: deque[tuple[int, int]] = deque()  # number and size
-        self._memory_bytes = self._disk_bytes = self._done = self._deleted = self.dropped = 0
+        self._memory_bytes = 0
+        self._disk_bytes = 0
+        self._done = 0
+        self._deleted = 0
+        self.dropped = 0
         self._database: sqlite3.Connection | None = None
         self._failing = False
         if path.exists():
@@ -50,7 +58,8 @@ class Outbox:
         if self._database is None:
             database = sqlite3.connect(self._path, check_same_thread=False)
             try:
-                if (version := database.execute("PRAGMA user_version").fetchone()[0]) > _FORMAT_VERSION:
+                version = database.execute("PRAGMA user_version").fetchone()[0]
+                if version > _FORMAT_VERSION:
                     raise sqlite3.DatabaseError("a newer tofstream wrote it")
                 if not version:
                     database.executescript(
@@ -81,6 +90,7 @@ class Outbox:
             self._disk_bytes = 0
 
     def add(self, topic: str, payload: bytes, retain: bool) -> None:
+        """Queues a message in memory."""
         with self._lock:
             self._last_number += 1
             self._in_memory.append(Message(self._last_number, topic, payload, retain))
@@ -90,7 +100,7 @@ class Outbox:
                 self.dropped += 1
 
     def first(self) -> Message | None:
-        """None too while another program locks the file."""
+        """The oldest message, if any. None too while another program locks the file."""
         with self._lock:
             if not self._on_disk:
                 return self._in_memory[0] if self._in_memory else None
@@ -106,6 +116,7 @@ class Outbox:
                 return self.first()
 
     def acknowledge(self, number: int) -> None:
+        """The broker has this message, and all before it."""
         with self._lock:
             self._finish(number)
 
@@ -126,7 +137,8 @@ class Outbox:
                 while self._on_disk and self._disk_bytes + self._memory_bytes > self._capacity_bytes:
                     self._finish(self._on_disk[0][0])
                     self.dropped += 1
-                new, done = list(self._in_memory), self._done
+                new = list(self._in_memory)
+                done = self._done
             if not new and (done == self._deleted or self._database is None):
                 return
             try:
@@ -141,7 +153,8 @@ class Outbox:
             except sqlite3.Error as error:
                 self._give_up_file(error)
                 return
-            self._failing, self._deleted = False, done
+            self._failing = False
+            self._deleted = done
             with self._lock:
                 sizes = [(one.number, len(one.payload) + _OVERHEAD_BYTES) for one in new if one.number > self._done]
                 self._on_disk += sizes
@@ -149,6 +162,7 @@ class Outbox:
                 self._leave_memory(new[-1].number if new else 0)
 
     def close(self) -> None:
+        """Closes the file. Call `persist` first."""
         with self._disk_lock:
             if self._database is not None:
                 self._database.close()

@@ -35,19 +35,29 @@ class CycleStream:
         self._run: tuple[str, int] | None = None  # with its first cycle
 
     def add(self, cycle: Cycle) -> list[Spectrum]:
+        """The spectra that are ready with this cycle. A repeated one gives none."""
         if not cycle.number or (cycle.number, cycle.end_time) in self._recent:
             return []
         number, end_time = self._recent[-1] if self._recent else (0, 0.0)
         self._recent.append((cycle.number, cycle.end_time))
         if self._run is None or cycle.number <= number:
-            self._run, self._waiting = (f"ionicon-{cycle.end_time:.3f}", cycle.number), []
+            self._run = f"ionicon-{cycle.end_time:.3f}", cycle.number
+            self._waiting = []
             self._steps.clear()
-        elif 1e-6 < (step := (cycle.end_time - end_time) / (cycle.number - number)) < 86400:
-            self._steps.append(step)
+        else:
+            step_seconds = (cycle.end_time - end_time) / (cycle.number - number)
+            if 1e-6 < step_seconds < 86400:
+                self._steps.append(step_seconds)
         self._waiting = [*self._waiting[-9:], cycle]
-        if not (duration := self._duration or (self._steps and statistics.median_low(self._steps))):
+        if self._duration:
+            duration = self._duration
+        elif self._steps:
+            duration = statistics.median_low(self._steps)
+        else:
             return []
-        (run, first), ready, self._waiting = self._run, self._waiting, []
+        run, first = self._run
+        ready = self._waiting
+        self._waiting = []
         return [
             Spectrum(
                 run=run,
@@ -73,8 +83,12 @@ def ionicon_spectra(
     duration: float | None,
     stop: threading.Event,
 ) -> Iterator[Spectrum]:
-    stream, messages = CycleStream(duration), deque[paho.MQTTMessage]()
-    client, complained = paho.Client(CallbackAPIVersion.VERSION2), False
+    """Until `stop`, over any outage. `duration` is a cycle's, in seconds; without it their times tell."""
+    # paho's own loop reads only when the caller asks for more, so nothing piles up here and nothing is dropped.
+    stream = CycleStream(duration)
+    messages: deque[paho.MQTTMessage] = deque()
+    client = paho.Client(CallbackAPIVersion.VERSION2)
+    complained = False
 
     def on_connect(client: paho.Client, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
         nonlocal complained
@@ -82,7 +96,8 @@ def ionicon_spectra(
             complained = False
             client.subscribe([(_TABLES, 1), (_CYCLES, 1)])
 
-    client.on_connect, client.on_message = on_connect, lambda _client, _data, message: messages.append(message)
+    client.on_connect = on_connect
+    client.on_message = lambda _client, _data, message: messages.append(message)
     client.on_subscribe = lambda *_: log.info("subscribed to the instrument's broker at %s:%d", host, port)
     client.username_pw_set(username, password)
     if tls is not None:
@@ -91,7 +106,10 @@ def ionicon_spectra(
         try:
             client.connect(host, port, keepalive=30)
             # One turn of the loop reads few messages, and they are all taken before the next.
-            while not stop.is_set() and not (code := client.loop(0.1)):
+            while not stop.is_set():
+                code = client.loop(0.1)
+                if code:
+                    break
                 while messages:
                     yield from _spectra_of(messages.popleft(), stream)
             problem = "" if stop.is_set() else paho.error_string(code)
