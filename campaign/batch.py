@@ -32,6 +32,8 @@ _FEWEST_BINS_FOR_WORKERS = 3e8
 
 @dataclass(frozen=True)
 class Options:
+    """The options of `process`. None leaves the choice to us."""
+
     as_live: bool = False
     jobs: int | None = None
     scheduler: str | None = None
@@ -41,7 +43,8 @@ class Options:
 @contextmanager
 def _progress(total: int, console: Console) -> Iterator[Callable[[float], None]]:
     """A bar on a terminal, and otherwise a line now and then."""
-    done, next_report = 0.0, time.monotonic() + _REPORT_SECONDS
+    done = 0.0
+    next_report = time.monotonic() + _REPORT_SECONDS
     with Progress(
         *Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not console.is_terminal
     ) as bar:
@@ -49,7 +52,8 @@ def _progress(total: int, console: Console) -> Iterator[Callable[[float], None]]
 
         def advance(spectra: float) -> None:
             nonlocal done, next_report
-            bar.update(task, completed=(done := min(done + spectra, total)))
+            done = min(done + spectra, total)
+            bar.update(task, completed=done)
             if spectra and not console.is_terminal and (time.monotonic() >= next_report or round(done) == total):
                 console.print(f"{done:.0f}/{total} spectra")
                 next_report = time.monotonic() + _REPORT_SECONDS
@@ -68,8 +72,11 @@ def _move_in(complete: Path, archive: Path) -> list[Path]:
 
 
 def process_files(files: Sequence[Path], station: Station, options: Options, console: Console) -> Summary:
-    summary, out = Summary(), station.archive_directory.absolute()
-    if not (recordings := survey(files, summary.notes, summary.errors)):
+    """Analyses files, or folders of them, into the station's archive. A bad file is among the summary's errors."""
+    summary = Summary()
+    out = station.archive_directory.absolute()
+    recordings = survey(files, summary.notes, summary.errors)
+    if not recordings:
         return summary
     station.check_archive_directory()
     method = method_digest(station, options.as_live)
@@ -80,7 +87,8 @@ def process_files(files: Sequence[Path], station: Station, options: Options, con
         for complete in scratch.glob("*.complete"):
             _move_in(complete, out)
         coverages = read_coverage(out, recordings)
-        if covered := coverages.pop(method, {}):
+        covered = coverages.pop(method, {})
+        if covered:
             summary.notes.append("what the archive holds already, from these files and settings, was left out")
         if coverages:
             summary.notes.append("the archive holds these files twice, with other settings too; use a new --out")
@@ -99,28 +107,33 @@ def process_files(files: Sequence[Path], station: Station, options: Options, con
     return summary
 
 
+def _is_worth_workers(parts: Sequence[Part], cores: int) -> bool:
+    """Starting a process takes longer than a small file does."""
+    return cores > 1 and len(parts) > 1 and sum(part.work_bins for part in parts) >= _FEWEST_BINS_FOR_WORKERS
+
+
 def _run(job: Job, parts: Sequence[Part], options: Options, console: Console, summary: Summary) -> None:
-    cores, finished = options.jobs or usable_cores(), []
+    cores = options.jobs or usable_cores()
+    finished = []
     with ExitStack() as stack:
         client = stack.enter_context(connect(options.scheduler)) if options.scheduler else None
         if client is None and parts:
             warm_up()
         advance = stack.enter_context(_progress(round(sum(part.spectra for part in parts)), console))
-        # Starting a process takes longer than a small file does.
-        is_here = client is None and (
-            cores == 1 or len(parts) < 2 or sum(part.work_bins for part in parts) < _FEWEST_BINS_FOR_WORKERS
-        )
+        runs_here = client is None and not _is_worth_workers(parts, cores)
         if client is not None:
             results = on_cluster(job, parts, client)
+        elif runs_here:
+            results = ((part, process_part(job, part, advance)) for part in parts)
         else:
-            results = (
-                ((part, process_part(job, part, advance)) for part in parts) if is_here else on_cores(job, parts, cores)
-            )
+            results = on_cores(job, parts, cores)
         for part, done in stack.enter_context(closing(results)):
             if done.written:
                 folder = done.written[0].parent
-                done.written = _move_in(folder.rename(folder.with_suffix(".complete")), job.station.archive_directory)
+                complete = folder.rename(folder.with_suffix(".complete"))
+                done.written = _move_in(complete, job.station.archive_directory)
             finished.append((part.recordings[0].start_time, part.span, done))
-            advance(0 if is_here else part.spectra)
+            if not runs_here:
+                advance(part.spectra)
     for *_, done in sorted(finished, key=lambda entry: entry[:2]):
         summary.add(done)

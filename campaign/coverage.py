@@ -26,7 +26,8 @@ def method_digest(station: Station, as_live: bool) -> str:
     chosen = settings.model_dump(mode="json", include=set(AnalysisSettings.model_fields), exclude_defaults=True)
     digest = hashlib.sha256(json.dumps([settings.instrument.name, as_live, chosen], sort_keys=True).encode())
     for written in (settings.ions.file, settings.peaks.shape, settings.aerosol.fragmentation_table):
-        if (path := station.path(written)) and path.is_file():
+        path = station.path(written)
+        if path and path.is_file():
             digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
@@ -41,8 +42,9 @@ def mark_coverage(paths: Sequence[Path], method: str, coverage: Coverage) -> Non
     # Where time runs back there are no borders, and each file speaks for all.
     is_orderly = all(earlier[1] < later[0] < math.inf for earlier, later in pairwise(held))
     borders = [-math.inf, *(first for first, _ in held[1:]), math.inf]
-    for path, (low, high) in zip(paths, pairwise(borders), strict=False):
-        low, high = (low, high) if is_orderly else (-math.inf, math.inf)
+    for k, path in enumerate(paths):
+        low = borders[k] if is_orderly else -math.inf
+        high = borders[k + 1] if is_orderly else math.inf
         clipped = {
             digest: [(max(start, low), min(stop, high)) for start, stop in spans if start < high and stop > low]
             for digest, spans in coverage.items()
@@ -65,8 +67,12 @@ def read_coverage(directory: Path, recordings: Sequence[Recording]) -> dict[str,
 
 
 def uncovered(span: Span, covered: Sequence[Span]) -> list[Span]:
-    left, (reached, end) = [], span
+    """What is left of a span without the covered ones."""
+    left = []
+    reached, end = span
     for start, stop in [*sorted(covered), (math.inf, math.inf)]:
-        left += [(reached, min(start, end))] * (reached < min(start, end))
+        gap_end = min(start, end)
+        if reached < gap_end:
+            left.append((reached, gap_end))
         reached = max(reached, stop)
     return left

@@ -13,8 +13,10 @@ from tofstream.station.station import Station
 from .coverage import Coverage, Span, uncovered
 
 _ENOUGH_PARTS = 64
-# A part is several times its overlap, and holds some seconds of work. A spectrum costs as much as this many bins more.
-_OVERLAPS_IN_A_PART, _FEWEST_BINS_IN_A_PART, _BINS_FOR_A_SPECTRUM = 5, 8e8, 1e5
+# A part is several times its overlap, and holds some seconds of work.
+_OVERLAPS_IN_A_PART = 5
+_FEWEST_BINS_IN_A_PART = 8e8
+_BINS_FOR_A_SPECTRUM = 1e5  # a spectrum costs as much as this many bins more
 _SPECTRA_FOR_A_LOCK = 500
 _FEWEST_LEADING_SPECTRA = 30
 
@@ -37,37 +39,46 @@ class Part:
 
 
 def _share_within(recording: Recording, span: Span) -> float:
-    start, end = recording.start_time, max(recording.end_time, recording.start_time + 1e-3)
+    start = recording.start_time
+    end = max(recording.end_time, start + 1e-3)
     return max(min(end, span[1]) - max(start, span[0]), 0.0) / (end - start)
 
 
 def _is_covered(recording: Recording, span: Span, covered: Coverage) -> bool:
-    within = max(span[0], recording.middles[0]), min(span[1], math.nextafter(recording.middles[1], math.inf))
-    return not uncovered(within, covered.get(recording.digest, ()))
+    start = max(span[0], recording.middles[0])
+    end = min(span[1], math.nextafter(recording.middles[1], math.inf))
+    return not uncovered((start, end), covered.get(recording.digest, ()))
 
 
 def _lead_in_seconds(settings: Settings, series: Sequence[Recording], spacing_seconds: float) -> float:
     """Long enough for the drift to be known, and for the first interval to have its background."""
-    state, species = settings.state, settings.species
+    state = settings.state
+    species = settings.species
     seconds = _FEWEST_LEADING_SPECTRA * spacing_seconds + state.transition
     if state.trace or any(one.state for one in species.categories) or any(one.has_states for one in series):
         seconds += species.background_lifetime
     elif state.pattern:
         unit = spacing_seconds if state.pattern_unit == "spectra" else 1.0
         seconds += min(unit * sum(length for _, length in state.pattern), species.background_lifetime)
-    # The aerosol's quality flags compare each interval with the one before.
-    return max(seconds, species.interval * (species.quantifier in ("aerosol", "ams")))
+    if species.quantifier in ("aerosol", "ams"):
+        # The aerosol's quality flags compare each interval with the one before.
+        return max(seconds, species.interval)
+    return seconds
 
 
 def _cut(
     series: Sequence[Recording], settings: Settings, share: float, seconds: float | None
 ) -> Iterator[tuple[Span, float]]:
     """On the ends of intervals, so that none is shared. `share` is the series' share of the whole campaign."""
-    start, end, spectra = series[0].start_time, series[-1].end_time, sum(one.spectra for one in series)
-    spacing, interval = (end - start) / spectra, settings.species.interval
+    start = series[0].start_time
+    end = series[-1].end_time
+    spectra = sum(one.spectra for one in series)
+    spacing = (end - start) / spectra
+    interval = settings.species.interval
     lead_in = _lead_in_seconds(settings, series, spacing)
+    overlap_seconds = lead_in + min(PREVIEW_SECONDS, PREVIEW_SPECTRA * spacing)
     parts = min(
-        (end - start) / (_OVERLAPS_IN_A_PART * (lead_in + min(PREVIEW_SECONDS, PREVIEW_SPECTRA * spacing))),
+        (end - start) / (_OVERLAPS_IN_A_PART * overlap_seconds),
         spectra * (series[0].bins + _BINS_FOR_A_SPECTRUM) / _FEWEST_BINS_IN_A_PART,
         max(_ENOUGH_PARTS * share, (end - start) / settings.archive.rotate),
     )
@@ -84,8 +95,10 @@ def plan_parts(
     part_seconds: float | None = None,
 ) -> list[Part]:
     """The same parts for any number of workers, so that the numbers are the same too."""
-    parts, total = [], sum(one.spectra for one in recordings)
-    for series in [list(recordings)] if as_live else in_series(recordings):
+    parts = []
+    total = sum(one.spectra for one in recordings)
+    all_series = [list(recordings)] if as_live else in_series(recordings)
+    for series in all_series:
         # A class of particles keeps its number only within one analysis.
         if as_live or not series[0].bins or series[-1].end_time <= series[0].start_time:
             spans = [((-math.inf, math.inf), 0.0)]

@@ -10,12 +10,12 @@ import numpy as np
 
 from tofstream.analysis.analyser import Analyser, make_analyser
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.analysis.vocabulary.records import IntervalResult, ModelReport, Result, Spectrum, SpectrumResult
+from tofstream.analysis.vocabulary.records import Floats, IntervalResult, ModelReport, Result, Spectrum, SpectrumResult
 from tofstream.sources.files.recordings import open_recording
 from tofstream.station.station import Station
 from tofstream.station.warm_up import warm_up
 
-from .coverage import Coverage, mark_coverage, uncovered
+from .coverage import Coverage, Span, mark_coverage, uncovered
 from .parts import Part
 from .summary import Summary
 
@@ -30,52 +30,74 @@ class Job:
     scratch: Path
 
 
+def _rows_to_read(middles: Floats, start: float, end: float) -> list[int]:
+    """Those from `start` to `end`, and the first one after."""
+    within = np.flatnonzero((middles >= start) & (middles < end))
+    after = np.flatnonzero(middles >= end)[:1]
+    return [int(row) for row in np.union1d(within, after)]
+
+
 def _read(part: Part, start: float, errors: list[str], coverage: Coverage) -> Iterator[tuple[Spectrum, bool]]:
     """From `start` to the first spectrum after the part, each with whether it is this part's to write."""
+    low, high = part.span
     for recording in part.recordings:
+        covered = part.covered[recording.digest]
+        damage: list[str] = []
+        holes: list[Span] = []
         try:
             with open_recording(recording.path) as file:
-                middles, (low, high), damaged = file.middle_times, part.span, []
+                middles = file.middle_times
                 is_own = (middles >= low) & (middles < high)
-                for first, stop in part.covered[recording.digest]:
+                for first, stop in covered:
                     is_own &= (middles < first) | (middles >= stop)
-                after = np.flatnonzero(middles >= high)[:1]
-                for row in np.union1d(np.flatnonzero((middles >= start) & (middles < high)), after).tolist():
+                for row in _rows_to_read(middles, start, high):
                     try:
                         yield next(file.read([row])), bool(is_own[row])
                     except UserError as error:
-                        damaged += [(float(middles[row]), str(error))] * bool(is_own[row])
+                        if is_own[row]:
+                            damage.append(str(error))
+                            holes.append((float(middles[row]), math.nextafter(middles[row], math.inf)))
         except UserError as error:
             errors.append(str(error))
             continue
-        errors += [why + f", as are {len(damaged) - 1} more" * (len(damaged) > 1) for _, why in damaged[:1]]
+        if len(damage) == 1:
+            errors.append(damage[0])
+        elif damage:
+            errors.append(f"{damage[0]}, as are {len(damage) - 1} more")
         # The file may grow, or be copied again.
-        span = low, min(high, math.nextafter(middles.max(), math.inf))
-        holes = [(middle, math.nextafter(middle, math.inf)) for middle, _ in damaged]
-        coverage[recording.digest] = uncovered(span, holes + part.covered[recording.digest])
+        end = min(high, math.nextafter(middles.max(), math.inf))
+        coverage[recording.digest] = uncovered((low, end), holes + covered)
 
 
 def _own_results(
     analysis: Analyser, spectra: Iterable[tuple[Spectrum, bool]], advance: Callable[[float], None]
 ) -> Iterator[Result]:
     """An interval that began with rows of an earlier run replaces the part that was written then."""
-    in_interval: set[bool] = set()
+    # Of the open interval.
+    has_own_rows = False
+    has_other_rows = False
 
     def sift(results: list[Result], is_own: bool) -> Iterator[Result]:
+        nonlocal has_own_rows, has_other_rows
         for result in results:
             if isinstance(result, IntervalResult):
-                if True in in_interval:
-                    yield replace(result, replaces_part=False in in_interval)
-                in_interval.clear()
+                if has_own_rows:
+                    yield replace(result, replaces_part=has_other_rows)
+                has_own_rows = False
+                has_other_rows = False
             elif is_own or isinstance(result, ModelReport):
                 yield result
             if isinstance(result, SpectrumResult):
-                in_interval.add(is_own)
+                if is_own:
+                    has_own_rows = True
+                else:
+                    has_other_rows = True
 
     for spectrum, is_own in spectra:
         yield from sift(analysis.analyse(spectrum), is_own)
-        advance(is_own)
-    yield from sift(analysis.finish(), True in in_interval)
+        if is_own:
+            advance(1)
+    yield from sift(analysis.finish(), has_own_rows)
 
 
 def process_part(job: Job, part: Part, advance: Callable[[float], None] = lambda spectra: None) -> Summary:
@@ -83,9 +105,12 @@ def process_part(job: Job, part: Part, advance: Callable[[float], None] = lambda
     warm_up()
     if not job.scratch.is_dir():
         raise UserError(f"{job.scratch.parent}: a worker cannot see it; put the files on a disk that all share")
-    folder, summary, coverage = Path(tempfile.mkdtemp(dir=job.scratch)), Summary(), Coverage()
+    summary = Summary()
+    coverage = Coverage()
+    folder = Path(tempfile.mkdtemp(dir=job.scratch))
     folder.chmod(job.scratch.stat().st_mode)
-    analysis, start = make_analyser(job.station.method), part.span[0] - part.lead_in_seconds
+    analysis = make_analyser(job.station.method)
+    start = part.span[0] - part.lead_in_seconds
     writer = replace(job.station, archive_directory=folder).archive_writer(analysis.layout)
     if not job.as_live:
         analysis.preview(spectrum for spectrum, _ in _read(part, start, [], {}))

@@ -28,6 +28,8 @@ _MOST_FILES_NAMED = 10
 
 @dataclass
 class Summary:
+    """Counts and messages of one part, or of a whole run."""
+
     spectra: int = 0
     good_spectra: int = 0
     intervals: int = 0
@@ -41,47 +43,51 @@ class Summary:
     def count(self, result: Result) -> None:
         if isinstance(result, SpectrumResult):
             self.spectra += 1
-            self.good_spectra += not result.flags
+            if not result.flags:
+                self.good_spectra += 1
             self.flags.update(flag_names(result.flags))
         elif isinstance(result, IntervalResult):
             self.intervals += 1
-            self.notes += [result.note] if result.note and result.note not in self.notes else []
+            if result.note and result.note not in self.notes:
+                self.notes.append(result.note)
         elif isinstance(result, NewPeak):
             self.new_peaks += 1
         else:
             self.model = result
 
     def add(self, later: "Summary") -> None:
-        for name in ("spectra", "good_spectra", "intervals", "flags", "errors", "written"):
-            setattr(self, name, getattr(self, name) + getattr(later, name))
-        # Each part reports the same peaks.
-        self.new_peaks, self.model = max(self.new_peaks, later.new_peaks), later.model or self.model
+        self.spectra += later.spectra
+        self.good_spectra += later.good_spectra
+        self.intervals += later.intervals
+        self.flags += later.flags
+        self.errors += later.errors
+        self.written += later.written
+        self.new_peaks = max(self.new_peaks, later.new_peaks)  # each part reports the same peaks
+        self.model = later.model or self.model
         self.notes += [note for note in later.notes if note not in self.notes]
 
     def lines(self, method: Method) -> list[str]:
+        """What `process` prints at its end."""
         lines = [f"{self.spectra} spectra, {self.good_spectra} of them without a flag; {self.intervals} interval(s)"]
         lines += [f"  {count} flagged {name}{_CURES.get(name, '')}" for name, count in self.flags.most_common()]
-        if (model := self.model) is not None:
-            used = [k for k, state in enumerate(model.calibrant_state) if state == CalibrantState.USED]
-            lines.append(
-                f"Calibrants in use at the end: {', '.join(method.calibrants[k].label for k in used) or 'none'}"
-            )
-            if used:
-                residual, power = (
-                    np.sqrt(np.mean(model.calibrant_residual_ppm[used] ** 2)),
-                    model.calibrant_resolving_power[used],
-                )
-                lines.append(
-                    f"  residuals {residual:.1f} ppm rms; resolving power {power.min():.0f} to {power.max():.0f}"
-                )
-            measured = model.ions.flags[model.ion_group >= 0]
-            doubtful = np.count_nonzero(measured & (IonFlag.UNRESOLVED | IonFlag.POOR_FIT))
-            lines.append(
-                f"{measured.size} of {len(method.ions)} ions are in range; {doubtful} are unresolved or poorly fitted"
-            )
+        if self.model is not None:
+            lines += _model_lines(self.model, method)
         if self.new_peaks:
             lines.append(f"{self.new_peaks} peaks are on no list; see peaks/ in the archive, or `tofstream discover`")
         lines += [f"Note: {note}" for note in self.notes]
         if len(self.written) > _MOST_FILES_NAMED:
             return [*lines, f"Wrote {len(self.written)} files to {self.written[0].parent}"]
         return [*lines, *(f"Wrote {path}" for path in self.written)]
+
+
+def _model_lines(model: ModelReport, method: Method) -> list[str]:
+    used = [k for k, state in enumerate(model.calibrant_state) if state == CalibrantState.USED]
+    lines = [f"Calibrants in use at the end: {', '.join(method.calibrants[k].label for k in used) or 'none'}"]
+    if used:
+        residual_ppm = np.sqrt(np.mean(model.calibrant_residual_ppm[used] ** 2))
+        power = model.calibrant_resolving_power[used]
+        lines.append(f"  residuals {residual_ppm:.1f} ppm rms; resolving power {power.min():.0f} to {power.max():.0f}")
+    measured = model.ions.flags[model.ion_group >= 0]
+    doubtful = np.count_nonzero(measured & (IonFlag.UNRESOLVED | IonFlag.POOR_FIT))
+    lines.append(f"{measured.size} of {len(method.ions)} ions are in range; {doubtful} are unresolved or poorly fitted")
+    return lines

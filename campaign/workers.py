@@ -15,6 +15,7 @@ from .process import Job, process_part
 from .summary import Summary
 
 _CONNECT_SECONDS = 20
+_MOST_WORKERS = 61  # that a pool may have on Windows
 
 
 def usable_cores() -> int:
@@ -23,7 +24,8 @@ def usable_cores() -> int:
 
 def _end_with_parent() -> None:
     def watch() -> None:
-        if (parent := multiprocessing.parent_process()) is not None:
+        parent = multiprocessing.parent_process()
+        if parent is not None:
             parent.join()
             os._exit(1)
 
@@ -32,7 +34,8 @@ def _end_with_parent() -> None:
 
 
 def on_cores(job: Job, parts: Sequence[Part], cores: int) -> Generator[tuple[Part, Summary], None, None]:
-    pool = ProcessPoolExecutor(min(cores, len(parts), 61), multiprocessing.get_context("spawn"), _end_with_parent)
+    workers = min(cores, len(parts), _MOST_WORKERS)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _end_with_parent)
     try:
         futures = {pool.submit(process_part, job, part): part for part in parts}
         for future in as_completed(futures):

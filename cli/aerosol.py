@@ -12,28 +12,13 @@ from .common import Config, console, create_file
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from tofstream.sinks.archive.reader import Archive
-    from tofstream.station.station import Station
-
 calibrate = typer.Typer(no_args_is_help=True, help="The operator's calibrations of an aerosol instrument.")
 Plot = Annotated[Path, typer.Option(help="The figure to write: .png, .svg or .pdf.")]
 
 
-def _station(config: Path | None, archive: "Archive | None") -> "Station":
-    """Without a station file, the numbers that the archive was written with serve."""
-    from tofstream.station.station import load_station, make_station
-
-    if config is not None or archive is None:
-        return load_station(config, None if config else "ams")
-    stored = archive.settings()
-    if stored["aerosol"]["fragmentation_table"]:
-        raise UserError(f"{archive.path}: written with the station's own fragmentation table; give --config")
-    sections = {name: stored[name] for name in ("instrument", "aerosol", "size")}
-    return make_station(sections | {"ions": {"unit_masses": stored["ions"]["unit_masses"]}}, origin=str(archive.path))
-
-
 def _report(text: str, figure: "Figure", plot: Path) -> None:
-    if (kind := plot.suffix.lower()[1:]) not in ("png", "svg", "pdf"):
+    kind = plot.suffix.lower().removeprefix(".")
+    if kind not in ("png", "svg", "pdf"):
         raise UserError(f"{plot}: name a .png, .svg or .pdf file")
     with create_file(plot) as file:
         figure.savefig(file, format=kind, dpi=150)
@@ -50,11 +35,12 @@ def ie(
     plot: Plot = Path("ie-calibration.png"),
 ) -> None:
     """Ionisation efficiency and ammonium RIE, from ammonium nitrate and a particle counter."""
-    from tofstream.reports.calibrate import calibrate_ie
+    from tofstream.reports.calibrate import calibrate_ie, station_for
     from tofstream.sinks.archive.reader import Archive
 
     archive = Archive(directory)
-    _report(*calibrate_ie(archive, cpc, _station(config, archive)), plot)
+    text, figure = calibrate_ie(archive, cpc, station_for(config, archive))
+    _report(text, figure, plot)
 
 
 @calibrate.command()
@@ -67,8 +53,9 @@ def size(
     plot: Plot = Path("size-calibration.png"),
 ) -> None:
     """Particle velocity against size, from particles of known diameter."""
-    from tofstream.reports.calibrate import calibrate_size
+    from tofstream.reports.calibrate import calibrate_size, station_for
     from tofstream.sinks.archive.reader import Archive
 
     source = Archive(archive) if archive else None
-    _report(*calibrate_size(table, source, _station(config, source)), plot)
+    text, figure = calibrate_size(table, source, station_for(config, source))
+    _report(text, figure, plot)

@@ -51,23 +51,22 @@ def ionicon(
     allowed_keys: AllowedKeys = None,
 ) -> None:
     """From an IoniTOF's MQTT stream. It only subscribes."""
-    from pydantic import ValidationError
-
     from tofstream.sources.bridges.ionicon import ionicon_spectra
-    from tofstream.station.credentials import broker_of
-    from tofstream.station.settings import MqttSettings
+    from tofstream.station.credentials import broker_from_options
 
     log_to_terminal()
-    try:
-        url = url if "://" in url else f"mqtt://{url}"
-        settings = MqttSettings(url=url, username=username, password_file=password_file, ca_file=ca_file)
-    except ValidationError as error:
-        raise UserError(f"the broker is not usable: {error.errors()[0]['msg'].removeprefix('Value error, ')}") from None
-    broker = broker_of(settings, Path(), "TOFSTREAM_IONICON_PASSWORD")
+    broker = broker_from_options(url, username, password_file, ca_file, "TOFSTREAM_IONICON_PASSWORD")
     with publishing(bind, backfill, buffer_megabytes, secret_key, allowed_keys) as publisher:
         for spectrum in ionicon_spectra(**vars(broker), duration=duration, stop=publisher.stop):
             publisher.send(spectrum)
         publisher.wait_until_archived()
+
+
+def _usual_place_file(directory: Path) -> Path:
+    import platformdirs
+
+    digest = hashlib.sha256(bytes(directory.resolve())).hexdigest()[:16]
+    return platformdirs.user_state_path("tofstream", appauthor=False) / f"folder-{digest}.json"
 
 
 @bridge.command()
@@ -86,8 +85,6 @@ def folder(
     allowed_keys: AllowedKeys = None,
 ) -> None:
     """From each file in a folder, once it is complete. It writes nothing there."""
-    import platformdirs
-
     from tofstream.sinks.archive.state_folder import lock_or_refuse, replace_file
     from tofstream.sources.bridges.folder import FolderBridge, read_places
 
@@ -96,8 +93,7 @@ def folder(
         raise UserError(f"{directory}: no such folder; name the one where the instrument saves its files")
     if not pattern or Path(pattern).anchor or "**" in pattern:
         raise UserError(f"--pattern is {pattern!r}; write one such as '*.h5'")
-    digest = hashlib.sha256(bytes(directory.resolve())).hexdigest()[:16]
-    path = place_file or platformdirs.user_state_path("tofstream", appauthor=False) / f"folder-{digest}.json"
+    path = place_file or _usual_place_file(directory)
     lock = lock_or_refuse(Path(f"{path}.lock"), f"{path}: another bridge is using it; stop that, or set --place-file")
     try:
         places = read_places(path.read_bytes()) if path.exists() else {}

@@ -53,7 +53,8 @@ def publishing(
 
     from .signals import on_stop_signal
 
-    stop, keys = threading.Event(), ServerKeys.read(secret_key, allowed_keys)
+    stop = threading.Event()
+    keys = ServerKeys.read(secret_key, allowed_keys)
     with on_stop_signal(stop.set), Publisher(bind, stop, backfill, buffer_megabytes, keys) as publisher:
         more = f", with backfill on {publisher.backfill_endpoint}" if backfill else ""
         console.print(f"Publishing on {publisher.endpoint}{more}")
@@ -62,6 +63,7 @@ def publishing(
 
 
 def exit_with(problems: Sequence[str]) -> None:
+    """Prints each problem once and exits with status 2. Without any, it returns."""
     for problem in dict.fromkeys(problems):
         errors.print(f"tofstream: {problem}")
     if problems:

@@ -29,6 +29,7 @@ from tofstream.station.station import make_station
 # Short enough to watch: one sample and one background period make an interval.
 _INTERVAL_SECONDS = 10.0
 _SPECIES_SHOWN = 5
+_SHOWN_BY_PROFILE = {"ptr": ("CH5O+", "C3H7O+", "C5H9+", "C7H9+"), "generic": ("H2O+", "N2+", "O2+", "Ar+")}
 
 
 class _Terminal:
@@ -38,7 +39,8 @@ class _Terminal:
     state = SinkState(up=True)
 
     def __init__(self, console: Console, shown: tuple[str, ...]) -> None:
-        self._console, self._shown = console, shown
+        self._console = console
+        self._shown = shown
         self._intervals: asyncio.Queue[IntervalResult | None] = asyncio.Queue()
         self._loop = asyncio.get_running_loop()
         self.layout: Layout
@@ -52,12 +54,16 @@ class _Terminal:
 
     async def run(self) -> None:
         while (interval := await self._intervals.get()) is not None:
-            layout = self.layout
-            places = [layout.species.index(name) for name in self._shown or layout.species[:_SPECIES_SHOWN]]
-            values = "  ".join(f"{layout.species[k]} {_rounded(interval.value[k], interval.sigma[k])}" for k in places)
-            start, flags = datetime.fromtimestamp(interval.time, UTC), ", ".join(flag_names(interval.flags))
-            line = f"{start:%H:%M:%S}  {values} {layout.species_units[places[0]]}" + (f"  ({flags})" if flags else "")
-            await asyncio.to_thread(self._console.print, line)
+            await asyncio.to_thread(self._console.print, self._line(interval))
+
+    def _line(self, interval: IntervalResult) -> str:
+        species = self.layout.species
+        places = [species.index(name) for name in self._shown or species[:_SPECIES_SHOWN]]
+        values = "  ".join(f"{species[k]} {_rounded(interval.value[k], interval.sigma[k])}" for k in places)
+        start = datetime.fromtimestamp(interval.time, UTC)
+        line = f"{start:%H:%M:%S}  {values} {self.layout.species_units[places[0]]}"
+        flags = ", ".join(flag_names(interval.flags))
+        return f"{line}  ({flags})" if flags else line
 
 
 def _rounded(value: float, sigma: float) -> str:
@@ -65,8 +71,9 @@ def _rounded(value: float, sigma: float) -> str:
         return "-"
     if value == round(value):
         return f"{value:.0f}"
-    decimals = max(1 - math.floor(math.log10(max(sigma, 1e-3))), 0)
-    return f"{value:.{min(decimals, 2)}f} ± {sigma:.{min(decimals, 2)}f}"
+    for_two_digits = 1 - math.floor(math.log10(max(sigma, 1e-3)))
+    decimals = min(max(for_two_digits, 0), 2)
+    return f"{value:.{decimals}f} ± {sigma:.{decimals}f}"
 
 
 def _free_port(preferred: int) -> int:
@@ -95,6 +102,20 @@ async def _start_broker(port: int) -> Any:
     return broker
 
 
+def _sections(endpoint: str, out: Path, mqtt_url: str, aerosol: dict[str, float]) -> dict[str, Any]:
+    """The demo's station file."""
+    return {
+        "instrument": {"name": "demo"},
+        "source": {"endpoint": endpoint},
+        "species": {"interval": _INTERVAL_SECONDS},
+        "aerosol": aerosol,
+        "archive": {"directory": str(out)},
+        "mqtt": {"url": mqtt_url},
+        "prometheus": {"listen": f"127.0.0.1:{_free_port(9464)}"},
+        "monitor": {"listen": f"tcp://127.0.0.1:{_free_port(5557)}"},
+    }
+
+
 async def run_demo(
     profile: str, seconds: float | None, speed: float, out: Path, monitor: bool, console: Console, stop: asyncio.Event
 ) -> None:
@@ -109,49 +130,36 @@ async def run_demo(
         instrument = replace(instrument, contents=inlet)
     port = _free_port(0)
     broker = await _start_broker(port)
+    mqtt_url = f"mqtt://127.0.0.1:{port}" if broker else ""
     with Publisher("tcp://127.0.0.1:*") as publisher:
-        sections: dict[str, Any] = {
-            "instrument": {"name": "demo"},
-            "source": {"endpoint": publisher.endpoint},
-            "species": {"interval": _INTERVAL_SECONDS},
-            "aerosol": efficiency,
-            "archive": {"directory": str(out)},
-            "mqtt": {"url": f"mqtt://127.0.0.1:{port}" if broker else ""},
-            "prometheus": {"listen": f"127.0.0.1:{_free_port(9464)}"},
-            "monitor": {"listen": f"tcp://127.0.0.1:{_free_port(5557)}"},
-        }
-        shown = {"ptr": ("CH5O+", "C3H7O+", "C5H9+", "C7H9+"), "generic": ("H2O+", "N2+", "O2+", "Ar+")}.get(
-            profile, ()
-        )
-        terminal = _Terminal(console, shown)
+        sections = _sections(publisher.endpoint, out, mqtt_url, efficiency)
+        terminal = _Terminal(console, _SHOWN_BY_PROFILE.get(profile, ()))
         service = Service(make_station(sections, profile), [terminal])
         terminal.layout = service.layout
         console.print(f"Simulated {profile} instrument. Ctrl-C stops it.")
         console.print(f"Archive  {out}\nMetrics  {service.metrics.url if service.metrics else ''}/metrics")
-        console.print(
-            f"MQTT     {sections['mqtt']['url']}, topics tofstream/demo/#"
-            if broker
-            else "MQTT     off; the `demo` extra brings a broker"
-        )
+        if broker:
+            console.print(f"MQTT     {mqtt_url}, topics tofstream/demo/#")
+        else:
+            console.print("MQTT     off; the `demo` extra brings a broker")
+
+        def stop_unless_crashed(closed: asyncio.Task[int]) -> None:
+            if closed.cancelled() or closed.result() == 0:
+                stop.set()
 
         feed = sections["monitor"]["listen"]
         console.print(f"Window   tofstream monitor {feed}")
-        window = (
-            await asyncio.create_subprocess_exec(sys.executable, "-m", "tofstream", "monitor", feed)
-            if monitor
-            else None
-        )
-        if window is not None:
+        window = None
+        if monitor:
+            window = await asyncio.create_subprocess_exec(sys.executable, "-m", "tofstream", "monitor", feed)
             closed = asyncio.create_task(window.wait())
-            closed.add_done_callback(lambda _: None if window.returncode else stop.set())
+            closed.add_done_callback(stop_unless_crashed)
 
         def simulate() -> None:
             publisher.wait_for_subscriber()
             start = time.time() // _INTERVAL_SECONDS * _INTERVAL_SECONDS
-            run = islice(
-                instrument.run(0, start, f"demo-{time.time():.0f}"),
-                None if seconds is None else math.ceil(seconds / instrument.duration),
-            )
+            count = None if seconds is None else math.ceil(seconds / instrument.duration)
+            run = islice(instrument.run(0, start, f"demo-{time.time():.0f}"), count)
             publisher.publish((spectrum for spectrum, _ in run), speed)
             publisher.stop.wait(0.3)  # for the last spectrum to arrive
 

@@ -3,7 +3,6 @@
 import math
 import tempfile
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -59,15 +58,18 @@ def inspect(
     from tofstream.sinks.archive.reader import is_archive_file
     from tofstream.station.station import load_station
 
+    notes: list[str] = []
     problems: list[str] = []
     if path.is_dir() or is_archive_file(path) or not path.exists():
-        inspection, notes = read_inspection(path), []
+        inspection = read_inspection(path)
     else:
         with tempfile.TemporaryDirectory(prefix="tofstream-") as scratch:
             station = replace(load_station(config, profile), archive_directory=Path(scratch))
             summary = process_files([path], station, Options(), errors)
-            notes, problems = summary.notes + summary.errors, summary.errors
-            exit_with([] if summary.spectra else problems)
+            notes = summary.notes + summary.errors
+            problems = summary.errors
+            if not summary.spectra:
+                exit_with(problems)
             inspection = read_inspection(Path(scratch))
     with create_text_file(out) as page:
         page.write(render_page(inspection, path.resolve().name, notes))
@@ -88,31 +90,28 @@ def discover(
 ) -> None:
     """Find every peak of a campaign, and write them as an ion list. Without a profile or a station file: ptr."""
     from tofstream.analysis.discovery.unified_list import unify
-    from tofstream.analysis.peak_lists import peak_lists
+    from tofstream.campaign.discover import find_peaks
     from tofstream.reports.ion_list import is_as_discovered, write_ion_list
-    from tofstream.sources.files.recordings import read_all, survey
+    from tofstream.sources.files.recordings import survey
     from tofstream.station.station import load_station
-    from tofstream.station.warm_up import warm_up
 
-    station = load_station(config, profile or (None if config else "ptr"))
-    method, own_list = station.method, station.path(station.settings.ions.file)
+    if not profile and not config:
+        profile = "ptr"
+    station = load_station(config, profile or None)
+    method = station.method
+    own_list = station.path(station.settings.ions.file)
     if out.is_file() and ((own_list and out.samefile(own_list)) or not is_as_discovered(out)):
         raise UserError(f"{out}: this would overwrite an ion list of your own; choose another --out")
     if method.settings.species.quantifier == "particles":
         raise UserError("discover needs summed spectra; for particles, see species/average_spectrum in the archive")
     notes: list[str] = []
     problems: list[str] = []
-    recordings, lists = survey(files, notes, problems), []
+    recordings = survey(files, notes, problems)
     for note in notes:
         errors.print(f"Note: {note}")
-    exit_with([] if recordings else problems)
-    warm_up()
-    for recording in recordings:
-        lists += (found := list(peak_lists(method, partial(read_all, [recording], problems))))
-        if found:
-            errors.print(f"{recording.path}: {max(len(one.findings.compounds) for one in found)} peaks")
-        else:
-            problems.append(f"{recording.path}: no calibration, or too few ions; check the profile and the calibrants")
+    if not recordings:
+        exit_with(problems)
+    lists = find_peaks(recordings, method, problems, errors)
     if lists:
         peaks = unify(lists, method)
         with create_text_file(out) as file:
@@ -147,12 +146,16 @@ def export(
     from tofstream.reports.export import Content, Export
     from tofstream.sinks.archive.reader import Archive
 
-    if ions + pmf + sizes > 1:
+    options: dict[Content, bool] = {"ions": ions, "organic_spectrum": pmf, "size_distribution": sizes}
+    chosen = [content for content, is_given in options.items() if is_given]
+    if len(chosen) > 1:
         raise UserError("give only one of --ions, --pmf and --sizes")
-    content: Content = "ions" if ions else "organic_spectrum" if pmf else "size_distribution" if sizes else "species"
-    archive, period = Archive(directory), (_moment("--start", start, -math.inf), _moment("--end", end, math.inf))
-    table = Export(archive, content, *period, average)
-    if words := archive.doubling(*period):
+    archive = Archive(directory)
+    start_time = _moment("--start", start, -math.inf)
+    end_time = _moment("--end", end, math.inf)
+    table = Export(archive, chosen[0] if chosen else "species", start_time, end_time, average)
+    words = archive.doubling(start_time, end_time)
+    if words:
         errors.print(f"Note: {words}; the rows of both are written")
     # Excel needs the mark to read anything but ASCII.
     with create_text_file(csv, "utf-8-sig" if table.needs_unicode_mark else "utf-8") as file:

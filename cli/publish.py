@@ -72,9 +72,10 @@ def simulate(
         def spectra() -> "Iterator[Spectrum]":
             first_time = float(int(time.time())) if start is None else start
             made = islice(instrument.run(seed, first_time, f"simulation-{uuid.uuid4().hex[:8]}"), limit)
-            yield from (
-                recording_truth(made, instrument.ions, truth_file) if truth_file else (spectrum for spectrum, _ in made)
-            )
+            if truth_file:
+                yield from recording_truth(made, instrument.ions, truth_file)
+            else:
+                yield from (spectrum for spectrum, _ in made)
 
         publisher = stack.enter_context(publishing(bind, backfill, buffer_megabytes, secret_key, allowed_keys))
         _publish(publisher, wait, speed, spectra())

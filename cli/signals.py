@@ -22,6 +22,7 @@ def on_stop_signal(action: Callable[[], object]) -> Iterator[None]:
 def run_until_signal(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> None:
     # aiomqtt needs a selector, and Windows' usual loop has none.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-        stop, loop = asyncio.Event(), runner.get_loop()
+        stop = asyncio.Event()
+        loop = runner.get_loop()
         with on_stop_signal(lambda: loop.call_soon_threadsafe(stop.set)):
             runner.run(main(stop))

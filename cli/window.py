@@ -27,6 +27,15 @@ def require_window(needs_screen: bool) -> None:
         os.environ["QT_QPA_PLATFORM"] = "offscreen"
 
 
+def _pixels(size: str | None) -> tuple[int, int] | None:
+    if not size:
+        return None
+    match = re.fullmatch(r"([0-9]{3,4})[xX]([0-9]{3,4})", size)
+    if not match:
+        raise UserError(f"--size is {size!r}; write one such as 1920x1080")
+    return int(match[1]), int(match[2])
+
+
 def monitor(
     source: Annotated[str, typer.Argument(help="A daemon's monitor.listen, or an archive folder.")] = MONITOR_ENDPOINT,
     screenshot: Annotated[Path | None, typer.Option(help="Wait for data, save the window as PNG, and exit.")] = None,
@@ -40,9 +49,7 @@ def monitor(
 ) -> None:
     """Open the operator's window on a daemon or an archive."""
     require_window(needs_screen=screenshot is None)
-    pixels = re.fullmatch(r"([0-9]{3,4})[xX]([0-9]{3,4})", size or "")
-    if size and not pixels:
-        raise UserError(f"--size is {size!r}; write one such as 1920x1080")
+    pixels = _pixels(size)
     if screenshot is not None and screenshot.suffix.lower() != ".png":
         raise UserError(f"{screenshot}: a screenshot is a PNG file; end its name in .png")
     try:
@@ -56,8 +63,9 @@ def monitor(
     keys = ClientKeys.read(server_key, secret_key)
     if re.fullmatch(r"[\w.-]+:[0-9]+", source):
         source = f"tcp://{source}"
-    opened = FeedClient(source, keys.secure if keys else None) if "://" in source else read_archive(Path(source))
-    view = View((int(pixels[1]), int(pixels[2])) if pixels else None, dark, tab, ion)
+    secure = keys.secure if keys else None
+    opened = FeedClient(source, secure) if "://" in source else read_archive(Path(source))
+    view = View(pixels, dark, tab, ion)
     if screenshot is None:
         show(opened, view)
     else:

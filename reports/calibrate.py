@@ -22,7 +22,7 @@ from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Flag, Floats, State
 from tofstream.sinks.archive.reader import Archive
 from tofstream.sources.tables import Row, read_table
-from tofstream.station.station import Station
+from tofstream.station.station import Station, load_station, make_station
 
 from .calibration_figures import efficiency_figure, size_figure
 
@@ -30,6 +30,23 @@ _UNUSABLE = Flag.NO_CALIBRATION | Flag.BAD_SAMPLES | Flag.SATURATED | Flag.UNITS
 _NITRATE = 1  # among the species of a size distribution
 _BACKGROUND_REACH_SECONDS = 1800.0
 _STEP_ALIASES = {"stop": "end", "start time": "start", "end time": "end", "dmob": "diameter", "size": "diameter"}
+# Places in a unit-mass spectrum, which starts at m/z 1.
+_MZ_28 = 27
+_MZ_30 = 29
+_MZ_46 = 45
+
+
+def station_for(config: Path | None, archive: Archive | None) -> Station:
+    """Without a station file, the numbers that the archive was written with serve."""
+    if config is not None:
+        return load_station(config)
+    if archive is None:
+        return load_station(None, "ams")
+    stored = archive.settings()
+    if stored["aerosol"]["fragmentation_table"]:
+        raise UserError(f"{archive.path}: written with the station's own fragmentation table; give --config")
+    sections = {name: stored[name] for name in ("instrument", "aerosol", "size")}
+    return make_station(sections | {"ions": {"unit_masses": stored["ions"]["unit_masses"]}}, origin=str(archive.path))
 
 
 def _within(row: Row, column: str, lowest: float, highest: float, unit: str, default: float | None = None) -> float:
@@ -40,14 +57,18 @@ def _within(row: Row, column: str, lowest: float, highest: float, unit: str, def
 
 
 def _period(row: Row) -> tuple[float, float]:
-    if not (start := row.time("start")) < (end := row.time("end")):
+    start = row.time("start")
+    end = row.time("end")
+    if not start < end:
         raise UserError(f"{row.place}: the step ends before it starts; give times to the second")
     return start, end
 
 
 def _mean_spectrum(archive: Archive, start: float, end: float, states: tuple[State, ...]) -> Floats | None:
     rows = archive.rows("", ["state", "flags", "unit_mass_rate"], start, end)
-    usable = np.isin(rows["state"], states) & (rows["flags"] & int(_UNUSABLE) == 0) if rows else np.zeros(0, bool)
+    if not rows:
+        return None
+    usable = np.isin(rows["state"], states) & ((rows["flags"] & int(_UNUSABLE)) == 0)
     if not usable.any():
         return None
     return np.asarray(np.average(rows["unit_mass_rate"][usable], axis=0, weights=rows["duration"][usable]), np.float64)
@@ -69,7 +90,24 @@ def _during_steps(archive: Archive, rows: Sequence[Row], trace: str | None, othe
 def _nitrate_sum(archive: Archive, name: str, start: float, end: float) -> Floats | None:
     """A PToF result of nitrate, summed over the intervals that lie within a step."""
     rows = archive.rows("species/", [name], start, end)
-    return np.nansum(rows[name][:, _NITRATE], axis=0) if rows and np.isfinite(rows[name][:, _NITRATE]).any() else None
+    if not rows or not np.isfinite(rows[name][:, _NITRATE]).any():
+        return None
+    return np.asarray(np.nansum(rows[name][:, _NITRATE], axis=0))
+
+
+def _doubly_charged_share(archive: Archive, row: Row, diameter_nm: float, notes: list[str]) -> float:
+    """Of the signal: as the table gives it, or else from the size distribution."""
+    if row["doubly_charged"]:
+        return _within(row, "doubly_charged", 0, 0.9, "")
+    masses = _nitrate_sum(archive, "size_distribution", *_period(row))
+    if masses is None:
+        notes.append(
+            "Some steps have no PToF data and no doubly_charged value, and are not corrected for double charges."
+        )
+        return 0.0
+    border_nm = EFFECTIVE_DENSITY * np.sqrt(diameter_nm * doubly_charged_diameter_nm(diameter_nm))
+    is_larger = archive.fixed("species/diameter") > border_nm
+    return float(np.clip(masses[is_larger].sum() / masses.sum(), 0.0, 0.9))
 
 
 def _efficiency_step(archive: Archive, row: Row, notes: list[str]) -> Step:
@@ -87,25 +125,17 @@ def _efficiency_step(archive: Archive, row: Row, notes: list[str]) -> Step:
             f"{row.place}: the archive has no usable {lacking} spectra for this step; are its times in UTC?"
         )
     difference = sample - background
-    if not np.isfinite(difference[[27, 29, 45]]).all() or not sample[27] > 0:
+    if not np.isfinite(difference[[_MZ_28, _MZ_30, _MZ_46]]).all() or not sample[_MZ_28] > 0:
         raise UserError(f"{row.place}: the spectra lack m/z 28, 30 or 46; record the whole mass range")
 
-    share = _within(row, "doubly_charged", 0, 0.9, "", default=0.0)
-    if not row["doubly_charged"]:
-        if (masses := _nitrate_sum(archive, "size_distribution", start, end)) is None:
-            notes.append(
-                "Some steps have no PToF data and no doubly_charged value, and are not corrected for double charges."
-            )
-        else:
-            border_nm = EFFECTIVE_DENSITY * np.sqrt(diameter_nm * doubly_charged_diameter_nm(diameter_nm))
-            share = float(np.clip(masses[archive.fixed("species/diameter") > border_nm].sum() / masses.sum(), 0.0, 0.9))
-    airbeam = difference[27] if air_is_chopped(sample, difference) else sample[27]
-    return Step(
-        _within(row, "concentration", 0, 1e6, "particles per cm3"), diameter_nm, share, difference, float(airbeam)
-    )
+    share = _doubly_charged_share(archive, row, diameter_nm, notes)
+    airbeam = difference[_MZ_28] if air_is_chopped(sample, difference) else sample[_MZ_28]
+    concentration = _within(row, "concentration", 0, 1e6, "particles per cm3")
+    return Step(concentration, diameter_nm, share, difference, float(airbeam))
 
 
 def calibrate_ie(archive: Archive, table: Path, station: Station) -> tuple[str, Figure]:
+    """The ionisation efficiency in ions/pg, from a particle counter's steps: the text to print, and the fit."""
     if station.method.fragmentation is None:
         raise UserError(
             f"the {station.settings.instrument.profile} profile has no ionisation efficiency; use acsm or ams"
@@ -120,7 +150,8 @@ def calibrate_ie(archive: Archive, table: Path, station: Station) -> tuple[str, 
     flow = _during_steps(archive, rows, aerosol.flow_trace, aerosol.flow)
     pressure = _during_steps(archive, rows, aerosol.pressure_trace, aerosol.reference_pressure)
     result = calibrate_efficiency(steps, Routes(station.method).weights(frozenset()), flow)
-    efficiency, per_molecule = result.ions_per_picogram, result.ions_per_picogram / NITRATE_MOLECULES_PER_PICOGRAM
+    efficiency = result.ions_per_picogram
+    per_molecule = efficiency / NITRATE_MOLECULES_PER_PICOGRAM
     rie = aerosol.rie | {"NO3": result.nitrate_rie, "NH4": result.ammonium_rie}
     lines = [
         f"Ionisation efficiency: {efficiency:.5g} ± {efficiency * result.total_error:.2g} ions/pg",
@@ -131,17 +162,19 @@ def calibrate_ie(archive: Archive, table: Path, station: Station) -> tuple[str, 
         *dict.fromkeys(notes),
         "\nFor the station file:\n\n[aerosol]",
         f"ionisation_efficiency = {efficiency:.5g}\nflow = {flow:.4g}\nairbeam_reference = {result.airbeam:.0f}",
-        *[f"reference_pressure = {pressure:.5g}"] * bool(aerosol.pressure_trace),
-        f"rie = {{ {', '.join(f'{name} = {value:.3f}' for name, value in rie.items())} }}",
     ]
+    if aerosol.pressure_trace:
+        lines.append(f"reference_pressure = {pressure:.5g}")
+    rie_table = ", ".join(f"{name} = {value:.3f}" for name, value in rie.items())
+    lines.append(f"rie = {{ {rie_table} }}")
     return "\n".join(lines), efficiency_figure(result)
 
 
 def _flight_seconds(archive: Archive | None, row: Row) -> float:
-    if row["flight_time"] or archive is None:
-        if not row["flight_time"]:
-            raise UserError(f"{row.place}: flight_time is missing; give it in ms, or give start, end and --archive")
+    if row["flight_time"]:
         return 1e-3 * _within(row, "flight_time", 0.2, 50, "ms")
+    if archive is None:
+        raise UserError(f"{row.place}: flight_time is missing; give it in ms, or give start, end and --archive")
     rows = archive.rows("species/", ["flight_time_signal"], *_period(row))
     signal = np.nansum(rows["flight_time_signal"], axis=0) if rows else np.zeros((1, 1))
     # Whichever species the particles are made of.
@@ -152,19 +185,23 @@ def _flight_seconds(archive: Archive | None, row: Row) -> float:
 
 
 def calibrate_size(table: Path, archive: Archive | None, station: Station) -> tuple[str, Figure]:
+    """Velocity in m/s against diameter in nm, one curve for each pressure: the text to print, and the fits."""
     optional = ["flight_time", "start", "end", "density", "shape_factor", "pressure"]
-    length, points = station.settings.size.flight_length, defaultdict(list)
-    rows, aerosol = read_table(table, ["diameter"], optional, _STEP_ALIASES), station.settings.aerosol
-    usual_pressure, timed = aerosol.reference_pressure, [row for row in rows if row["start"] and not row["pressure"]]
+    rows = read_table(table, ["diameter"], optional, _STEP_ALIASES)
+    length = station.settings.size.flight_length
+    aerosol = station.settings.aerosol
+    usual_pressure = aerosol.reference_pressure
+    timed = [row for row in rows if row["start"] and not row["pressure"]]
     if archive is not None and timed:
         usual_pressure = _during_steps(archive, timed, aerosol.pressure_trace, usual_pressure)
+    points = defaultdict(list)
     for row in rows:
         density = _within(row, "density", 0.3, 20, "g/cm3", SALT_DENSITY)
         shape_factor = _within(row, "shape_factor", 0.1, 2, "", 1.0 if row["density"] else SALT_SHAPE_FACTOR)
         pressure = _within(row, "pressure", 100, 1100, "hPa", usual_pressure)
-        points[pressure].append(
-            (_within(row, "diameter", 10, 5000, "nm") * density * shape_factor, length / _flight_seconds(archive, row))
-        )
+        aerodynamic_nm = _within(row, "diameter", 10, 5000, "nm") * density * shape_factor
+        metres_per_second = length / _flight_seconds(archive, row)
+        points[pressure].append((aerodynamic_nm, metres_per_second))
     try:
         fits = [
             fit_size_curve(np.array(pairs)[:, 0], np.array(pairs)[:, 1], pressure)
@@ -172,16 +209,18 @@ def calibrate_size(table: Path, archive: Archive | None, station: Station) -> tu
         ]
     except UserError as error:
         raise UserError(f"{table}: {error}") from None
-    lines, curves = [], []
+    lines = []
+    curves = []
     for fit in fits:
         values = ", ".join(f"{name} {getattr(fit.curve, name):.4g} ± {sigma:.2g}" for name, sigma in fit.sigma.items())
-        lines.append(f"At {fit.curve.pressure:g} hPa: {values}{'' if 'b' in fit.sigma else ', b held at 0.5'}")
+        if "b" not in fit.sigma:
+            values += ", b held at 0.5"
+        lines.append(f"At {fit.curve.pressure:g} hPa: {values}")
         lines.append(
             f"  good to {fit.diameter_error:.1%} in diameter, from {fit.diameter_nm.min():.0f} nm "
             f"to {fit.diameter_nm.max():.0f} nm"
         )
-        curves.append(
-            f"    {{ {', '.join(f'{name} = {value:.6g}' for name, value in fit.curve.model_dump().items())} }},"
-        )
+        curve = ", ".join(f"{name} = {value:.6g}" for name, value in fit.curve.model_dump().items())
+        curves.append(f"    {{ {curve} }},")
     lines += ["\nFor the station file:\n\n[size]", f"flight_length = {length:g}", "curves = [", *curves, "]"]
     return "\n".join(lines), size_figure(fits)

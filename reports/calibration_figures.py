@@ -13,7 +13,8 @@ from .figures import label_axes, new_figure
 
 
 def efficiency_figure(result: Efficiency) -> Figure:
-    axes = (figure := new_figure(6, 4)).subplots()
+    figure = new_figure(6, 4)
+    axes = figure.subplots()
     label_axes(axes, "Ionisation efficiency", "nitrate in singly charged particles (pg/s)", "NO+ and NO2+ (ions/s)")
     x = np.array([0.0, 1.05 * result.nitrate_picograms_per_second.max()])
     line = result.ions_per_picogram * x
@@ -27,7 +28,8 @@ def efficiency_figure(result: Efficiency) -> Figure:
 
 
 def size_figure(fits: Sequence[SizeFit]) -> Figure:
-    axes = (figure := new_figure(6, 4)).subplots()
+    figure = new_figure(6, 4)
+    axes = figure.subplots()
     label_axes(axes, "Size calibration", "vacuum aerodynamic diameter (nm)", "particle velocity (m/s)")
     for fit in fits:
         diameter_nm = np.geomspace(0.7 * fit.diameter_nm.min(), 1.4 * fit.diameter_nm.max())

@@ -23,6 +23,15 @@ from .spreadsheet import as_text
 
 Content = Literal["species", "ions", "organic_spectrum", "size_distribution"]
 
+# By kind of column, in the order of the columns. Each takes a series' name and unit.
+_HEADINGS = {
+    "value": "{} ({})",
+    "sigma": "{}_sigma",
+    "limit": "{}_detection_limit",
+    "flags": "{}_flags",
+    "actris": "{}_actris_flag",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class _Source:
@@ -30,6 +39,11 @@ class _Source:
 
     table: str
     datasets: dict[str, str]
+
+    @property
+    def has_intervals(self) -> bool:
+        """Otherwise its rows are single spectra."""
+        return self.table == "species/"
 
 
 def _source(content: Content, averaged: bool) -> _Source:
@@ -88,24 +102,25 @@ class _Row:
 
 
 class Export:
+    """One content of an archive from `start` to `end`, in Unix seconds. What cannot be exported is refused at once."""
+
     def __init__(
         self, archive: Archive, content: Content, start: float, end: float, average_seconds: float | None
     ) -> None:
-        self._archive, self._content, self._period, self._average_seconds = (
-            archive,
-            content,
-            (start, end),
-            average_seconds,
-        )
+        self._archive = archive
+        self._content = content
+        self._period = (start, end)
+        self._average_seconds = average_seconds
         self._source = _source(content, average_seconds is not None)
         series: dict[tuple[str, str], None] = {}
-        self._has_actris = False
+        self._datasets = dict(self._source.datasets)
         for path in archive.files:
             with open_archive(path) as file:
                 times = file[self._source.table + "time"][...]
                 if ((times >= start) & (times < end)).any():
                     series |= dict.fromkeys(_series_of(file, content))
-                    self._has_actris |= content == "species" and "species/actris_flag" in file
+                    if content == "species" and "species/actris_flag" in file:
+                        self._datasets["actris"] = "actris_flag"
                     if average_seconds is not None:
                         self._check_average(json.loads(file.attrs["settings"])["species"]["interval"], average_seconds)
         if not series:
@@ -128,65 +143,53 @@ class Export:
     def write(self, file: TextIO, decimal_comma: bool = False) -> int:
         """Returns the number of rows."""
         writer = csv.writer(file, delimiter=";" if decimal_comma else ",", lineterminator="\r\n")
-        kinds = [kind for kind in ("value", "sigma", "limit", "flags") if kind in self._source.datasets] + [
-            "actris"
-        ] * self._has_actris
-        headings = {
-            "value": "{} ({})",
-            "sigma": "{}_sigma",
-            "limit": "{}_detection_limit",
-            "flags": "{}_flags",
-            "actris": "{}_actris_flag",
-        }
+        kinds = [kind for kind in _HEADINGS if kind in self._datasets]
         # A matrix for PMF is easier to cut out when its errors follow as a second block.
         by_kind = self._content in ("organic_spectrum", "size_distribution")
-        order = np.arange(len(kinds) * len(self._places)).reshape(len(kinds), -1).ravel("C" if by_kind else "F")
-        names = [as_text(headings[kind].format(*key)) for kind in kinds for key in self._places]
-        state = ["category"] + ["state"] * (not self._source.table)
-        writer.writerow(["time_utc", "unix_time", "igor_time", "duration", "flags", *state, *(names[k] for k in order)])
+        columns = np.arange(len(kinds) * len(self._places)).reshape(len(kinds), -1)
+        order = columns.ravel() if by_kind else columns.T.ravel()
+        names = [as_text(_HEADINGS[kind].format(*key)) for kind in kinds for key in self._places]
+        headings = ["time_utc", "unix_time", "igor_time", "duration", "flags", "category"]
+        if not self._source.has_intervals:
+            headings.append("state")
+        writer.writerow(headings + [names[k] for k in order])
 
-        def number(value: float, form: str = ".7g") -> str:
-            text = format(value, form) if math.isfinite(value) else ""
-            return text.replace(".", ",") if decimal_comma else text
-
+        rows = self._rows()
+        if self._average_seconds:
+            rows = self._averaged(rows, self._average_seconds)
         count = 0
-        for row in self._averaged(self._rows(), self._average_seconds) if self._average_seconds else self._rows():
-            moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=round(1000 * row.time))
-            stamp = f"{moment:%Y-%m-%d %H:%M:%S}" + (
-                number(moment.microsecond / 1e6, ".3f")[1:] if moment.microsecond else ""
-            )
-            times = [number(time, ".16g") for time in (row.time, row.time + SECONDS_FROM_1904_TO_1970)]
+        for row in rows:
             values = np.concatenate([row.columns[kind] for kind in kinds])[order].tolist()
-            label = [as_text(row.category)] + ([] if row.state is None else [State(row.state).name.lower()])
-            writer.writerow([stamp, *times, number(row.duration), row.flags, *label, *map(number, values)])
+            writer.writerow(_leading_cells(row, decimal_comma) + [_number(value, decimal_comma) for value in values])
             count += 1
         return count
 
     def _rows(self) -> Iterator[_Row]:
-        source, seen_file, places = self._source, None, []
-        datasets = source.datasets | ({"actris": "actris_flag"} if self._has_actris else {})
-        about = ["flags", "category", "sample_duration" if source.table else "state"]
-        needed = [*about, datasets["value"], datasets["sigma"]]
+        source = self._source
+        datasets = self._datasets
+        needed = ["flags", "category", "sample_duration" if source.has_intervals else "state"]
+        needed += [datasets["value"], datasets["sigma"]]
+        seen_file = None
+        places = []
         for file, block in self._archive.blocks(source.table, needed, *self._period, list(datasets.values())):
             if file is not seen_file:
-                seen_file, places = file, [self._places[key] for key in _series_of(file, self._content)]
-            count, columns = len(block["time"]), {}
+                seen_file = file
+                places = [self._places[key] for key in _series_of(file, self._content)]
+            count = len(block["time"])
+            columns = {}
             for kind, name in datasets.items():
                 columns[kind] = np.full((count, len(self._places)), np.nan)
-                columns[kind][:, places] = block[name].reshape(count, -1) if name in block else np.nan
+                if name in block:
+                    columns[kind][:, places] = block[name].reshape(count, -1)
             for k in range(count):
-                weight, state = (
-                    (float(block["sample_duration"][k]), None) if source.table else (0.0, int(block["state"][k]))
-                )
-                row = {kind: column[k] for kind, column in columns.items()}
                 yield _Row(
-                    float(block["time"][k]),
-                    float(block["duration"][k]),
-                    weight,
-                    int(block["flags"][k]),
-                    state,
-                    block["category"][k].decode(),
-                    row,
+                    time=float(block["time"][k]),
+                    duration=float(block["duration"][k]),
+                    weight=float(block["sample_duration"][k]) if source.has_intervals else 0.0,
+                    flags=int(block["flags"][k]),
+                    state=None if source.has_intervals else int(block["state"][k]),
+                    category=block["category"][k].decode(),
+                    columns={kind: column[k] for kind, column in columns.items()},
                 )
 
     def _averaged(self, rows: Iterable[_Row], seconds: float) -> Iterator[_Row]:
@@ -197,11 +200,35 @@ class Export:
             yield from (_mean(alike, period * seconds, seconds, self._is_count) for alike in by_category.values())
 
 
+def _number(value: float, decimal_comma: bool, form: str = ".7g") -> str:
+    text = format(value, form) if math.isfinite(value) else ""
+    return text.replace(".", ",") if decimal_comma else text
+
+
+def _leading_cells(row: _Row, decimal_comma: bool) -> list[str]:
+    """Those before the values."""
+    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=round(1000 * row.time))
+    stamp = f"{moment:%Y-%m-%d %H:%M:%S}"
+    if moment.microsecond:
+        stamp += _number(moment.microsecond / 1e6, decimal_comma, ".3f").removeprefix("0")
+    cells = [
+        stamp,
+        _number(row.time, decimal_comma, ".16g"),
+        _number(row.time + SECONDS_FROM_1904_TO_1970, decimal_comma, ".16g"),
+        _number(row.duration, decimal_comma),
+        str(row.flags),
+        as_text(row.category),
+    ]
+    if row.state is not None:
+        cells.append(State(row.state).name.lower())
+    return cells
+
+
 def _mean(rows: list[_Row], start: float, seconds: float, is_count: NDArray[np.bool_]) -> _Row:
     """Weighted by the time spent on the sample, but counts add up. Flags are inherited from the rows that count."""
     stacked = {kind: np.array([row.columns[kind] for row in rows]) for kind in rows[0].columns}
     present = np.isfinite(stacked["value"])
-    weight = present * np.array([[row.weight] for row in rows])
+    weight = np.where(present, np.array([[row.weight] for row in rows]), 0.0)
     weight /= np.where(weight.any(axis=0), weight.sum(axis=0), np.nan)
     weight[is_count & (weight > 0)] = 1.0
 
@@ -215,7 +242,8 @@ def _mean(rows: list[_Row], start: float, seconds: float, is_count: NDArray[np.b
         columns["limit"] = np.sqrt(total(stacked["limit"], 2))
     if "flags" in stacked:
         counted = present | ~present.any(axis=0)
-        columns["flags"] = np.bitwise_or.reduce(np.nan_to_num(stacked["flags"] * counted).astype(np.int64), axis=0)
+        value_flags = np.where(counted, np.nan_to_num(stacked["flags"]), 0).astype(np.int64)
+        columns["flags"] = np.bitwise_or.reduce(value_flags, axis=0)
     if "actris" in stacked:
         columns["actris"] = np.full(present.shape[1], quality.MISSING)
         for code in quality.BY_GRAVITY:

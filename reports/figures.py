@@ -21,12 +21,12 @@ def label_axes(axes: Axes, title: str, x: str, y: str) -> None:
 
 def plain(text: str) -> str:
     """A user's label, safe from matplotlib's formulas and from its rule that hides a leading underscore."""
-    return text.replace("$", r"\$").replace("_", " _", text.startswith("_"))
+    text = text.replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
 
 
 def as_html(figure: Figure, description: str) -> str:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-    return (
-        f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
-    )
+    encoded = base64.b64encode(image.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'

@@ -1,6 +1,7 @@
 """What `tofstream inspect` shows, gathered from an archive."""
 
 import json
+import math
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,8 @@ _MOST_POINTS = 2000
 
 @dataclass(frozen=True, eq=False)
 class Inspection:
+    """An archive at a glance. Times are Unix seconds."""
+
     spectra: int
     good_spectra: int
     flag_counts: Counter[str]
@@ -29,8 +32,8 @@ class Inspection:
     calibrants: list[str]
     calibrant_mz: Floats
     time: Floats  # of evenly chosen rows
-    calibration: Floats
-    calibrant_residual_ppm: Floats
+    calibration: Floats  # (time, 3)
+    calibrant_residual_ppm: Floats  # (time, calibrant)
     model: dict[str, NDArray[Any]]  # the latest row of the archive's `model` group, with its dimensions; may be empty
 
     def pin(self, shape_file: str) -> tuple[str, str]:
@@ -41,7 +44,8 @@ class Inspection:
             f"{offset:.2f},{height:.6g}\n"
             for offset, height in zip(self.model["offset"], self.model["shape"], strict=True)
         )
-        mz, power = self.model["mz"], self.model["resolving_power"]
+        mz = self.model["mz"]
+        power = self.model["resolving_power"]
         wanted = (mz > 0.8 * self.ion_mz.min()) & (mz < 1.25 * self.ion_mz.max())
         pairs = ", ".join(f"[{m:.4g}, {r:.0f}]" for m, r in zip(mz[wanted], power[wanted], strict=True))
         return (
@@ -51,31 +55,36 @@ class Inspection:
 
 
 def read_inspection(path: Path) -> Inspection:
+    """From an archive's folder, or one of its files."""
     paths = archive_files(path)
     with open_archive(paths[-1]) as file:
         if "species/average_spectrum" in file:
             raise UserError(
                 "particles have no peak model to inspect; see calibrant_residual and species/average_spectrum"
             )
-        ions, calibrants, ion_mz, calibrant_mz = (
-            labels(file["ion"]),
-            labels(file["calibrant"]),
-            file["ion_mz"][...],
-            file["calibrant_mz"][...],
-        )
+        ions = labels(file["ion"])
+        calibrants = labels(file["calibrant"])
+        ion_mz = file["ion_mz"][...]
+        calibrant_mz = file["calibrant_mz"][...]
     flags: Counter[int] = Counter()
-    parts, ends, model, other_files = [], [], {}, 0
+    parts = []
+    ends = []
+    model = {}
+    other_files = 0
+    points_per_file = max(_MOST_POINTS // len(paths), 2)
     for each in paths:
         with open_archive(each) as file:
             if labels(file["ion"]) != ions or labels(file["calibrant"]) != calibrants:
                 other_files += 1
                 continue
-            if (rows := finished_rows(file["time"])).size:
+            rows = finished_rows(file["time"])
+            if rows.size:
                 flags.update(file["flags"][...][rows].tolist())
-                chosen = rows[:: -(-rows.size // max(_MOST_POINTS // len(paths), 2))]
+                chosen = rows[:: math.ceil(rows.size / points_per_file)]
                 parts.append([file[name][...][chosen] for name in ("time", "calibration", "calibrant_residual")])
                 ends.append(file["time"][rows[-1]] + file["duration"][rows[-1]])
-            if (versions := finished_rows(file["model/start"])).size:
+            versions = finished_rows(file["model/start"])
+            if versions.size:
                 model = {
                     name: data[versions[-1]] if data.maxshape[0] is None else data[...]
                     for name, data in file["model"].items()
@@ -87,18 +96,18 @@ def read_inspection(path: Path) -> Inspection:
         names.update(dict.fromkeys(flag_names(Flag(mask)), count))
     time, calibration, residual = (np.concatenate(column) for column in zip(*parts, strict=True))
     return Inspection(
-        flags.total(),
-        flags[0],
-        names,
-        other_files,
-        time.min(),
-        max(ends),
-        ions,
-        ion_mz,
-        calibrants,
-        calibrant_mz,
-        time,
-        calibration,
-        residual,
-        model,
+        spectra=flags.total(),
+        good_spectra=flags[0],
+        flag_counts=names,
+        other_files=other_files,
+        start_time=time.min(),
+        end_time=max(ends),
+        ions=ions,
+        ion_mz=ion_mz,
+        calibrants=calibrants,
+        calibrant_mz=calibrant_mz,
+        time=time,
+        calibration=calibration,
+        calibrant_residual_ppm=residual,
+        model=model,
     )

@@ -25,7 +25,8 @@ def _against_time(axes: Axes, inspection: Inspection, title: str, y: str) -> Flo
 
 def _by_use(axes: Axes, inspection: Inspection, values: Floats) -> None:
     state = inspection.model["calibrant_state"]
-    used, doubted = state == CalibrantState.USED, (state != CalibrantState.USED) & (state != CalibrantState.WEAK)
+    used = state == CalibrantState.USED
+    doubted = ~used & (state != CalibrantState.WEAK)
     axes.plot(inspection.calibrant_mz[used], values[used], "o", color="C0", label="calibrants in use")
     if np.isfinite(values[doubted]).any():
         axes.plot(inspection.calibrant_mz[doubted], values[doubted], "x", color="C3", label="set aside")
@@ -33,20 +34,25 @@ def _by_use(axes: Axes, inspection: Inspection, values: Floats) -> None:
 
 
 def drift(inspection: Inspection) -> Figure:
-    axes = (figure := new_figure()).subplots()
+    figure = new_figure()
+    axes = figure.subplots()
     x = _against_time(axes, inspection, "Drift that the calibration has followed", "apparent change of m/z (ppm)")
     p1, p2, p3 = inspection.calibration.T
     first = int(np.isfinite(p1).argmax())
     measured = inspection.ion_mz[inspection.model["ion_group"] >= 0]
-    for mz in np.unique(np.round(np.quantile(measured if measured.size else inspection.calibrant_mz, [0.1, 0.8]))):
+    if not measured.size:
+        measured = inspection.calibrant_mz
+    for mz in np.unique(np.round(np.quantile(measured, [0.1, 0.8]))):
         flight = p1 * mz**p3
-        axes.plot(x, 1e6 * (flight + p2 - flight[first] - p2[first]) / (p3 * flight), lw=1, label=f"m/z {mz:.0f}")
+        shift_bins = flight + p2 - flight[first] - p2[first]
+        axes.plot(x, 1e6 * shift_bins / (p3 * flight), lw=1, label=f"m/z {mz:.0f}")
     axes.legend(fontsize=8)
     return figure
 
 
 def residuals_in_time(inspection: Inspection) -> Figure:
-    axes = (figure := new_figure()).subplots()
+    figure = new_figure()
+    axes = figure.subplots()
     x = _against_time(
         axes, inspection, "Residuals of the steadiest calibrants, in each spectrum", "found − true m/z (ppm)"
     )
@@ -54,7 +60,12 @@ def residuals_in_time(inspection: Inspection) -> Figure:
     seen = np.flatnonzero(
         (inspection.model["calibrant_state"] == CalibrantState.USED) & np.isfinite(residual).any(axis=0)
     )
-    steadiest = sorted(seen, key=lambda k: (np.isfinite(residual[:, k]).mean() < 0.5, np.nanstd(residual[:, k])))[:5]
+
+    def unsteadiness(k: int) -> tuple[bool, float]:
+        is_mostly_missing = np.isfinite(residual[:, k]).mean() < 0.5
+        return bool(is_mostly_missing), float(np.nanstd(residual[:, k]))
+
+    steadiest = sorted(seen.tolist(), key=unsteadiness)[:5]
     for k in reversed(steadiest):
         axes.plot(x, residual[:, k], ".", ms=3 if x.size > 100 else 6, label=plain(inspection.calibrants[k]))
     if steadiest:
@@ -63,7 +74,8 @@ def residuals_in_time(inspection: Inspection) -> Figure:
 
 
 def residuals_by_mass(inspection: Inspection) -> Figure:
-    axes = (figure := new_figure()).subplots()
+    figure = new_figure()
+    axes = figure.subplots()
     label_axes(axes, "Residuals in the rolling sum", "m/z", "found − true m/z (ppm)")
     axes.axhline(0, color="grey", lw=0.8)
     _by_use(axes, inspection, inspection.model["calibrant_residual"])
@@ -71,7 +83,8 @@ def residuals_by_mass(inspection: Inspection) -> Figure:
 
 
 def resolving_power(inspection: Inspection) -> Figure:
-    axes = (figure := new_figure()).subplots()
+    figure = new_figure()
+    axes = figure.subplots()
     label_axes(axes, "Resolving power", "m/z", "m / FWHM")
     model = inspection.model
     measured = np.append(
@@ -85,9 +98,11 @@ def resolving_power(inspection: Inspection) -> Figure:
 
 
 def shape(inspection: Inspection, logarithmic: bool) -> Figure:
-    axes = (figure := new_figure()).subplots()
+    figure = new_figure()
+    axes = figure.subplots()
     label_axes(axes, "Its tails" if logarithmic else "Peak shape", "distance from the apex (FWHM)", "relative height")
-    offset, height = inspection.model["offset"], inspection.model["shape"]
+    offset = inspection.model["offset"]
+    height = inspection.model["shape"]
     axes.plot(offset, height / height.max(), label="in use")
     axes.plot(offset, np.exp(-4 * np.log(2) * offset**2), "--", color="grey", lw=1, label="Gaussian")
     if logarithmic:
@@ -99,16 +114,16 @@ def shape(inspection: Inspection, logarithmic: bool) -> Figure:
 
 
 def fit(inspection: Inspection, rank: int) -> Figure:
-    model, figure = inspection.model, new_figure(height_inches=3.8)
+    model = inspection.model
+    figure = new_figure(height_inches=3.8)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-    mz, data, baseline, total = (model[f"fit_{name}"][rank] for name in ("mz", "data", "baseline", "model"))
+    mz = model["fit_mz"][rank]
+    data = model["fit_data"][rank]
+    baseline = model["fit_baseline"][rank]
+    total = model["fit_model"][rank]
     misfit = model["fit_misfit"][rank]
-    label_axes(
-        top,
-        f"m/z {np.nanmean(mz):.0f}: " + (f"misfit {100 * misfit:.2g} %" if misfit else "fits within the noise"),
-        "",
-        "ions/s per Th",
-    )
+    verdict = f"misfit {100 * misfit:.2g} %" if misfit else "fits within the noise"
+    label_axes(top, f"m/z {np.nanmean(mz):.0f}: {verdict}", "", "ions/s per Th")
     label_axes(bottom, "", "m/z", "residual")
     for ion, component in zip(model["fit_component_ion"][rank], model["fit_component"][rank], strict=True):
         if ion >= 0:

@@ -35,23 +35,26 @@ def _number(value: float, form: str) -> str:
 
 
 def _significant(value: float) -> str:
-    return _number(value, ".0f" if abs(value) >= 100 else ".3g" if abs(value) >= 0.01 else ".2f")
+    if abs(value) >= 100:
+        return _number(value, ".0f")
+    if abs(value) >= 0.01:
+        return _number(value, ".3g")
+    return _number(value, ".2f")
 
 
 def _ion_table(inspection: Inspection, which: Iterable[int]) -> str:
-    model, mz = inspection.model, inspection.ion_mz
+    model = inspection.model
+    mz = inspection.ion_mz
     measured = np.flatnonzero(model["ion_group"] >= 0)
 
     def row(k: int) -> list[str]:
         others = measured[measured != k]
-        nearest = (
-            inspection.ions[others[np.abs(mz[others] - mz[k]).argmin()]]
-            if others.size and model["ion_separation"][k] < 10
-            else ""
-        )
-        sensitivity = (
-            100 * model["ion_shift_sensitivity"][k] if model["ion_rate"][k] > model["ion_rate_sigma"][k] else np.nan
-        )
+        nearest = ""
+        if others.size and model["ion_separation"][k] < 10:
+            nearest = inspection.ions[others[np.abs(mz[others] - mz[k]).argmin()]]
+        sensitivity = np.nan
+        if model["ion_rate"][k] > model["ion_rate_sigma"][k]:
+            sensitivity = 100 * model["ion_shift_sensitivity"][k]
         return [
             inspection.ions[k],
             f"{mz[k]:.4f}",
@@ -69,15 +72,14 @@ def _ion_table(inspection: Inspection, which: Iterable[int]) -> str:
 
 
 def _overview(inspection: Inspection, notes: Sequence[str]) -> str:
-    start, end = (
-        f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M:%S}"
-        for time in (inspection.start_time, inspection.end_time)
-    )
+    start = f"{datetime.fromtimestamp(inspection.start_time, UTC):%Y-%m-%d %H:%M:%S}"
+    end = f"{datetime.fromtimestamp(inspection.end_time, UTC):%Y-%m-%d %H:%M:%S}"
     lines = [f"{inspection.spectra} spectra from {start} to {end} UTC; {inspection.good_spectra} have no flag."]
     lines += [f"{count} are flagged: {name.replace('_', ' ')}." for name, count in inspection.flag_counts.most_common()]
     if inspection.other_files:
         lines.append(f"{inspection.other_files} earlier files have other ions or calibrants, and are left out.")
-    if model := inspection.model:
+    model = inspection.model
+    if model:
         law = "a free exponent" if model["free_exponent"] else "the square-root law"
         lines.append(f"The calibration uses {law}. Peaks scatter about it by {model['position_scatter']:.1f} ppm.")
         settled = "has settled" if model["settled"] else "has not settled"
@@ -90,20 +92,20 @@ def _overview(inspection: Inspection, notes: Sequence[str]) -> str:
     return "<ul>" + "".join(f"<li>{escape(line)}</li>" for line in (*lines, *notes)) + "</ul>"
 
 
+def _calibrant_table(inspection: Inspection) -> str:
+    model = inspection.model
+    rows = []
+    for k, name in enumerate(inspection.calibrants):
+        residual_ppm = model["calibrant_residual"][k]
+        power = model["calibrant_resolving_power"][k] if np.isfinite(residual_ppm) else np.nan
+        state = CalibrantState(model["calibrant_state"][k]).name.lower().replace("_", " ")
+        mz = f"{inspection.calibrant_mz[k]:.4f}"
+        rows.append([name, mz, _number(residual_ppm, "+.1f"), _number(power, ".0f"), state])
+    return _table(["Calibrant", "m/z", "Residual (ppm)", "Resolving power", "State"], rows)
+
+
 def _sections(inspection: Inspection) -> list[str]:
     model = inspection.model
-    calibrants = [
-        [
-            name,
-            f"{inspection.calibrant_mz[k]:.4f}",
-            _number(model["calibrant_residual"][k], "+.1f"),
-            _number(
-                model["calibrant_resolving_power"][k] if np.isfinite(model["calibrant_residual"][k]) else np.nan, ".0f"
-            ),
-            CalibrantState(model["calibrant_state"][k]).name.lower().replace("_", " "),
-        ]
-        for k, name in enumerate(inspection.calibrants)
-    ]
 
     def flagged(flags: IonFlag) -> list[int]:
         return list(np.flatnonzero(model["ion_flags"] & int(flags)))
@@ -113,7 +115,7 @@ def _sections(inspection: Inspection) -> list[str]:
         as_html(figures.drift(inspection), "Drift against time"),
         as_html(figures.residuals_in_time(inspection), "Calibrant residuals against time"),
         as_html(figures.residuals_by_mass(inspection), "Calibrant residuals against m/z"),
-        _table(["Calibrant", "m/z", "Residual (ppm)", "Resolving power", "State"], calibrants),
+        _calibrant_table(inspection),
         "<h2>Resolving power and peak shape</h2>",
         as_html(figures.resolving_power(inspection), "Resolving power against m/z"),
         as_html(figures.shape(inspection, logarithmic=False), "The peak shape"),
@@ -138,6 +140,7 @@ def _sections(inspection: Inspection) -> list[str]:
 
 
 def render_page(inspection: Inspection, title: str, notes: Sequence[str]) -> str:
+    """The whole page, with its figures embedded. `title` and `notes` are plain text."""
     return "\n".join(
         [
             '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',

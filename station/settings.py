@@ -25,7 +25,10 @@ def _endpoint(endpoint: str) -> str:
 
 
 def _host_and_port(address: str) -> str:
-    if address and not (re.fullmatch(r"[\w.:\[\]-]+:\d{1,5}", address) and int(address.rpartition(":")[2]) < 65536):
+    if not address:
+        return address
+    match = re.fullmatch(r"[\w.:\[\]-]+:(\d{1,5})", address)
+    if not match or int(match[1]) > 65535:
         raise ValueError('write an address such as 127.0.0.1:9464, or "" for none')
     return address
 
@@ -58,6 +61,8 @@ class InstrumentSettings(Section):
 
 
 class SourceSettings(Section):
+    """`[source]`: the publisher of spectra."""
+
     endpoint: Endpoint = SPECTRA_ENDPOINT
     backfill: Endpoint | None = None
     queue_megabytes: Annotated[float, Field(ge=0.001, le=1e5)] = 200.0
@@ -66,6 +71,8 @@ class SourceSettings(Section):
 
 
 class ArchiveSettings(Section):
+    """`[archive]`: where results go, and how long they are kept."""
+
     directory: str = "data"
     rotate: Annotated[Positive, Field(ge=1)] = 86400.0  # seconds
     sync: Annotated[float, Field(ge=0.01, le=60)] = 1.0  # seconds
@@ -76,6 +83,8 @@ class ArchiveSettings(Section):
 
 
 class MqttSettings(Section):
+    """`[mqtt]`: the broker, or none if the URL is empty."""
+
     url: Annotated[str, AfterValidator(_mqtt_url)] = ""
     queue_megabytes: Annotated[float, Field(ge=0.001, le=1e4)] = 200.0
     username: str | None = None
@@ -96,6 +105,8 @@ class MqttSettings(Section):
 
 
 class AlertSettings(Section):
+    """`[alerts]`: when a fault is reported. Falls and shares are fractions of one."""
+
     hold: NotNegative = 60.0  # seconds
     off: tuple[Annotated[str, AfterValidator(_alert_name)], ...] = ()
     no_data: Positive = 30.0  # seconds
@@ -121,6 +132,8 @@ class MonitorSettings(Section):
 
 
 class Settings(AnalysisSettings):
+    """Every section of a station file."""
+
     instrument: InstrumentSettings
     source: SourceSettings = SourceSettings()
     archive: ArchiveSettings = ArchiveSettings()

@@ -18,11 +18,13 @@ from tofstream.sinks.archive.writer import ArchiveWriter
 from tofstream.sources.tables import read_text
 
 from .settings import Settings
-from .tables import load_method, station_path
+from .tables import load_method, optional_path, station_path
 
 
 @dataclass(frozen=True, eq=False)
 class Station:
+    """A checked station file, with the tables that it names."""
+
     settings: Settings
     method: Method
     archive_directory: Path
@@ -30,14 +32,17 @@ class Station:
     origin: str  # its name in messages
 
     def path(self, written: str | None) -> Path | None:
-        return station_path(self.folder, written) if written else None
+        """The file that a setting names, or None if it names none."""
+        return optional_path(self.folder, written)
 
     def check_species(self, layout: Layout) -> None:
+        """Refuses an alert on a species that the analysis does not give."""
         for name in self.settings.alerts.species.keys() - set(layout.species):
             nearest = difflib.get_close_matches(name, layout.species, n=1, cutoff=0.0)[0]
             raise UserError(f"{self.origin}: alerts.species: there is no species {name!r}; the nearest is {nearest!r}")
 
     def check_archive_directory(self) -> None:
+        """Creates it, and refuses one that cannot be written."""
         try:
             self.archive_directory.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self.archive_directory).close()
@@ -47,8 +52,10 @@ class Station:
             ) from None
 
     def archive_writer(self, layout: Layout, durable: bool = False) -> ArchiveWriter:
+        """A writer into the archive folder, under the instrument's name and with these settings."""
         self.check_archive_directory()
-        name, rotate = self.settings.instrument.name, self.settings.archive.rotate
+        name = self.settings.instrument.name
+        rotate = self.settings.archive.rotate
         return ArchiveWriter(self.archive_directory, name, layout, self.settings.model_dump_json(), rotate, durable)
 
 
@@ -70,12 +77,7 @@ def make_station(
 ) -> Station:
     """From the sections of a station file. `origin` names it in messages, and paths are relative to `folder`."""
     _refuse_unknown_keys(given, Settings, origin)
-    named = given.get("instrument", {}).get("profile", profile)
-    if named is None:
-        raise UserError(f"{origin}: no profile is named; set instrument.profile or --profile ({', '.join(PROFILES)})")
-    named = check_profile(str(named), f"{origin}: instrument.profile" if named != profile else "--profile")
-    if profile is not None and check_profile(profile) != named:
-        raise UserError(f"{origin}: instrument.profile is {named}, but --profile is {profile}; give only one")
+    named = _chosen_profile(given, profile, origin)
     merged = profile_defaults(named) | {"instrument": {"name": named}}
     for section, keys in given.items():
         merged[section] = merged.get(section, {}) | keys
@@ -83,20 +85,33 @@ def make_station(
     try:
         settings = Settings.model_validate(merged)
     except ValidationError as error:
-        problem = error.errors()[0]
-        key = ".".join(map(str, [part for part in problem["loc"][:4] if isinstance(part, int) or part.isidentifier()]))
-        cure = problem["msg"].removeprefix("Value error, ")
-        raise UserError(f"{origin}: {f'{key} is not usable: ' if key else ''}{cure[0].lower()}{cure[1:]}") from None
-    return Station(
-        settings,
-        load_method(settings, origin, folder),
-        station_path(folder, settings.archive.directory),
-        folder,
-        origin,
-    )
+        raise UserError(f"{origin}: {_first_problem(error)}") from None
+    method = load_method(settings, origin, folder)
+    return Station(settings, method, station_path(folder, settings.archive.directory), folder, origin)
+
+
+def _chosen_profile(given: dict[str, Any], option: str | None, origin: str) -> str:
+    named = given.get("instrument", {}).get("profile", option)
+    if named is None:
+        raise UserError(f"{origin}: no profile is named; set instrument.profile or --profile ({', '.join(PROFILES)})")
+    place = "--profile" if named == option else f"{origin}: instrument.profile"
+    profile = check_profile(str(named), place)
+    if option is not None and check_profile(option) != profile:
+        raise UserError(f"{origin}: instrument.profile is {profile}, but --profile is {option}; give only one")
+    return profile
+
+
+def _first_problem(error: ValidationError) -> str:
+    problem = error.errors()[0]
+    # pydantic's location also holds the names of its validators, which are no keys.
+    key = ".".join(str(part) for part in problem["loc"][:4] if isinstance(part, int) or part.isidentifier())
+    cure = problem["msg"].removeprefix("Value error, ")
+    cure = cure[0].lower() + cure[1:]
+    return f"{key} is not usable: {cure}" if key else cure
 
 
 def check_profile(name: str, place: str = "--profile") -> str:
+    """The profile's name in lower case. An unknown one is refused, as a mistake at `place`."""
     if name.strip().lower() not in PROFILES:
         raise UserError(f"{place}: there is no profile {name!r}; choose one of {', '.join(PROFILES)}")
     return name.strip().lower()
@@ -106,11 +121,12 @@ def _with_windows_paths(text: str) -> str:
     """In a path, a single backslash is a separator: "C:\\data\\new" holds no line feed."""
 
     def with_slashes(match: re.Match[str]) -> str:
-        return (
-            match[0]
-            if "\\\\" in match[2] and not re.search(r"[^\\]\\[^\\]", match[2])
-            else match[1] + match[2].replace("\\", "/")
-        )
+        key, path = match.groups()
+        has_doubled = "\\\\" in path
+        has_single = re.search(r"[^\\]\\[^\\]", path)
+        if has_doubled and not has_single:  # escaped as TOML wants it
+            return key + path
+        return key + path.replace("\\", "/")
 
     return re.sub(
         r'(?m)^(\s*(?:\w+\.)?(?:\w*file|directory|shape|fragmentation_table|allowed_keys)\s*=\s*)("[^"\n]*")',

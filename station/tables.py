@@ -23,40 +23,57 @@ def station_path(folder: Path, written: str) -> Path:
     return folder / Path(written.replace("\\", "/")).expanduser()
 
 
+def optional_path(folder: Path, written: str | None) -> Path | None:
+    return station_path(folder, written) if written else None
+
+
 def load_method(settings: AnalysisSettings, origin: str, folder: Path) -> Method:
-    quantifier, charge = settings.species.quantifier, settings.ions.charge
-    place = f"{origin}: calibration.ions"
-    labels = settings.calibration.ions or (POOLS[settings.particles.pool] if quantifier == "particles" else ())
-    calibrants = _parse_ions((Row(place, {"ion": label}) for label in labels), charge)
-    if not spans_a_range(np.array([ion.mz for ion in calibrants])):
-        raise UserError(f"{place}: name two or more, spread over the mass range")
+    """The settings with the tables that they name. `origin` names them in messages."""
+    quantifier = settings.species.quantifier
+    calibrants = _load_calibrants(settings, origin)
     fragmentation = None
     if quantifier in ("aerosol", "ams"):
         if settings.ions.unit_masses < 100:
             raise UserError(f"{origin}: ions.unit_masses is too low for the aerosol species; give 100 or more")
-        named = settings.aerosol.fragmentation_table
-        fragmentation = _load_fragmentation(station_path(folder, named) if named else DEFAULT_FRAGMENTATION_TABLE)
-    primaries = [parse_ion(formula) for formula in ALWAYS_FITTED if quantifier == "ptr"]
+        own_table = optional_path(folder, settings.aerosol.fragmentation_table)
+        fragmentation = _load_fragmentation(own_table or DEFAULT_FRAGMENTATION_TABLE)
+    primaries = [parse_ion(formula) for formula in ALWAYS_FITTED] if quantifier == "ptr" else []
     ions = _load_ions(settings.ions, origin, folder)
     calibrants = name_alike(calibrants, [*primaries, *(ion for ion in ions if ion.atoms)])
     ions = name_alike(ions, [*calibrants, *primaries])
     method = Method(settings, ions, calibrants, _load_shape(settings.peaks.shape, folder), fragmentation)
+    _check_categories(method, origin)
+    return method
+
+
+def _check_categories(method: Method, origin: str) -> None:
+    """Each ion that a category names must be on the list."""
     try:
-        for condition in (one for category in settings.species.categories for one in category.when if one.ion):
-            method.listed_index(condition.ion or "")
+        for category in method.settings.species.categories:
+            for condition in category.when:
+                if condition.ion:
+                    method.listed_index(condition.ion)
     except UserError as error:
         raise UserError(f"{origin}: species.categories: {error}") from None
-    return method
+
+
+def _load_calibrants(settings: AnalysisSettings, origin: str) -> tuple[Ion, ...]:
+    place = f"{origin}: calibration.ions"
+    labels = settings.calibration.ions
+    if not labels and settings.species.quantifier == "particles":
+        labels = POOLS[settings.particles.pool]
+    calibrants = _parse_ions((Row(place, {"ion": label}) for label in labels), settings.ions.charge)
+    if not spans_a_range(np.array([ion.mz for ion in calibrants])):
+        raise UserError(f"{place}: name two or more, spread over the mass range")
+    return calibrants
 
 
 def _load_ions(settings: IonSettings, origin: str, folder: Path) -> tuple[Ion, ...]:
     charge = settings.charge
     rows = [Row(f"{origin}: ions.list", {"ion": label}) for label in settings.list]
     if settings.file:
-        optional, aliases = (
-            ["mz", "name", "rate_constant", "sensitivity"],
-            {"ions": "ion", "mass": "mz", "k": "rate_constant"},
-        )
+        optional = ["mz", "name", "rate_constant", "sensitivity"]
+        aliases = {"ions": "ion", "mass": "mz", "k": "rate_constant"}
         rows = read_table(station_path(folder, settings.file), ["ion"], optional, aliases)
     if not rows:
         raise UserError(f"{origin}: ions.list is empty; name at least one ion")
@@ -71,9 +88,9 @@ def _parse_ions(rows: Iterable[Row], charge: int) -> tuple[Ion, ...]:
     ions: list[Ion] = []
     seen: dict[object, str] = {}
     for row in rows:
-        mz, rate_constant, sensitivity = (
-            row.optional_number(column) for column in ("mz", "rate_constant", "sensitivity")
-        )
+        mz = row.optional_number("mz")
+        rate_constant = row.optional_number("rate_constant")
+        sensitivity = row.optional_number("sensitivity")
         if not row["ion"]:
             raise UserError(f"{row.place}: the ion is missing; give a formula or a label, or empty the row")
         if row["ion"].casefold() in ("total", "sum"):
@@ -86,9 +103,11 @@ def _parse_ions(rows: Iterable[Row], charge: int) -> tuple[Ion, ...]:
             ion = parse_ion(row["ion"], charge, mz)
         except UserError as error:
             raise UserError(f"{row.place}: {error}") from None
-        if earlier := seen.get(ion.identity) or seen.get(ion.label):
+        earlier = seen.get(ion.identity) or seen.get(ion.label)
+        if earlier:
             raise UserError(f"{row.place}: {ion.label!r} repeats {earlier!r}; list each ion once")
-        seen[ion.identity] = seen[ion.label] = ion.label
+        seen[ion.identity] = ion.label
+        seen[ion.label] = ion.label
         ions.append(replace(ion, name=row["name"], rate_constant=rate_constant, sensitivity=sensitivity))
     return tuple(ions)
 

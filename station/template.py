@@ -97,12 +97,16 @@ ions = [
 
 
 def station_template(profile: str) -> str:
+    """The text of a station file that changes none of the profile's defaults."""
     defaults = profile_defaults(profile)
     calibrants = " ".join(f"{json.dumps(ion)}," for ion in defaults["calibration"].get("ions", ()))
+    calibration = ""
+    if calibrants:
+        calibration = _CALIBRATION.format(textwrap.indent(textwrap.fill(calibrants, 100), "    "))
     sections = {"aerosol": _AEROSOL + _STATE, "ams": _AEROSOL + _STATE, "ptr": _PTR + _STATE, "particles": _PARTICLES}
     return _COMMON.format(
         profile=profile,
-        calibration=_CALIBRATION.format(textwrap.indent(textwrap.fill(calibrants, 100), "    ")) if calibrants else "",
+        calibration=calibration,
         example={"ptr": '"C3H7O+"', "generic": '"O2+"', "spams": "unclassified"}.get(profile, "Org"),
         interval=defaults["species"]["interval"],
         instrument=sections.get(defaults["species"]["quantifier"], _STATE),

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 @cache
 def warm_up() -> None:
+    """Returns once the kernels are compiled: at once if they are in the cache, else within a minute."""
     if is_sealed():
         return
     log.info("compiling the kernels, which takes up to a minute")
