@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import socket
+import subprocess
 import sys
 import time
 import warnings
@@ -116,6 +117,11 @@ def _sections(endpoint: str, out: Path, mqtt_url: str, aerosol: dict[str, float]
     }
 
 
+def _open_window(feed: str) -> subprocess.Popen[bytes]:
+    """Not through asyncio: on Windows, the selector loop that MQTT needs can start no process."""
+    return subprocess.Popen([sys.executable, "-m", "tofstream", "monitor", feed])
+
+
 async def run_demo(
     profile: str, seconds: float | None, speed: float, out: Path, monitor: bool, console: Console, stop: asyncio.Event
 ) -> None:
@@ -151,8 +157,8 @@ async def run_demo(
         console.print(f"Window   tofstream monitor {feed}")
         window = None
         if monitor:
-            window = await asyncio.create_subprocess_exec(sys.executable, "-m", "tofstream", "monitor", feed)
-            closed = asyncio.create_task(window.wait())
+            window = _open_window(feed)
+            closed = asyncio.create_task(asyncio.to_thread(window.wait))
             closed.add_done_callback(stop_unless_crashed)
 
         def simulate() -> None:
