@@ -23,6 +23,7 @@ class Basis(NamedTuple):
     ion_value_start: Indices  # into values
     ion_shift: Indices  # from a cell of its own peak to its place in values
     ion_stop_cell: Indices  # of its own peak
+    ion_isotope_error: Floats  # relative, of its isotopes' ratios
     group_ion_start: Indices
     group_first_cell: Indices
     group_stop_cell: Indices

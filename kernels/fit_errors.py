@@ -12,8 +12,6 @@ from .lanes import LANES, entry, load, load_between, load_some, ones_between, re
 from .least_squares import Problem
 from .matrices import ROWS_AT_ONCE, aligned_zeros, multiply
 
-# Natural isotope ratios vary by about this much.
-_ISOTOPE_RATIO_ERROR = 0.01
 # Where the baseline is raised, as behind a large peak, straight lines follow it only this well.
 _RAISED_BASELINE_ERROR = 0.1
 
@@ -200,7 +198,7 @@ def carry_errors(basis: Basis, outcome: Outcome) -> None:
             for k in range(link_starts[g], link_starts[g + 1]):
                 link, couplings = basis.links[np.uint64(k)], load(outcome.couplings, coupling)
                 parent = np.uint64(entry(link, LINK_ION))
-                ratio_variance = link[LINK_IS_ISOTOPE] * (_ISOTOPE_RATIO_ERROR * areas[parent]) ** 2
+                ratio_variance = link[LINK_IS_ISOTOPE] * (basis.ion_isotope_error[parent] * areas[parent]) ** 2
                 counting += couplings * couplings * min(countings[parent], cap[parent])
                 shape += couplings * couplings * (min(shapes[parent], cap[parent]) + ratio_variance)
                 coupling += LANES

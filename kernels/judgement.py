@@ -41,6 +41,7 @@ class Neighbourhoods(NamedTuple):
     near_first: Indices  # for each ion: the ions that it would disturb if it were dominant
     near_stop: Indices
     own_misfit: Floats
+    blend_error: Floats  # for each ion: what unlisted neighbours leave in doubt, as a share of its group's area
     fixed_flags: Bytes
     area_variance: float  # relative: an error in the shape's tails changes every area alike
 
@@ -91,13 +92,14 @@ def judge_fit(
         doubts = UNEXPLAINED_SIGNAL * (abs(unexplained[g]) > _CLOSURE_TOLERANCE * fitted + 4 * sigma)
         doubts |= POOR_FIT * (groups[MISFIT, g] > _POOR_MISFIT)
         fraction = fitted / integrated if integrated > sigma else math.nan
+        group_area = sum_of(ions[AREA], starts[g], starts[g + 1])
         for k in range(starts[g], starts[g + 1]):
             flags[k], ions[FITTED_FRACTION, k], ions[AREA_IN_PEAKS, k] = (
                 near.fixed_flags[k] | doubts,
                 fraction,
                 ions[AREA, k],
             )
-            ions[SHAPE_VARIANCE, k] += near.area_variance * ions[AREA, k] ** 2
+            ions[SHAPE_VARIANCE, k] += near.area_variance * ions[AREA, k] ** 2 + (near.blend_error[k] * group_area) ** 2
             all_areas += ions[AREA, k]
 
     # The strongest peaks have a shape of their own. They keep their area, and their neighbours are warned.

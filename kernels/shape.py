@@ -19,7 +19,7 @@ class ShapeTables(NamedTuple):
 
 
 @inlined
-def _look_up(table: Floats, offset: float, reach: float) -> float:
+def look_up(table: Floats, offset: float, reach: float) -> float:
     place = (offset + reach) * ((table.size - 1) / (2 * reach))
     place = min(place, table.size - 1.000001) if place > 0.0 else 0.0
     k = np.uint64(place)
@@ -31,7 +31,7 @@ def _look_up(table: Floats, offset: float, reach: float) -> float:
 def areas_below(shape: ShapeTables, offsets: Floats) -> Floats:
     areas = np.empty(offsets.size)
     for k in range(offsets.size):
-        areas[k] = _look_up(shape.cumulative, offsets[k], shape.reach)
+        areas[k] = look_up(shape.cumulative, offsets[k], shape.reach)
     return areas
 
 
@@ -41,8 +41,8 @@ def peak_columns(shape: ShapeTables, edges: Floats, centre: float, fwhm: float) 
     columns, area, height, offset = np.empty((3, edges.size - 1)), 0.0, 0.0, 0.0
     for k in range(edges.size):
         area_before, height_before, offset_before, offset = area, height, offset, (edges[k] - centre) / fwhm
-        area = _look_up(shape.cumulative, offset, shape.reach)
-        height = _look_up(shape.density, offset, shape.reach) if abs(offset) <= shape.reach else 0.0
+        area = look_up(shape.cumulative, offset, shape.reach)
+        height = look_up(shape.density, offset, shape.reach) if abs(offset) <= shape.reach else 0.0
         if k:
             columns[0, k - 1], columns[1, k - 1] = area - area_before, (height_before - height) / fwhm
             columns[2, k - 1] = height_before * offset_before - height * offset
@@ -63,9 +63,9 @@ def lay_peaks(
 ) -> None:
     """Add each peak's cells, from `first` to `stop`, to `values`, `shift` places further on."""
     for k in range(centre.size):
-        below = _look_up(shape.cumulative, (edges[first[k]] - centre[k]) / fwhm[k], shape.reach)
+        below = look_up(shape.cumulative, (edges[first[k]] - centre[k]) / fwhm[k], shape.reach)
         for cell in range(first[k], stop[k]):
-            before, below = below, _look_up(shape.cumulative, (edges[cell + 1] - centre[k]) / fwhm[k], shape.reach)
+            before, below = below, look_up(shape.cumulative, (edges[cell + 1] - centre[k]) / fwhm[k], shape.reach)
             values[cell + shift[k]] += area[k] * (below - before)
 
 

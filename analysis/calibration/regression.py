@@ -1,11 +1,11 @@
 """A calibration from measured positions. The evidence chooses the law, the outliers and the scatter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tofstream.analysis.vocabulary.mass_axis import Calibration
-from tofstream.analysis.vocabulary.records import Floats
+from tofstream.analysis.vocabulary.records import AXIS_MZ, Floats
 from tofstream.analysis.vocabulary.settings import Law
 from tofstream.kernels.jit import Mask
 
@@ -44,20 +44,57 @@ NO_POSITIONS = Positions(*np.empty((4, 0)))
 
 
 @dataclass(frozen=True, eq=False)
+class AxisCurve:
+    """How a real mass axis bends about its law. The arrays are on AXIS_MZ."""
+
+    ppm: Floats  # found minus true m/z
+    sigma_ppm: Floats  # of one peak's position about it
+    scatter_ppm: float  # the part of that which no smooth curve can follow
+
+
+@dataclass(frozen=True, eq=False)
 class CalibrationFit:
     """A mass axis, and how well it is known."""
 
     law: Calibration
     covariance: Floats  # of the coefficients of `_design`
-    scatter_ppm: float  # how far true positions lie from the law, beyond counting noise
+    scatter_ppm: float  # how far the calibrants lie from the law, beyond counting noise
     accepted: Mask  # for each calibrant position given
+    curve: AxisCurve | None = None
+
+    def bin(self, mz: Floats) -> Floats:
+        """Where the peaks of these m/z lie: by the law, and the curve about it."""
+        if self.curve is None:
+            return self.law.bin(mz)
+        return self.law.bin(mz * (1 + 1e-6 * np.interp(mz, AXIS_MZ, self.curve.ppm)))
+
+    def mz(self, bins: Floats) -> Floats:
+        """The inverse of `bin`."""
+        found = self.law.mz(bins)
+        return found if self.curve is None else found / (1 + 1e-6 * np.interp(found, AXIS_MZ, self.curve.ppm))
 
     def sigma_bins(self, mz: Floats) -> Floats:
-        """How far a peak at each m/z may lie from where the law puts it."""
-        design = _design(mz, 0.5)
-        variance = np.maximum(np.einsum("ij,jk,ik->i", design, self.covariance, design), 0.0)
-        sigma: Floats = np.sqrt(variance + (self.scatter_ppm * self.law.bins_per_ppm(mz)) ** 2)
+        """How far a peak at each m/z may lie from where `bin` puts it."""
+        if self.curve is None:
+            sigma_ppm = np.sqrt((self.law_errors_ppm(mz) ** 2).sum(axis=1) + self.scatter_ppm**2)
+        else:
+            sigma_ppm = np.interp(mz, AXIS_MZ, self.curve.sigma_ppm)
+        sigma: Floats = sigma_ppm * self.law.bins_per_ppm(mz)
         return sigma
+
+    def law_errors_ppm(self, mz: Floats) -> Floats:
+        """(m/z, 3): three independent ways in which the law may be wrong, each by one standard deviation."""
+        variances, directions = np.linalg.eigh(self.covariance)
+        in_bins = _design(mz, 0.5) @ (directions * np.sqrt(np.maximum(variances, 0.0)))
+        errors: Floats = in_bins / self.law.bins_per_ppm(mz)[:, None]
+        return errors
+
+    def through(self, earlier: "CalibrationFit") -> "CalibrationFit":
+        """This law, with the curve that leaves every peak where `earlier` had it. As it is, if that had no curve."""
+        if earlier.curve is None:
+            return self
+        ppm = 1e6 * (self.law.mz(earlier.bin(AXIS_MZ)) / AXIS_MZ - 1)
+        return replace(self, curve=replace(earlier.curve, ppm=ppm))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tofstream.analysis.peaks.references import SummedFit
-from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS
+from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS, largest_defect_th
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.analysis.vocabulary.settings import Library
 
@@ -65,18 +65,18 @@ def _search_mass(
     per_th = float(law.bins_per_th(mz)[0])
     centre = float(law.bin(mz)[0])
     # No ion lies further from its whole mass than this.
-    reach = min(0.03 + 0.0014 * mass, 0.5) * per_th
+    reach = float(largest_defect_th(np.array(mass))) * per_th
     cells = summed.fitter.grid.window(centre, min(reach + 4 * fwhm, 0.5 * per_th + fwhm))
     if cells.stop - cells.start < 8 or not summed.fitter.grid.recorded[cells].all():
         return [], []
 
     def as_ions(peaks: Peaks) -> list[FoundIon]:
-        at = law.mz(peaks.centre)
+        at = model.calibration.mz(peaks.centre)
         sigma = np.hypot(peaks.centre_sigma, model.calibration.sigma_bins(at)) / per_th
         rows = np.array([at, sigma, np.full(at.size, fwhm / per_th), peaks.area, peaks.area_sigma]).T.tolist()
         return [FoundIon(*row) for row in rows if nominal_mass(row[0]) == mass]
 
-    isotopes = Peaks(law.bin(expected[:, 0]), np.zeros(len(expected)), expected[:, 1], expected[:, 2])
+    isotopes = Peaks(model.calibration.bin(expected[:, 0]), np.zeros(len(expected)), expected[:, 1], expected[:, 2])
     new, isotopes = Window(summed, cells, fwhm, isotopes).search(centre - reach, centre + reach)
     return as_ions(new), as_ions(isotopes)
 

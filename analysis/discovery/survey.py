@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from tofstream.analysis.intake.signal import Signal
-from tofstream.analysis.model.learning import SummedCells, fit_sum, fit_with_model
+from tofstream.analysis.model.sum_fit import SumFitter, SummedCells, fit_sum
 from tofstream.analysis.model.tuning import Tuning
 from tofstream.analysis.peaks.fitter import Fitter
 from tofstream.analysis.peaks.grid import even_grid
+from tofstream.analysis.peaks.guests import NONE_UNLISTED
 from tofstream.analysis.peaks.references import SummedFit
 from tofstream.analysis.vocabulary.isotopes import IonTable
 from tofstream.analysis.vocabulary.settings import UncertaintySettings
@@ -46,21 +47,22 @@ class Survey:
             self.seconds += signal.spectrum.duration
         self._offered += 1
 
-    def _sum(self, table: IonTable) -> SummedCells:
+    def _sum(self) -> SummedCells:
         noise = self.tuning.learner.noise.over(self.seconds)
-        return SummedCells(self._grid, self._cells, self.seconds, self._spectra, noise, np.zeros(table.mz.size, bool))
+        return SummedCells(self._grid, self._cells, self.seconds, self._spectra, noise)
 
     def fitted(self, table: IonTable) -> SummedFit:
-        """The sum, with the ions that are known fitted to it."""
-        model = self.tuning.fitter.model
-        model = model if table.mz.size else replace(model, own_shapes={})
-        summed = fit_with_model(table, UncertaintySettings(), self._sum(table), model)
+        """The sum, with the ions of `table` fitted to it, and no guests."""
+        model = replace(self.tuning.fitter.model, guests=NONE_UNLISTED)
+        if not table.mz.size:
+            model = replace(model, own_shapes={})
+        summed = SumFitter(table, UncertaintySettings(), self._sum()).first_fit(model)
         self._fitter = summed.fitter
         return summed
 
     def fitted_quickly(self) -> SummedFit | None:
         """The same with the last fitter, which is far quicker than building one. None if there was none."""
-        return fit_sum(self._fitter, self._sum(self._fitter.table)) if self._fitter else None
+        return fit_sum(self._fitter, self._sum()) if self._fitter else None
 
     @property
     def own_widths(self) -> dict[float, float]:

@@ -235,7 +235,7 @@ class Intervals:
             return
         if background is None and self._own_background.seconds:
             background = self._own_background
-        current.parts.append(fit_means(self._tuning, self._sample, background))
+        current.parts.append(fit_means(self._method, self._tuning, self._sample, background))
         if not self._tuning.learner.settled:
             current.flags |= Flag.MODEL_SETTLING
         self._sample = CellSum.empty(self._sample.cells.size)

@@ -1,16 +1,24 @@
 """Mean rates over an interval, fitted to its summed spectra and never clipped at zero."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.model.completion import admit_passing_guests
+from tofstream.analysis.model.sum_fit import SumFitter, SummedCells, fit_sum
 from tofstream.analysis.model.tuning import Tuning
-from tofstream.analysis.vocabulary.records import Bytes, Floats, IonFlag
+from tofstream.analysis.peaks.examination import Examination, Leeway, blend_variance, examine
+from tofstream.analysis.peaks.fitter import Fitter
+from tofstream.analysis.peaks.references import SummedFit
+from tofstream.analysis.peaks.unit_mass import UnitMasses
+from tofstream.analysis.vocabulary.records import NO_GUESTS, Bytes, Floats, GuestRates, IonFlag
 
 from .background import CellSum
 
-_PASSES = 4
+# Building a fitter takes too long for every one of many short intervals. Their new peaks only widen the errors.
+_SHORTEST_FOR_OWN_GUESTS_SECONDS = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,30 +46,25 @@ class Rates:
 
 @dataclass(frozen=True, eq=False)
 class Means:
+    """The rates of an interval's sample and background, and the first less the second."""
+
     sample: Rates | None = None
     background: Rates | None = None
     difference: Rates | None = None
-
-
-def fit_means(tuning: Tuning, sample: CellSum, background: CellSum | None) -> Means:
-    of_sample = _measure(tuning, sample) if sample.seconds else None
-    of_background = _measure(tuning, background) if background else None
-    difference = None
-    if of_sample is not None and of_background is not None:
-        difference = of_sample.minus(of_background)
-    return Means(
-        *(_rates(tuning, measured) if measured else None for measured in (of_sample, of_background, difference))
-    )
+    guests: GuestRates = NO_GUESTS  # in the sample
 
 
 @dataclass(frozen=True, eq=False)
 class _Measured:
+    """In ions/s, for each placed ion and each nominal mass."""
+
     seconds: float
     signals: Floats  # rate, and its change with shift and with blur
     variances: Floats  # counting, shape, and counting with no neighbour
     flags: Bytes
     unit_signals: Floats  # rate and excess moment
     unit_variance: Floats
+    fitter: Fitter
 
     def minus(self, other: "_Measured") -> "_Measured":
         variances = self.variances + other.variances
@@ -74,55 +77,106 @@ class _Measured:
             self.flags | (other.flags & np.uint8(IonFlag.SATURATED)),
             self.unit_signals - other.unit_signals,
             self.unit_variance + other.unit_variance,
+            self.fitter,
         )
 
 
-def _measure(tuning: Tuning, summed: CellSum) -> _Measured:
-    seconds = summed.seconds
-    unit_masses = tuning.learner.version.unit_masses
-    fit = tuning.fitter.fit(summed.cells, tuning.learner.noise.over(seconds), _PASSES)
+def fit_means(method: Method, tuning: Tuning, sample: CellSum, background: CellSum | None) -> Means:
+    """Each sum is judged by its own residual. Peaks that only the sample shows are fitted in both."""
+    version = tuning.learner.version
+    fitter = version.fitter
+    unit_masses = version.unit_masses
+    width_change = tuning.drift.lasting_width_change
+    leeway = replace(version.leeway, width=np.hypot(version.leeway.width, width_change))
+    of_sample = None
+    if sample.seconds:
+        cells = _summed_cells(tuning, sample)
+        summed, found = _examined(fitter, cells, leeway)
+        if method.settings.peaks.guests and sample.seconds >= _SHORTEST_FOR_OWN_GUESTS_SECONDS:
+            sums = SumFitter(method.table, method.settings.uncertainty, cells)
+            summed, found = admit_passing_guests(sums, summed, found, leeway)
+        if summed.fitter is not fitter:
+            fitter = summed.fitter
+            unit_masses = UnitMasses(fitter, method.settings.ions.unit_masses)
+        of_sample = _measure(summed, found, unit_masses, cells)
+    of_background = None
+    if background is not None:
+        cells = _summed_cells(tuning, background)
+        of_background = _measure(*_examined(fitter, cells, leeway), unit_masses, cells)
+
+    if of_sample is None:
+        return Means(background=_rates(of_background, width_change)[0] if of_background else None)
+    sample_rates, guests = _rates(of_sample, width_change)
+    if of_background is None:
+        return Means(sample_rates, guests=guests)
+    difference = of_sample.minus(of_background)
+    return Means(sample_rates, _rates(of_background, width_change)[0], _rates(difference, width_change)[0], guests)
+
+
+def _summed_cells(tuning: Tuning, summed: CellSum) -> SummedCells:
+    noise = tuning.learner.noise.over(summed.seconds)
+    return SummedCells(tuning.learner.grid, summed.cells, summed.seconds, 1.0, noise)
+
+
+def _examined(fitter: Fitter, cells: SummedCells, leeway: Leeway) -> tuple[SummedFit, Examination]:
+    summed = fit_sum(fitter, cells)
+    return summed, examine(summed, cells.seconds, leeway, guests_may_change=False)
+
+
+def _measure(summed: SummedFit, found: Examination, unit_masses: UnitMasses, cells: SummedCells) -> _Measured:
+    seconds = cells.seconds
+    fitter = summed.fitter.with_blend_errors(summed.fit, blend_variance(summed, found))
+    fit = fit_sum(fitter, cells).fit
     return _Measured(
         seconds,
         np.array([fit.unclipped, fit.per_shift, fit.per_blur]) / seconds,
-        np.array([fit.counting_variance, fit.shape_variance, tuning.fitter.variance_if_alone(fit)]) / seconds**2,
+        np.array([fit.counting_variance, fit.shape_variance, fitter.variance_if_alone(fit)]) / seconds**2,
         fit.flags,
-        np.array([unit_masses.sums(summed.cells, fit), unit_masses.excess_moments(summed.cells, fit)]) / seconds,
-        unit_masses.variances(summed.cells, fit) / seconds**2,
+        np.array([unit_masses.sums(cells.cells, fit), unit_masses.excess_moments(cells.cells, fit)]) / seconds,
+        unit_masses.variances(cells.cells, fit) / seconds**2,
+        fitter,
     )
 
 
-def _rates(tuning: Tuning, measured: _Measured) -> Rates:
-    fitter = tuning.fitter
-    (rate, per_shift, per_blur), (counting, shape, alone) = measured.signals, measured.variances
-    model = shape + fitter.imprecision_variance(per_shift, per_blur, width_change=tuning.drift.lasting_width_change)
-    table = np.full((5, fitter.table.mz.size), np.nan)
-    table[:, fitter.placed.ion] = (
-        rate,
-        counting,
-        model,
-        fitter.separation,
-        1e6 * fitter.bins_per_ppm / fitter.placed.fwhm,
-    )
+def _rates(measured: _Measured, width_change: float) -> tuple[Rates, GuestRates]:
+    fitter = measured.fitter
+    rate, per_shift, per_blur = measured.signals
+    counting, shape, alone = measured.variances
+    model = shape + fitter.imprecision_variance(per_shift, per_blur, width_change)
+    fitted = slice(fitter.first_guest)
+
+    def in_table_order(of_placed: Floats) -> Floats:
+        values = np.full(fitter.table.mz.size, np.nan)
+        values[fitter.placed.ion] = of_placed
+        return values
+
     flags = np.full(fitter.table.mz.size, IonFlag.NOT_MEASURED, np.uint8)
     flags[fitter.placed.ion] = measured.flags | fitter.unresolved(rate, counting + model, counting, alone)
-    unit_mass, moment = measured.unit_signals
-    return Rates(
-        measured.seconds,
-        table[0],
-        table[1],
-        table[2],
-        flags,
-        table[3],
-        table[4],
-        unit_mass,
-        measured.unit_variance,
-        moment,
+    rates = Rates(
+        seconds=measured.seconds,
+        ion=in_table_order(rate)[fitted],
+        ion_counting_variance=in_table_order(counting)[fitted],
+        ion_model_variance=in_table_order(model)[fitted],
+        ion_flags=flags[fitted],
+        ion_separation=in_table_order(fitter.separation)[fitted],
+        ion_resolving_power=in_table_order(1e6 * fitter.bins_per_ppm / fitter.placed.fwhm)[fitted],
+        unit_mass=measured.unit_signals[0],
+        unit_mass_variance=measured.unit_variance,
+        unit_mass_excess_moment=measured.unit_signals[1],
     )
+    return rates, fitter.guest_rates(in_table_order(rate), in_table_order(np.sqrt(counting + model)))
 
 
 def join_means(parts: Sequence[Means]) -> Means:
-    """One interval from the parts before and after a retune."""
-    return Means(*(_join([rates for part in parts if (rates := getattr(part, name))]) for name in vars(Means())))
+    """One interval from the parts before and after a retune. The guests are those of the longest."""
+    with_sample = [part for part in parts if part.sample]
+    longest = max(with_sample, key=lambda part: part.sample.seconds if part.sample else 0.0, default=Means())
+    return Means(
+        sample=_join([part.sample for part in parts if part.sample]),
+        background=_join([part.background for part in parts if part.background]),
+        difference=_join([part.difference for part in parts if part.difference]),
+        guests=longest.guests,
+    )
 
 
 def _join(parts: list[Rates]) -> Rates | None:

@@ -13,8 +13,9 @@ from tofstream.analysis.peaks.noise import NoiseMeter, NoiseRates, SavedNoiseMet
 from tofstream.analysis.vocabulary.records import Floats, State
 from tofstream.kernels.jit import Indices
 
-from .learning import ModelVersion, SummedCells, learn
+from .learning import ModelVersion, learn
 from .rolling_sum import RollingSum
+from .sum_fit import SummedCells
 
 # With this many ions behind it, the shape is good to about 1 %.
 _IONS_TO_SETTLE = 2e4
@@ -114,8 +115,8 @@ class Learner:
         method = self._method
         rolling = self._sum
         noise = self.noise.over(rolling.seconds)
-        summed = SummedCells(self.grid, rolling.cells, rolling.seconds, rolling.spectra, noise, rolling.saturated)
-        self.version: ModelVersion = learn(method, summed, start, self._library_matches, rounds)
+        summed = SummedCells(self.grid, rolling.cells, rolling.seconds, rolling.spectra, noise)
+        self.version: ModelVersion = learn(method, summed, rolling.saturated, start, self._library_matches, rounds)
         self._ions_learned = float(self.version.summed.fit.area.sum()) + self.noise.factor
         self._ions = self._ions_learned
         self._spectra_learned = self._spectra_seen

@@ -6,10 +6,9 @@ import numpy as np
 
 from tofstream.analysis.calibration.regression import Positions
 from tofstream.analysis.method.method import Method
-from tofstream.analysis.peaks.baseline import plan_baseline
-from tofstream.analysis.peaks.basis import PlacedIons, place_ions
+from tofstream.analysis.peaks.examination import Leeway, examine
 from tofstream.analysis.peaks.fitter import Fitter
-from tofstream.analysis.peaks.grid import Grid
+from tofstream.analysis.peaks.guests import NONE_UNLISTED
 from tofstream.analysis.peaks.model import OwnShape, PeakModel
 from tofstream.analysis.peaks.references import (
     SIGNIFICANCE_NEEDED,
@@ -21,35 +20,20 @@ from tofstream.analysis.peaks.references import (
 from tofstream.analysis.peaks.shape_fit import fit_shape
 from tofstream.analysis.peaks.unit_mass import UnitMasses
 from tofstream.analysis.peaks.width import WidthLaw, fit_width_law
-from tofstream.analysis.vocabulary.isotopes import IonTable
 from tofstream.analysis.vocabulary.mass_axis import Calibration
 from tofstream.analysis.vocabulary.peak_shape import PeakShape
-from tofstream.analysis.vocabulary.records import Floats
-from tofstream.analysis.vocabulary.settings import UncertaintySettings
-from tofstream.kernels.baseline import Noise
+from tofstream.analysis.vocabulary.records import CalibrantState
 from tofstream.kernels.drift import Anchors
 from tofstream.kernels.jit import Indices, Mask
 from tofstream.kernels.judgement import DOMINANT_SHARE
 
 from .anchors import make_anchors
+from .axis import learn_axis
 from .calibrants import FAR_BEYOND, MISSHAPEN, Judgement, judge_calibrants
+from .completion import complete, distant_guests, with_blend_errors
+from .sum_fit import SumFitter, SummedCells, distrust_misfits, fit_sum
 
 _SMALLEST_SHAPE_ERROR = 0.001
-_SLIGHT_MISFIT = 0.05
-_FLANK_SHARE = 0.3
-_SUM_PASSES = 4
-
-
-@dataclass(frozen=True, eq=False)
-class SummedCells:
-    """A sum of spectra as a fit takes it. The cells are in ions."""
-
-    grid: Grid
-    cells: Floats
-    seconds: float
-    spectra: float
-    noise: Noise
-    saturated: Mask  # for each fitted ion: clipped in more than a few of the spectra
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +47,8 @@ class ModelVersion:
     calibrant_references: list[Reference | None]
     anchors: Anchors
     shape_ions: float  # how many ions the shape rests on
+    axis_points: Positions  # the peaks that the axis's curve rests on
+    leeway: Leeway
 
     @property
     def fitter(self) -> Fitter:
@@ -79,72 +65,92 @@ def pinned_width(method: Method, law: Calibration) -> WidthLaw | None:
 
 
 def learn(
-    method: Method, rolling: SummedCells, start: PeakModel | Fitter, support: Positions, rounds: int
+    method: Method, rolling: SummedCells, saturated: Mask, start: PeakModel | Fitter, support: Positions, rounds: int
 ) -> ModelVersion:
-    """Each round fits the sum, measures its best peaks freely, and improves the model from them."""
-    if isinstance(start, Fitter):
-        summed = fit_sum(start, rolling)
-    else:
-        summed = fit_with_model(method.table, method.settings.uncertainty, rolling, start)
+    """A new version from the rolling sum: first the law, width and shape, then the axis's curve, then the guests.
+
+    `saturated` marks the fitted ions that were clipped, and `support` holds the library's matches of the first lock.
+    """
+    settings = method.settings
+    sums = SumFitter(method.table, settings.uncertainty, rolling)
+    summed = fit_sum(start, rolling) if isinstance(start, Fitter) else sums.first_fit(start)
+    guests = summed.fitter.model.guests if settings.peaks.guests else NONE_UNLISTED
+    # Compensation reads the unlisted peaks off the residual.
+    distant = distant_guests(summed) if guests.mz.size and not settings.calibration.compensate else NONE_UNLISTED
+    if distant.mz.size < summed.fitter.model.guests.mz.size:
+        summed = sums.refit(replace(summed.fitter.model, guests=distant), summed)
     for _ in range(rounds):
-        model, calibrants = summed.fitter.model, _placed_calibrants(method, summed.fitter.placed)
-        wanted = np.union1d(choose_references(summed), calibrants[calibrants >= 0])
-        references = _measure(summed, wanted, calibrants, model.shape)
-        _, typical = _fit_widths(summed, references, rolling)
-        shape = method.pinned_shape or (fit_shape(summed, typical) if typical else model.shape)
-        if shape is not model.shape:
-            references = _measure(summed, wanted, calibrants, shape)
-        width, typical = _fit_widths(summed, references, rolling)
-        measured = [references.get(placed) for placed in calibrants]
-        saturated = rolling.saturated[method.calibrant_index]
-        judgement = judge_calibrants(
-            summed, measured, calibrants >= 0, saturated, width, support, method.settings.calibration
-        )
-        shape_ions = sum(reference.area for reference in typical) / rolling.noise.factor
-        shape_error = (
-            _shape_error(typical, np.inf if method.pinned_shape else shape_ions) if typical else model.shape_error
-        )
-        model = PeakModel(judgement.fit, pinned_width(method, judgement.fit.law) or width, shape, shape_error)
-        model = replace(model, own_shapes=_own_shapes(summed, references, model))
-        summed = _rebuild(method.table, method.settings.uncertainty, rolling, model, summed)
+        model, judgement, shape_ions = _improved_model(method, summed, saturated, support)
+        summed = sums.refit(model, summed)
 
-    summed = _distrust_misfits(summed, rolling)
-    anchors = make_anchors(summed, _placed_calibrants(method, summed.fitter.placed), measured, judgement.states)
-    unit_masses = UnitMasses(summed.fitter, method.settings.ions.unit_masses)
-    return ModelVersion(summed, rolling.seconds, unit_masses, judgement, measured, anchors, shape_ions)
+    is_trusted = np.array([state == CalibrantState.USED for state in judgement.states])
+    axis = learn_axis(sums, summed, method.calibrant_index[is_trusted])
+    summed = axis.summed
+    if distant.mz.size < guests.mz.size:
+        summed = sums.refit(replace(summed.fitter.model, guests=guests), summed)
+    if settings.peaks.guests:
+        summed, found = complete(sums, summed, axis.leeway)
+    else:
+        found = examine(summed, rolling.seconds, axis.leeway)
+    summed = with_blend_errors(sums, distrust_misfits(summed, rolling), found)
+
+    calibrants = _placed_calibrants(method, summed.fitter)
+    references = _measure(summed, calibrants[calibrants >= 0], calibrants, summed.fitter.model.shape)
+    measured = [references.get(placed) for placed in calibrants]
+    return ModelVersion(
+        summed=summed,
+        seconds=rolling.seconds,
+        unit_masses=UnitMasses(summed.fitter, settings.ions.unit_masses),
+        judgement=judgement,
+        calibrant_references=measured,
+        anchors=make_anchors(summed, calibrants, measured, judgement.states),
+        shape_ions=shape_ions,
+        axis_points=axis.points,
+        leeway=axis.leeway,
+    )
 
 
-def _placed_calibrants(method: Method, placed: PlacedIons) -> Indices:
-    place = np.full(len(method.fitted), -1)
-    place[placed.ion] = np.arange(placed.ion.size)
+def _improved_model(
+    method: Method, summed: SummedFit, saturated: Mask, support: Positions
+) -> tuple[PeakModel, Judgement, float]:
+    """From free measurements of the best peaks. With the calibrants' judgement and the ions behind the shape."""
+    model = summed.fitter.model
+    calibrants = _placed_calibrants(method, summed.fitter)
+    wanted = np.union1d(choose_references(summed), calibrants[calibrants >= 0])
+    references = _measure(summed, wanted, calibrants, model.shape)
+    _, typical = _fit_widths(summed, references, saturated)
+    shape = method.pinned_shape or (fit_shape(summed, typical) if typical else model.shape)
+    if shape is not model.shape:
+        references = _measure(summed, wanted, calibrants, shape)
+    width, typical = _fit_widths(summed, references, saturated)
+    measured = [references.get(placed) for placed in calibrants]
+    judgement = judge_calibrants(
+        summed,
+        measured,
+        calibrants >= 0,
+        saturated[method.calibrant_index],
+        width,
+        support,
+        method.settings.calibration,
+    )
+    shape_ions = sum(reference.area for reference in typical) / summed.noise.factor
+    shape_error = model.shape_error
+    if typical:
+        shape_error = _shape_error(typical, np.inf if method.pinned_shape else shape_ions)
+    improved = PeakModel(
+        calibration=judgement.fit.through(model.calibration),
+        width=pinned_width(method, judgement.fit.law) or width,
+        shape=shape,
+        shape_error=shape_error,
+        guests=model.guests,
+    )
+    return replace(improved, own_shapes=_own_shapes(summed, references, improved)), judgement, shape_ions
+
+
+def _placed_calibrants(method: Method, fitter: Fitter) -> Indices:
+    place = np.full(fitter.table.mz.size, -1)
+    place[fitter.placed.ion] = np.arange(fitter.placed.ion.size)
     return place[method.calibrant_index]
-
-
-def fit_sum(fitter: Fitter, rolling: SummedCells) -> SummedFit:
-    fit = fitter.fit(rolling.cells, rolling.noise, _SUM_PASSES)
-    variance = fit.counting_variance + fit.shape_variance + fitter.imprecision_variance(fit.per_shift, fit.per_blur)
-    return SummedFit(fitter, rolling.cells, rolling.noise, fit, np.sqrt(variance))
-
-
-def fit_with_model(table: IonTable, settings: UncertaintySettings, rolling: SummedCells, model: PeakModel) -> SummedFit:
-    return _rebuild(table, settings, rolling, model, _rebuild(table, settings, rolling, model, None))
-
-
-def _rebuild(
-    table: IonTable, settings: UncertaintySettings, rolling: SummedCells, model: PeakModel, earlier: SummedFit | None
-) -> SummedFit:
-    """A fitter for a new model. The earlier fit tells which tails matter and where the baseline shows."""
-    grid, prominence, peaks = rolling.grid, np.zeros(table.mz.size), np.zeros(rolling.cells.size)
-    if earlier is not None:
-        ions, peaks = earlier.fitter.placed, earlier.fit.peaks
-        cell = np.searchsorted(grid.edges, ions.centre) - 1
-        level = np.abs(earlier.fit.baseline[cell]) / grid.bins[cell]
-        noise = np.sqrt(rolling.noise.factor * (level * ions.fwhm + rolling.noise.factor))
-        prominence[ions.ion] = 0.1 * earlier.fit.area / noise
-    placed = place_ions(table, model, grid, prominence)
-    cell_fwhm = model.width.fwhm_bins(model.calibration.law.mz(grid.centres))
-    plan = plan_baseline(grid, cell_fwhm, placed, rolling.cells, peaks, rolling.noise, rolling.spectra)
-    return fit_sum(Fitter(table, model, grid, placed, plan, settings), rolling)
 
 
 def _measure(summed: SummedFit, wanted: Indices, calibrants: Indices, shape: PeakShape) -> dict[int, Reference]:
@@ -153,15 +159,13 @@ def _measure(summed: SummedFit, wanted: Indices, calibrants: Indices, shape: Pea
 
 
 def _fit_widths(
-    summed: SummedFit, references: dict[int, Reference], rolling: SummedCells
+    summed: SummedFit, references: dict[int, Reference], saturated: Mask
 ) -> tuple[WidthLaw, list[Reference]]:
     """The width law, and the peaks that are typical: neither blended, shouldered, saturated nor of their own shape."""
     usable = [
         reference
         for reference in references.values()
-        if reference.significance > SIGNIFICANCE_NEEDED
-        and reference.share > 0.5
-        and not rolling.saturated[reference.ion]
+        if reference.significance > SIGNIFICANCE_NEEDED and reference.share > 0.5 and not saturated[reference.ion]
     ]
     # A shoulder shows as a worse fit than the other strong peaks have.
     shoulder = max(3 * _usual_misfit(usable), 0.01)
@@ -197,42 +201,8 @@ def _own_shapes(summed: SummedFit, references: dict[int, Reference], model: Peak
         odd_width = abs(ratio - 1) > 0.03 + 4 * reference.fwhm_relative_sigma
         odd_shape = reference.misfit > 0.01 + 2 * model.shape_error
         if reference.area > DOMINANT_SHARE * summed.fit.area.sum() and (odd_width or odd_shape):
-            shift = reference.centre - model.calibration.law.bin(reference.mz)
+            shift = reference.centre - float(model.calibration.bin(mz))
             own[reference.ion] = OwnShape(
                 float(np.clip(shift, -reference.fwhm / 4, reference.fwhm / 4)), ratio, reference.misfit
             )
     return own
-
-
-def _distrust_misfits(summed: SummedFit, rolling: SummedCells) -> SummedFit:
-    """Give less weight to the flanks where the sum shows what the model lacks: ringing, or an unlisted neighbour.
-
-    The cores keep their weight, or the fit would sink to the lower envelope of any peak that it does not match.
-    Where the misfit is slight, or the peak has its own shape, all the signal is taken to be the listed ions'.
-    """
-    fitter, fit = summed.fitter, summed.fit
-    placed, model = fitter.placed, fitter.model
-    usual = np.full(summed.cells.size, model.shape_error**2)
-    flank = ~fitter.grid.near(placed.centre, 0.6 * placed.fwhm)
-    misfit = np.where(fit.misfit < _SLIGHT_MISFIT, fit.misfit, 0.0)
-    for ion, own in model.own_shapes.items():
-        misfit[placed.group[placed.ion == ion]] = max(own.misfit, model.shape_error)
-    first, stop = placed.basis.group_first_cell, placed.basis.group_stop_cell
-    group = np.repeat(np.arange(first.size), stop - first)
-    cell = np.arange(group.size) + np.repeat(stop - np.cumsum(stop - first), stop - first)
-    top = np.full(first.size, 1e-30)
-    np.maximum.at(top, group, fit.peaks[cell])
-    # Variance in proportion to the signal, as for counts, makes the fitted area equal the summed one. Without some
-    # of it the far flanks would steer the fit of a long sum.
-    usual[cell] += (_FLANK_SHARE * model.shape_error**2 + misfit[group] ** 2) / np.maximum(
-        fit.peaks[cell] / top[group], 1e-4
-    )
-    flank[cell[misfit[group] > 0]] = False
-    noise = np.sqrt(summed.counting_variance(slice(None), fit.baseline + fit.peaks))
-    for _ in range(2):
-        surplus = flank * np.maximum(summed.cells - summed.fit.baseline - summed.fit.peaks - 4 * noise, 0.0)
-        placed.basis.relative_variance[: usual.size] = (
-            usual + np.minimum(surplus / np.maximum(summed.fit.peaks, noise), 30.0) ** 2
-        )
-        summed = fit_sum(fitter, rolling)
-    return summed

@@ -4,7 +4,7 @@ import numpy as np
 
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.peaks.fitter import Fit, Fitter
-from tofstream.analysis.vocabulary.records import WORST_FITS, FitPicture, Floats, ModelReport
+from tofstream.analysis.vocabulary.records import AXIS_MZ, WORST_FITS, AxisResiduals, FitPicture, Floats, ModelReport
 
 from .learning import ModelVersion
 
@@ -28,6 +28,7 @@ def report_model(method: Method, learned: ModelVersion, version: int, time: floa
     # Among equally good fits, show those with the most signal.
     area = np.bincount(fitter.placed.group, summed.fit.area, summed.fit.misfit.size)
     worst = np.lexsort((-area, -summed.fit.misfit))[:WORST_FITS]
+    ions, guests = fitter.ion_rates(summed.fit, seconds, listed)
     return ModelReport(
         version=version,
         time=time,
@@ -43,8 +44,26 @@ def report_model(method: Method, learned: ModelVersion, version: int, time: floa
         calibrant_resolving_power=np.array(resolving_power),
         ion_separation=separation[:listed],
         ion_group=group[:listed],
-        ions=fitter.ion_rates(summed.fit, seconds, listed),
+        ions=ions,
+        guests=guests,
+        axis=_axis_residuals(learned),
         worst_fits=tuple(picture_of(fitter, summed.cells, summed.fit, int(g), seconds, listed) for g in worst),
+    )
+
+
+def _axis_residuals(learned: ModelVersion) -> AxisResiduals:
+    calibration = learned.fitter.model.calibration
+    law = calibration.law
+    points = learned.axis_points
+    lightest, heaviest = law.mz(learned.fitter.grid.edges[[0, -1]])
+    inside = (lightest <= AXIS_MZ) & (heaviest >= AXIS_MZ)
+    curve_ppm = np.zeros(AXIS_MZ.size) if calibration.curve is None else calibration.curve.ppm
+    return AxisResiduals(
+        curve_ppm=np.where(inside, curve_ppm, np.nan),
+        sigma_ppm=np.where(inside, calibration.sigma_bins(AXIS_MZ) / law.bins_per_ppm(AXIS_MZ), np.nan),
+        point_mz=points.mz,
+        point_ppm=1e6 * (law.mz(points.bin) / points.mz - 1),
+        point_sigma_ppm=points.sigma_bins / law.bins_per_ppm(points.mz),
     )
 
 
@@ -54,17 +73,17 @@ def picture_of(fitter: Fitter, data: Floats, fit: Fit, group: int, seconds: floa
     members = np.flatnonzero(placed.group == group)
     lightest, heaviest = placed.centre[members[[0, -1]]]
     cells = fitter.grid.window((lightest + heaviest) / 2, (heaviest - lightest) / 2 + 3.5 * placed.fwhm[members[0]])
-    edges_mz = fitter.model.calibration.law.mz(fitter.grid.edges[cells.start : cells.stop + 1])
+    edges_mz = fitter.model.calibration.mz(fitter.grid.edges[cells.start : cells.stop + 1])
     per_th_second = 1 / (np.maximum(np.diff(edges_mz), 1e-12) * seconds)
+    members = members[np.argsort(-fit.area[members])]
+    curves = fit.area[members, None] * placed.own_peaks(members, cells) * per_th_second
+    by_ion = dict(zip(placed.ion[members].tolist(), curves, strict=True))
     return FitPicture(
         misfit=float(fit.misfit[group]),
         mz=edges_mz[:-1] + np.diff(edges_mz) / 2,
         data=data[cells] * per_th_second,
         baseline=fit.baseline[cells] * per_th_second,
         model=(fit.baseline + fit.peaks)[cells] * per_th_second,
-        components={
-            int(placed.ion[k]): fit.area[k] * placed.own_peaks(np.array([k]), cells)[0] * per_th_second
-            for k in members[np.argsort(-fit.area[members])]
-            if placed.ion[k] < listed
-        },
+        components={ion: curve for ion, curve in by_ion.items() if ion < listed},
+        guests={float(fitter.table.mz[ion]): curve for ion, curve in by_ion.items() if ion >= fitter.first_guest},
     )

@@ -78,7 +78,11 @@ def _saturated_ions(method: Method, signal: Signal, tuning: Tuning, fit: Fit) ->
         first = np.searchsorted(signal.saturated_bins, centres - 1.5 * placed.fwhm)
         stop = np.searchsorted(signal.saturated_bins, centres + 1.5 * placed.fwhm)
         clipped = np.union1d(clipped, np.flatnonzero(stop > first))
-    return placed.ion[clipped] if clipped.size else clipped
+    if not clipped.size:
+        return clipped
+    # A clipped guest is most often a reagent ion, which casts no doubt on the spectrum.
+    ions = placed.ion[clipped]
+    return ions[ions < tuning.fitter.first_guest]
 
 
 def _fitted_row(
@@ -95,7 +99,7 @@ def _fitted_row(
     version = tuning.learner.version
     listed = len(method.ions)
     unsteadiness = tuning.drift.unsteadiness
-    ions = version.fitter.ion_rates(fit, spectrum.duration, listed, unsteadiness)
+    ions, guests = version.fitter.ion_rates(fit, spectrum.duration, listed, unsteadiness)
     if saturated.size or signal.saturated_bins.size:
         flags |= Flag.SATURATED
         ions.flags[saturated[saturated < listed]] |= np.uint8(IonFlag.SATURATED)
@@ -129,4 +133,5 @@ def _fitted_row(
         ions=ions,
         unit_mass_rate=(version.unit_masses.sums(cells, fit) / spectrum.duration).astype(np.float32),
         aux=spectrum.aux,
+        guests=guests,
     )

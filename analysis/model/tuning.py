@@ -87,5 +87,5 @@ class Tuning:
         usual_fwhm = fitter.model.width.fwhm_bins(fitter.table.mz[fitter.placed.ion])
         before = np.searchsorted(grid.edges[1:-1], fitter.placed.centre - usual_fwhm)
         after = np.searchsorted(grid.edges[1:-1], fitter.placed.centre + usual_fwhm)
-        widest = np.maximum(grid.bins[before], grid.bins[after])
-        return bool((widest > np.maximum(0.6 * usual_fwhm, 1.5)).any())
+        is_coarse = np.maximum(grid.bins[before], grid.bins[after]) > np.maximum(0.6 * usual_fwhm, 1.5)
+        return bool(is_coarse[fitter.placed.ion < fitter.first_guest].any())

@@ -108,7 +108,7 @@ def place_ions(table: IonTable, model: PeakModel, grid: Grid, prominence: Floats
         fwhm=windows.fwhm,
         group=groups.of_ion,
         beside_cut=groups.beside_cut,
-        basis=_make_basis(model, grid, groups, peaks, segments),
+        basis=_make_basis(model, grid, groups, peaks, segments, table.isotope_error[windows.ion]),
         segment_ion=segments.ion,
         segment_mz=np.bincount(segments.of_peak, peaks.ratio * peaks.mz, segments.ion.size) / segment_ratio,
         segment_ratio=segment_ratio,
@@ -170,7 +170,7 @@ def _list_peaks(
     tied_mz = table.tied_mz[tied]
     owner = np.concatenate([np.arange(ion.size), placed_of[table.tied_parent[tied]]])
     ratio = np.concatenate([np.ones(ion.size), table.tied_ratio[tied]])
-    centre = np.concatenate([windows.centre, model.calibration.law.bin(tied_mz)])
+    centre = np.concatenate([windows.centre, model.calibration.bin(tied_mz)])
     fwhm = np.concatenate([windows.fwhm, model.width.fwhm_bins(tied_mz)])
 
     reach_before, reach_after = _reaches(model, ratio, ratio * prominence[ion[owner]])
@@ -224,7 +224,9 @@ def _link_groups(grid: Grid, groups: _Groups, peaks: _Peaks, segments: _Segments
     return np.searchsorted(group, np.arange(groups.first_cell.size + 1)), links
 
 
-def _make_basis(model: PeakModel, grid: Grid, groups: _Groups, peaks: _Peaks, segments: _Segments) -> Basis:
+def _make_basis(
+    model: PeakModel, grid: Grid, groups: _Groups, peaks: _Peaks, segments: _Segments, isotope_error: Floats
+) -> Basis:
     values = np.zeros(segments.value_start[-1], np.float32)
     lay_peaks(
         model.shape.tables,
@@ -250,6 +252,7 @@ def _make_basis(model: PeakModel, grid: Grid, groups: _Groups, peaks: _Peaks, se
         ion_value_start=segments.value_start[segments.ion_start],
         ion_shift=segments.shift[own_segment],
         ion_stop_cell=segments.stop_cell[own_segment],
+        ion_isotope_error=isotope_error,
         group_ion_start=groups.ion_start,
         group_first_cell=groups.first_cell,
         group_stop_cell=groups.stop_cell,

@@ -1,11 +1,13 @@
 """Ion areas, their errors and their flags, for one spectrum or for a sum."""
 
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from tofstream.analysis.vocabulary.isotopes import IonTable
-from tofstream.analysis.vocabulary.records import Bytes, Floats, IonFlag, IonRates
+from tofstream.analysis.vocabulary.records import NO_GUESTS, Bytes, Floats, GuestRates, IonFlag, IonRates, Singles
 from tofstream.analysis.vocabulary.settings import UncertaintySettings
 from tofstream.kernels import fit_errors as kernels
 from tofstream.kernels import judgement
@@ -79,19 +81,12 @@ class Fitter:
         self.grid = grid
         self.placed = placed
         self.plan = plan
+        self.first_guest = table.mz.size - model.guests.mz.size  # in the table
         mz = table.mz[placed.ion]
         self.bins_per_ppm = model.calibration.law.bins_per_ppm(mz)
         gaps = np.diff(placed.centre, prepend=-np.inf, append=np.inf) if placed.ion.size else np.ones(1)
         self.separation = np.minimum(gaps[:-1], gaps[1:]) / (placed.fwhm / 2)  # in half-widths
-        self._position_is_set = settings.position_ppm is not None
-        if settings.position_ppm is None:
-            position_sigma = model.calibration.sigma_bins(mz)
-        else:
-            position_sigma = settings.position_ppm * self.bins_per_ppm
-        if settings.width_percent is None:
-            width_error = model.width.error(mz)
-        else:
-            width_error = np.full(mz.size, settings.width_percent / 100)
+        self.settings = settings
         first_cell = placed.basis.group_first_cell[placed.group]
         self._precision = Precision(
             ion=placed.ion,
@@ -99,12 +94,24 @@ class Fitter:
             fwhm=placed.fwhm,
             bins_per_ppm=self.bins_per_ppm,
             separation=self.separation,
-            position_variance=position_sigma**2,
-            width_variance=width_error**2,
+            position_variance=self.position_sigma_bins(mz) ** 2,
+            width_variance=self.width_error(mz) ** 2,
             first_cell=first_cell,
             first_cell_bins=grid.bins[first_cell],
         )
         self._neighbourhoods = self._find_neighbourhoods(mz)
+
+    def position_sigma_bins(self, mz: Floats) -> Floats:
+        """As the station sets it, or else as it was learned."""
+        if self.settings.position_ppm is None:
+            return self.model.calibration.sigma_bins(mz)
+        return self.settings.position_ppm * self.model.calibration.law.bins_per_ppm(mz)
+
+    def width_error(self, mz: Floats) -> Floats:
+        """Relative; as the station sets it, or else as it was learned."""
+        if self.settings.width_percent is None:
+            return self.model.width.error(mz)
+        return np.full(mz.size, self.settings.width_percent / 100)
 
     def _find_neighbourhoods(self, mz: Floats) -> Neighbourhoods:
         model = self.model
@@ -125,6 +132,7 @@ class Fitter:
             near_first=np.searchsorted(placed.centre, placed.centre - _DOMINANT_REACH_FWHM * placed.fwhm),
             near_stop=np.searchsorted(placed.centre, placed.centre + _DOMINANT_REACH_FWHM * placed.fwhm),
             own_misfit=own_misfit,
+            blend_error=np.zeros(placed.ion.size),
             fixed_flags=flags,
             area_variance=model.shape_error**2 + (0.7 * model.shape.area_beyond_reach) ** 2,
         )
@@ -144,6 +152,24 @@ class Fitter:
         stop[:-1] = np.minimum(stop[:-1], border)
         return np.minimum(first, basis.group_first_cell), np.maximum(stop, basis.group_stop_cell)
 
+    @property
+    def blend_error(self) -> Floats:
+        """For each placed ion: what unlisted neighbours leave in doubt, as a share of its group's area."""
+        return self._neighbourhoods.blend_error
+
+    def with_blend_errors(self, fit: Fit, variance: Floats) -> "Fitter":
+        """A fitter that adds `variance` to each placed ion's area in `fit`, and in proportion in any other fit."""
+        group_area = np.bincount(self.placed.group, fit.area_in_peaks)[self.placed.group]
+        share = np.minimum(np.sqrt(variance) / np.maximum(group_area, fit.noise.factor), 1.0)
+        share = np.maximum(share, self.blend_error)
+        # An ion with a hidden neighbour is crowded, whatever the list says.
+        separation = self._precision.separation
+        separation = np.where(variance > fit.counting_variance, np.minimum(separation, 1.0), separation)
+        doubting = copy(self)
+        doubting._neighbourhoods = self._neighbourhoods._replace(blend_error=share)
+        doubting._precision = self._precision._replace(separation=separation)
+        return doubting
+
     def fit(self, cells: Floats, noise: Noise, passes: int = 2) -> Fit:
         """Fit the ions in each cell of the grid. Each pass subtracts the isotopes and tails that the last one found."""
         ions, groups, peaks, baseline = fit_groups(cells, self.placed.basis, self.plan, noise, passes)
@@ -158,18 +184,39 @@ class Fitter:
 
     def unresolved(self, area: Floats, variance: Floats, counting: Floats, if_alone: Floats) -> Bytes:
         """For each placed ion, the UNRESOLVED flag if its neighbours leave its area less precise than 25 %."""
-        return judgement.unresolved(area, variance, counting, if_alone, self.separation)
+        return judgement.unresolved(area, variance, counting, if_alone, self._precision.separation)
 
     def variance_if_alone(self, fit: Fit) -> Floats:
         """The counting variance of each placed ion's area if it had no neighbours, in ions squared."""
         return judgement.variance_if_alone(fit.area, fit.baseline, self._precision, fit.noise)
 
-    def ion_rates(self, fit: Fit, seconds: float, listed: int, more: Unsteadiness = _STEADY) -> IonRates:
-        """Ions/s of the first `listed` ions of the table, in its order, for a fit of `seconds` of signal."""
-        if self._position_is_set:
+    def ion_rates(
+        self, fit: Fit, seconds: float, listed: int, more: Unsteadiness = _STEADY
+    ) -> tuple[IonRates, GuestRates]:
+        """Ions/s of the first `listed` ions of the table and of the guests, for a fit of `seconds` of signal."""
+        if self.settings.position_ppm is not None:
             more = Unsteadiness(width_change=more.width_change)
-        return IonRates(
-            *judgement.ion_rates(
-                fit.ions, fit.flags, fit.baseline, self._precision, fit.noise, more, float(seconds), listed
-            )
+        has_guests = self.first_guest < self.table.mz.size
+        count = self.table.mz.size if has_guests else listed
+        table = judgement.ion_rates(
+            fit.ions, fit.flags, fit.baseline, self._precision, fit.noise, more, float(seconds), count
         )
+        rates = IonRates(*table)
+        if not has_guests:
+            return rates, NO_GUESTS
+        of_listed = IonRates(**{name: column[:listed].copy() for name, column in vars(rates).items()})
+        return of_listed, self.guest_rates(rates.rate, rates.sigma)
+
+    def guest_rates(self, rate: Floats | Singles, sigma: Floats | Singles) -> GuestRates:
+        """From the ions/s of the whole table."""
+        guests = self.model.guests
+        own = slice(self.first_guest, None)
+        return GuestRates(
+            guests.number, guests.mz, self._guest_sigma_ppm, rate[own].astype(np.float32), sigma[own].astype(np.float32)
+        )
+
+    @cached_property
+    def _guest_sigma_ppm(self) -> Floats:
+        mz = self.model.guests.mz
+        of_axis = self.model.calibration.sigma_bins(mz) / self.model.calibration.law.bins_per_ppm(mz)
+        return np.hypot(1e6 * self.model.guests.mz_sigma / mz, of_axis)

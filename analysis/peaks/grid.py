@@ -1,7 +1,7 @@
 """The cells into which every spectrum is summed once its drift is known.
 
 Cells are fixed in m/z, so sums over time do not broaden and peak shapes need not be evaluated again. They are fine
-near the listed peaks and coarse elsewhere.
+near the listed peaks, just fine enough for a fit wherever an unlisted one may lie, and coarse between the masses.
 """
 
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS, largest_defect_th
 from tofstream.analysis.vocabulary.mass_axis import Calibration
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.kernels.jit import Mask
@@ -17,6 +18,7 @@ from .width import WidthLaw
 
 # Cells this fine cost under 2 % of precision against single bins.
 _CELLS_PER_FWHM = 4.0
+_CELLS_PER_FWHM_FOR_GUESTS = 2.2
 FINE_REACH_FWHM = 3.5
 _LOWEST_MZ = 0.9
 
@@ -84,6 +86,10 @@ def make_grid(ranges: Floats, law: Calibration, width: WidthLaw, peak_bins: Floa
     distance = np.minimum(to_next_peak, to_last_peak)
     size = fwhm / _CELLS_PER_FWHM + 0.4 * np.maximum(distance - FINE_REACH_FWHM * fwhm, 0.0)
     coarsest = np.maximum(fwhm / 2, 0.08 * law.bins_per_th(mz))
+    nominal = np.round(mz / MZ_PER_NOMINAL_MASS)
+    beyond_ions = (np.abs(mz - nominal * MZ_PER_NOMINAL_MASS) - largest_defect_th(nominal)) * law.bins_per_th(mz)
+    for_guests = fwhm / _CELLS_PER_FWHM_FOR_GUESTS + 0.4 * np.maximum(beyond_ions - fwhm, 0.0)
+    coarsest = np.where(mz > 1.0, np.minimum(coarsest, for_guests), coarsest)
     size = np.maximum(np.minimum(size, coarsest), 1.0)
     return _grid_with(ranges, x, size)
 

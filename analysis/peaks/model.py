@@ -8,6 +8,7 @@ from tofstream.analysis.calibration.regression import CalibrationFit
 from tofstream.analysis.vocabulary.peak_shape import PeakShape
 from tofstream.analysis.vocabulary.records import Floats
 
+from .guests import NONE_UNLISTED, Guests
 from .width import WidthLaw
 
 
@@ -22,17 +23,18 @@ class OwnShape:
 
 @dataclass(frozen=True, eq=False)
 class PeakModel:
-    """The mass axis, the widths and the peak shape."""
+    """The mass axis, the widths, the peak shape, and the peaks that the list lacks."""
 
     calibration: CalibrationFit
     width: WidthLaw
     shape: PeakShape
     shape_error: float  # relative error of the modelled signal in one cell
     own_shapes: dict[int, OwnShape] = field(default_factory=dict)  # by ion
+    guests: Guests = NONE_UNLISTED
 
     def place(self, mz: Floats) -> tuple[Floats, Floats]:
         """The centre and the FWHM, both in bins, of each fitted ion. `mz` is the IonTable's."""
-        centre = self.calibration.law.bin(mz)
+        centre = self.calibration.bin(mz)
         fwhm = self.width.fwhm_bins(mz)
         for ion, own in self.own_shapes.items():
             centre[ion] += own.shift_bins

@@ -85,7 +85,8 @@ def choose_references(summed: SummedFit) -> Indices:
     own = fit.area * summed.fitter.model.shape.density.max() * summed.fitter.grid.bins[cell] / placed.fwhm
     sigma_if_alone = np.sqrt(summed.fitter.variance_if_alone(fit))
     strength = np.minimum(fit.area / sigma_if_alone, 300.0)
-    candidates = np.flatnonzero((strength > SIGNIFICANCE_NEEDED) & (own > 0.6 * fit.peaks[cell]))
+    is_listed = placed.ion < summed.fitter.first_guest
+    candidates = np.flatnonzero(is_listed & (strength > SIGNIFICANCE_NEEDED) & (own > 0.6 * fit.peaks[cell]))
     if not candidates.size:
         return candidates
     crowding = _crowding(summed, candidates)

@@ -7,9 +7,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+import numpy as np
 from molmass import ELECTRON, ELEMENTS, Formula, FormulaError
 
 from .errors import UserError
+from .records import Floats
 
 Nuclide = tuple[str, int]  # element and mass number
 Atoms = tuple[tuple[Nuclide, int], ...]
@@ -43,6 +45,11 @@ class Ion:
     def identity(self) -> object:
         """Equal for two spellings of the same ion."""
         return (self.atoms, self.charge) if self.atoms else (self.mz, self.charge)
+
+
+def largest_defect_th(nominal_mass: Floats) -> Floats:
+    """No singly charged ion lies further from `nominal_mass * MZ_PER_NOMINAL_MASS` than this."""
+    return np.minimum(0.03 + 0.0014 * nominal_mass, 0.5)
 
 
 def name_alike(ions: Sequence[Ion], known: Iterable[Ion]) -> tuple[Ion, ...]:

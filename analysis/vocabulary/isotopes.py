@@ -14,6 +14,8 @@ from .ions import Atoms, Ion, commonest_isotope, mz_of
 
 # Keeps 15N2+, which lies under NO+ at 1.3e-5 of the air beam.
 _SMALLEST_RATIO = 1e-5
+# Natural isotope ratios vary by about this much.
+_NATURAL_RATIO_ERROR = 0.01
 # For estimates that need no whole pattern: 13C over 12C for each carbon atom, and their difference in mass.
 CARBON_13_RATIO = 0.0108
 CARBON_13_STEP_TH = 1.00335
@@ -27,6 +29,7 @@ class IonTable:
     tied_parent: Indices
     tied_mz: Floats
     tied_ratio: Floats  # to the parent's own peak
+    isotope_error: Floats  # for each ion: the relative error of its tied ratios
 
 
 def tie_isotopes(ions: Sequence[Ion]) -> IonTable:
@@ -41,7 +44,8 @@ def tie_isotopes(ions: Sequence[Ion]) -> IonTable:
                 claimed.add((atoms, ion.charge))
                 tied.append((index, mz_of(atoms, ion.charge), ratio))
     parent, tied_mz, tied_ratio = np.array(sorted(tied)).reshape(-1, 3).T
-    return IonTable(np.array([ion.mz for ion in ions]), parent.astype(np.int64), tied_mz, tied_ratio)
+    mz = np.array([ion.mz for ion in ions])
+    return IonTable(mz, parent.astype(np.int64), tied_mz, tied_ratio, np.full(mz.size, _NATURAL_RATIO_ERROR))
 
 
 def _fixed_elements(atoms: Atoms) -> set[str]:

@@ -1,0 +1,159 @@
+"""Completes the model for a sum: guests join, move and leave, and the blends that cannot be split widen the errors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tofstream.analysis.peaks.examination import Examination, Leeway, blend_variance, examine
+from tofstream.analysis.peaks.guests import ISOTOPE_STEPS_TH, Guests, new_guests, usual_isotopes
+from tofstream.analysis.peaks.references import SummedFit
+from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.jit import Mask
+from tofstream.kernels.judgement import DOMINANT_SHARE
+
+from .axis import CLEAR_OF_LISTED_FWHM
+from .sum_fit import SumFitter, fit_sum
+
+# Any nearer to a listed ion, a guest could as well be that ion out of place, so the ion's error covers it instead.
+_CLOSEST_FWHM = 0.3
+_CLOSEST_GUESTS_FWHM = 0.3
+_RINGING_REACH_FWHM = 12.0
+_RINGING_SHARE = 0.05
+_MOST_GUESTS = 2000
+_MOST_ROUNDS = 5
+_SETTLED_FWHM = 0.02
+_NUMBERS_PER_TH = 1e4
+
+
+def complete(sums: SumFitter, summed: SummedFit, leeway: Leeway) -> tuple[SummedFit, Examination]:
+    """The fit of the rolling sum with the guests that it needs, and its examination."""
+    found = examine(summed, sums.summed.seconds, leeway)
+    for _ in range(_MOST_ROUNDS):
+        staying, have_changed = _staying(summed, found)
+        joining = _joining(summed, found, staying)
+        if not have_changed and not joining.mz.size:
+            break
+        numbers = np.round(_NUMBERS_PER_TH * joining.mz).astype(np.int64)
+        is_free = ~np.isin(numbers, staying.number)
+        guests = staying + replace(joining, number=numbers)[is_free]
+        summed = sums.refit(replace(summed.fitter.model, guests=guests), summed)
+        found = examine(summed, sums.summed.seconds, leeway)
+    return summed, found
+
+
+def admit_passing_guests(
+    sums: SumFitter, summed: SummedFit, found: Examination, leeway: Leeway
+) -> tuple[SummedFit, Examination]:
+    """The same for an interval, whose plume the rolling sum has not seen. The model's own guests stay as they are."""
+    for _ in range(2):
+        guests = summed.fitter.model.guests
+        joining = _joining(summed, found, guests)
+        if not joining.mz.size:
+            break
+        summed = sums.refit(replace(summed.fitter.model, guests=guests + joining), summed)
+        found = examine(summed, sums.summed.seconds, leeway, guests_may_change=False)
+    return summed, found
+
+
+def with_blend_errors(sums: SumFitter, summed: SummedFit, found: Examination) -> SummedFit:
+    """The fit again, by a fitter whose errors cover what the examination left in doubt."""
+    return fit_sum(summed.fitter.with_blend_errors(summed.fit, blend_variance(summed, found)), sums.summed)
+
+
+def distant_guests(summed: SummedFit) -> Guests:
+    """Those that cannot stand in for an error of the axis or the shape. Only they stay while these are learned."""
+    fitter = summed.fitter
+    placed = fitter.placed
+    area = summed.fit.area
+    is_guest = placed.ion >= fitter.first_guest
+    centre = placed.centre[is_guest]
+    distance = np.abs(centre[:, None] - placed.centre[~is_guest]) / placed.fwhm[~is_guest]
+    share = area[is_guest, None] / np.maximum(area[~is_guest], 1e-30)
+    on_a_flank = ((distance < 1.5) & (share < 1)) | ((distance < 6) & (share < 0.1))
+    is_distant = ~((distance < CLEAR_OF_LISTED_FWHM) | on_a_flank).any(axis=1)
+    return fitter.model.guests[np.sort(placed.ion[is_guest][is_distant]) - fitter.first_guest]
+
+
+def _staying(summed: SummedFit, found: Examination) -> tuple[Guests, bool]:
+    """The guests as they were found, and whether that differs enough from the model for another round."""
+    fitter = summed.fitter
+    placed = fitter.placed
+    calibration = fitter.model.calibration
+    place = np.flatnonzero(placed.ion >= fitter.first_guest)
+    guests = fitter.model.guests[placed.ion[place] - fitter.first_guest]
+    centre = found.ions.centre[place]
+    centre_sigma = found.ions.centre_sigma[place]
+    area = np.maximum(found.ions.area[place], 1e-30)
+    fwhm = placed.fwhm[place]
+
+    mz = calibration.mz(centre)
+    usual_ratio, usual_error = usual_isotopes(mz)
+    is_measured = np.isfinite(found.guest_isotope_area[place])
+    ratio = np.where(is_measured, found.guest_isotope_area[place] / area[:, None], usual_ratio)
+    ratio = np.clip(ratio, 1e-6, usual_ratio + 4 * usual_error)
+    # An isotope that seems absent has no measured error.
+    measured_error = np.fmax(found.guest_isotope_sigma[place, 0] / area, 0.05 * usual_error[:, 0])
+    error = np.where(is_measured[:, 0], np.minimum(measured_error, usual_error[:, 0]), usual_error[:, 0])
+    mz_sigma = centre_sigma / calibration.law.bins_per_th(mz)
+    refitted = Guests(guests.number, mz, mz_sigma, ratio, np.minimum(error / ratio[:, 0], 3.0))
+
+    stays = ~found.ions.is_dropped[place] & (found.ions.area_sigma[place] > 0) & _may_be_guests(summed, centre, area)
+    stays &= _stand_apart(centre, np.where(stays, area, 0.0), fwhm)
+    has_moved = np.abs(centre - placed.centre[place]) > np.maximum(_SETTLED_FWHM * fwhm, centre_sigma)
+    has_other_isotopes = np.abs(ratio[:, 0] - guests.isotope_ratio[:, 0]) > 2 * error
+    have_changed = stays.sum() < fitter.model.guests.mz.size or (has_moved | has_other_isotopes).any()
+    return refitted[np.flatnonzero(stays)[np.argsort(mz[stays])]], bool(have_changed)
+
+
+def _joining(summed: SummedFit, found: Examination, staying: Guests) -> Guests:
+    """The new peaks that become guests, with the number 0."""
+    model = summed.fitter.model
+    new = found.new
+    mz = model.calibration.mz(new.centre)
+    fwhm = model.width.fwhm_bins(mz)
+    per_th = model.calibration.law.bins_per_th(mz)
+    joins = _may_be_guests(summed, new.centre, new.area) & _stand_apart(new.centre, new.area, fwhm)
+    joins &= _distance(new.centre, model.calibration.bin(staying.mz)) > _CLOSEST_GUESTS_FWHM * fwhm
+    # What may be the isotope of another new peak waits until that has joined.
+    ratio, error = usual_isotopes(mz)
+    parents = np.flatnonzero(joins)
+    for step, largest in zip(ISOTOPE_STEPS_TH, (ratio + 3 * error).T, strict=True):
+        is_in_place = np.abs(mz[:, None] - mz[parents] - step) < (0.5 * fwhm / per_th)[:, None]
+        joins &= ~(is_in_place & (new.area[:, None] < (largest * new.area)[parents] + 3 * new.area_sigma[:, None])).any(
+            axis=1
+        )
+    strongest = np.flatnonzero(joins)[np.argsort(-new.area[joins], kind="stable")]
+    chosen = np.sort(strongest[: max(_MOST_GUESTS - staying.mz.size, 0)])
+    return new_guests(np.zeros(chosen.size, np.int64), mz[chosen], (new.centre_sigma / per_th)[chosen])
+
+
+def _may_be_guests(summed: SummedFit, centre: Floats, area: Floats) -> Mask:
+    """Not too near a listed ion, and not where a dominant peak rings."""
+    fitter = summed.fitter
+    placed = fitter.placed
+    fwhm = fitter.model.width.fwhm_bins(fitter.model.calibration.law.mz(centre))
+    is_apart = _distance(centre, placed.centre[placed.ion < fitter.first_guest]) > _CLOSEST_FWHM * fwhm
+    dominant = np.flatnonzero(summed.fit.area > DOMINANT_SHARE * summed.fit.total_area)
+    offset_fwhm = (centre[:, None] - placed.centre[dominant]) / placed.fwhm[dominant]
+    is_small = area[:, None] < _RINGING_SHARE * summed.fit.area[dominant]
+    rings = ((np.abs(offset_fwhm) < _RINGING_REACH_FWHM) & is_small).any(axis=1)
+    possible: Mask = is_apart & ~rings & (area > 0)
+    return possible
+
+
+def _stand_apart(centre: Floats, area: Floats, fwhm: Floats) -> Mask:
+    """Of two peaks that lie too close together, only the larger."""
+    order = np.argsort(centre)
+    is_close = np.diff(centre[order]) < _CLOSEST_GUESTS_FWHM * fwhm[order[1:]]
+    smaller = np.where(area[order[1:]] < area[order[:-1]], order[1:], order[:-1])
+    apart = np.ones(centre.size, bool)
+    apart[smaller[is_close]] = False
+    return apart
+
+
+def _distance(places: Floats, ordered: Floats) -> Floats:
+    """From each place to the nearest of `ordered`."""
+    padded = np.concatenate([[-np.inf], ordered, [np.inf]])
+    after = np.searchsorted(padded, places)
+    distance: Floats = np.minimum(padded[after] - places, places - padded[after - 1])
+    return distance

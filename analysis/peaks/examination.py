@@ -1,0 +1,263 @@
+"""A fitted sum, examined one nominal mass at a time for what the model gets wrong there.
+
+The constrained fit holds positions and widths fixed. Here they are set free within their errors, and peaks are added
+where the signal still asks for them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS, largest_defect_th
+from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels import blends, free_fit
+from tofstream.kernels.jit import Indices, Mask
+from tofstream.kernels.resample import sum_between
+
+from .guests import ISOTOPE_STEPS_TH, usual_isotopes
+from .references import SummedFit
+
+# A mass's cells reach this far beyond the places where its peaks may lie.
+_MARGIN_FWHM = 2.0
+_FEWEST_CELLS = 10
+# No peak is taken to follow the common shape better than this.
+_SMALLEST_CORE_ERROR = 0.003
+_LISTED_ISOTOPE_ERROR = 0.03
+_ISOTOPE_PLACE_ERROR_TH = 0.001
+_NO_ISOTOPE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Leeway:
+    """How far the peaks of one mass may stray from the model together, beyond the stated errors of axis and width.
+
+    Both depend on the log of the ions/s at that mass, since strong peaks often have ways of their own.
+    """
+
+    log_rate: Floats
+    shift_fwhm: Floats
+    width: Floats  # relative
+
+    @classmethod
+    def even(cls, shift_fwhm: float, width: float) -> "Leeway":
+        return cls(np.zeros(1), np.array([shift_fwhm]), np.array([width]))
+
+
+@dataclass(frozen=True, eq=False)
+class FreePeaks:
+    """Peaks as the examination found them, in bins and ions."""
+
+    centre: Floats
+    centre_sigma: Floats
+    area: Floats
+    area_sigma: Floats  # 0 for a peak that could not be examined
+    hidden_variance: Floats  # what a neighbour too faint to be admitted adds to the area's
+    unlisted_distance: Floats  # to the nearest unlisted peak, in widths
+    is_dropped: Mask  # a guest that is no longer needed
+
+    @classmethod
+    def of(cls, table: Floats) -> "FreePeaks":
+        return cls(
+            centre=table[free_fit.CENTRE],
+            centre_sigma=np.sqrt(np.abs(table[free_fit.CENTRE_VARIANCE])),
+            area=np.maximum(table[free_fit.AREA], 0.0),
+            area_sigma=np.sqrt(np.abs(table[free_fit.AREA_VARIANCE])),
+            hidden_variance=table[blends.HIDDEN_VARIANCE],
+            unlisted_distance=table[blends.UNLISTED_DISTANCE],
+            is_dropped=table[blends.IS_DROPPED] > 0,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Examination:
+    ions: FreePeaks  # for each placed ion
+    new: FreePeaks
+    guest_isotope_area: Floats  # (placed ion, 2); NaN but for the guests' isotopes that were examined
+    guest_isotope_sigma: Floats
+    # For each nominal mass that was examined:
+    low_border: Floats  # bins
+    high_border: Floats
+    log_rate: Floats
+    fwhm: Floats
+    shift: Floats  # of the listed ions, in bins
+    shift_sigma: Floats
+    log_width: Floats  # of all its peaks, against the model
+    width_sigma: Floats
+    excess_chi2: Floats  # 1 where the fit is as good as its errors allow
+
+
+def examine(
+    summed: SummedFit, seconds: float, leeway: Leeway, closest_fwhm: float = 0.0, guests_may_change: bool = True
+) -> Examination:
+    """No peak is added nearer than `closest_fwhm` to a listed ion. `seconds` is the length of the sum.
+
+    Unless `guests_may_change`, the guests stay, and near the places that the model has for them.
+    """
+    fitter = summed.fitter
+    model = fitter.model
+    table, owner, isotope = _known_peaks(summed, guests_may_change)
+    order = np.argsort(table[free_fit.CENTRE], kind="stable")
+    table = np.ascontiguousarray(table[:, order])
+    masses, log_rate = _masses(summed, seconds, table[free_fit.CENTRE], leeway)
+    present = int(np.count_nonzero(summed.fit.area > 5 * summed.sigma))
+    search = blends.Search(
+        tail_error=float(np.clip(10 * model.shape_error, 0.05, 0.3)),
+        closest_fwhm=closest_fwhm,
+        peaks_per_fwhm=float(np.clip(0.4 * model.guests.mz.size / max(present, 1), 0.01, 0.3)),
+        may_drop=guests_may_change,
+    )
+    fit = summed.fit
+    refitted, new, by_mass = blends.examine_masses(
+        model.shape.tables,
+        fitter.grid.edges,
+        summed.cells,
+        fit.baseline,
+        fit.peaks,
+        summed.noise,
+        table,
+        masses,
+        search,
+    )
+    refitted = refitted[:, np.argsort(order)]
+    count = fitter.placed.ion.size
+    isotope_area, isotope_sigma = np.full((2, count, ISOTOPE_STEPS_TH.size), np.nan)
+    every = FreePeaks.of(refitted)
+    seen = (isotope != _NO_ISOTOPE) & (refitted[free_fit.AREA_VARIANCE] > 0)
+    isotope_area[owner[seen], isotope[seen]] = every.area[seen]
+    isotope_sigma[owner[seen], isotope[seen]] = every.area_sigma[seen]
+    return Examination(
+        ions=FreePeaks.of(refitted[:, :count]),
+        new=FreePeaks.of(new[:, np.argsort(new[free_fit.CENTRE])]),
+        guest_isotope_area=isotope_area,
+        guest_isotope_sigma=isotope_sigma,
+        low_border=masses.low_border,
+        high_border=masses.high_border,
+        log_rate=log_rate,
+        fwhm=masses.fwhm,
+        shift=by_mass[blends.MASS_SHIFT],
+        shift_sigma=np.sqrt(np.abs(by_mass[blends.MASS_SHIFT_VARIANCE])),
+        log_width=by_mass[blends.MASS_LOG_WIDTH],
+        width_sigma=np.sqrt(np.abs(by_mass[blends.MASS_WIDTH_VARIANCE])),
+        excess_chi2=by_mass[blends.MASS_CHI2],
+    )
+
+
+def _known_peaks(summed: SummedFit, guests_may_move: bool) -> tuple[Floats, Indices, Indices]:
+    """The kernel's table: the placed ions, then their isotopes that matter.
+
+    With it come each peak's placed ion, and which of a guest's isotopes it is.
+    """
+    fitter = summed.fitter
+    model = fitter.model
+    placed = fitter.placed
+    area = summed.fit.area_in_peaks
+    is_guest = placed.ion >= fitter.first_guest
+    mz = fitter.table.mz[placed.ion]
+    per_th = model.calibration.law.bins_per_th(mz)
+    guest_sigma_bins = np.zeros(mz.size)
+    guest_sigma_bins[is_guest] = model.guests.mz_sigma[placed.ion[is_guest] - fitter.first_guest] * per_th[is_guest]
+
+    own = np.zeros((free_fit.PEAK_ROWS, mz.size))
+    own[free_fit.CENTRE] = placed.centre
+    own[free_fit.FWHM] = placed.fwhm
+    own[free_fit.AREA] = area
+    own[free_fit.AREA_ERROR] = np.inf
+    own[free_fit.IS_HELD] = area <= 0
+    freedom = blends.FREE_CENTRE_FWHM * placed.fwhm if guests_may_move else guest_sigma_bins + 0.01 * placed.fwhm
+    own[free_fit.CENTRE_ERROR] = np.where(is_guest, freedom, 0.0)
+
+    parent = placed.segment_ion
+    step = np.round(placed.segment_mz - mz[parent]).astype(np.int64)
+    ratio = placed.segment_ratio.copy()
+    ratio_error = _LISTED_ISOTOPE_ERROR * ratio
+    of_guest = is_guest[parent] & (step > 0)
+    usual_ratio, usual_error = usual_isotopes(mz[parent[of_guest]])
+    rows = np.arange(len(usual_ratio))
+    ratio[of_guest] = usual_ratio[rows, step[of_guest] - 1]
+    ratio_error[of_guest] = usual_error[rows, step[of_guest] - 1]
+    tied = np.zeros((free_fit.PEAK_ROWS, parent.size))
+    tied[free_fit.CENTRE] = model.calibration.bin(placed.segment_mz)
+    tied[free_fit.FWHM] = model.width.fwhm_bins(placed.segment_mz)
+    tied[free_fit.AREA] = area[parent] * placed.segment_ratio
+    tied[free_fit.EXPECTED_AREA] = area[parent] * ratio
+    # A clipped area cannot be wrong by more than its whole group holds, however poorly it is resolved.
+    parent_sigma = np.minimum(summed.sigma, np.bincount(placed.group, area)[placed.group])[parent]
+    tied[free_fit.AREA_ERROR] = np.hypot(area[parent] * ratio_error, parent_sigma * ratio)
+    place_error = np.hypot(guest_sigma_bins, _ISOTOPE_PLACE_ERROR_TH * per_th)[parent]
+    tied[free_fit.CENTRE_ERROR] = np.where(of_guest, place_error, 0.0)
+    cell = np.clip(np.searchsorted(fitter.grid.edges, tied[free_fit.CENTRE]) - 1, 0, summed.cells.size - 1)
+    under_it = np.abs(summed.cells[cell]) * tied[free_fit.FWHM] / fitter.grid.bins[cell]
+    noise = np.sqrt(summed.noise.factor * (under_it + summed.noise.factor))
+    is_isotope = np.diff(parent, prepend=-1) == 0
+    matters = is_isotope & ((tied[free_fit.AREA_ERROR] > 0.3 * noise) | (tied[free_fit.AREA] > 5 * noise))
+
+    table = np.hstack([own, tied[:, matters]])
+    table[free_fit.EXPECTED_CENTRE] = table[free_fit.CENTRE]
+    owner = np.concatenate([np.arange(mz.size), parent[matters]])
+    isotope = np.concatenate([np.full(mz.size, _NO_ISOTOPE), np.where(of_guest, step - 1, _NO_ISOTOPE)[matters]])
+    return table, owner, isotope
+
+
+def _masses(summed: SummedFit, seconds: float, centres: Floats, leeway: Leeway) -> tuple[blends.Masses, Floats]:
+    """The nominal masses whose cells are recorded, and the log of the ions/s at each."""
+    fitter = summed.fitter
+    model = fitter.model
+    grid = fitter.grid
+    calibration = model.calibration
+    nominal = np.arange(1.0, float(calibration.law.mz(grid.edges[-1])) + 1)
+    mz = nominal * MZ_PER_NOMINAL_MASS
+    fwhm = model.width.fwhm_bins(mz)
+    low_border = calibration.bin(mz - MZ_PER_NOMINAL_MASS / 2)
+    high_border = calibration.bin(mz + MZ_PER_NOMINAL_MASS / 2)
+    low = calibration.bin(mz - largest_defect_th(nominal))
+    high = calibration.bin(mz + largest_defect_th(nominal))
+    core_error = np.full(mz.size, max(model.shape_error, _SMALLEST_CORE_ERROR))
+    # A listed ion may lie anywhere, as a doubly charged one does.
+    placed = fitter.placed
+    mass = np.clip(np.searchsorted(low_border, placed.centre, "right") - 1, 0, mz.size - 1)
+    np.minimum.at(low, mass, placed.centre - placed.fwhm)
+    np.maximum.at(high, mass, placed.centre + placed.fwhm)
+    for ion, own in model.own_shapes.items():
+        np.maximum.at(core_error, mass[placed.ion == ion], 2 * own.misfit)
+
+    # Each mass keeps to the recorded stretch that holds its middle.
+    middle = np.clip(np.searchsorted(grid.edges, calibration.bin(mz)) - 1, 0, grid.bins.size - 1)
+    holes = np.concatenate([[-1], np.flatnonzero(~grid.recorded), [grid.bins.size]])
+    next_hole = np.searchsorted(holes, middle)
+    first = np.maximum(np.searchsorted(grid.edges, low - _MARGIN_FWHM * fwhm) - 1, holes[next_hole - 1] + 3)
+    stop = np.minimum(np.searchsorted(grid.edges, high + _MARGIN_FWHM * fwhm), holes[next_hole] - 2)
+    usable = np.flatnonzero(grid.recorded[middle] & (stop - first >= _FEWEST_CELLS))
+    first = first[usable]
+    stop = stop[usable]
+    mz = mz[usable]
+    fwhm = fwhm[usable]
+
+    signal = sum_between(summed.cells - summed.fit.baseline, first, stop, 1.0)
+    log_rate = np.log(np.maximum(signal, summed.noise.factor) / seconds)
+    masses = blends.Masses(
+        first_cell=first,
+        stop_cell=stop,
+        first_peak=np.searchsorted(centres, grid.edges[first] - 0.5 * fwhm),
+        stop_peak=np.searchsorted(centres, grid.edges[stop] + 0.5 * fwhm),
+        low_border=np.maximum(low_border[usable], grid.edges[first] + 0.5 * fwhm),
+        high_border=np.minimum(high_border[usable], grid.edges[stop] - 0.5 * fwhm),
+        fwhm=fwhm,
+        shift_error=np.hypot(
+            fitter.position_sigma_bins(mz), fwhm * np.interp(log_rate, leeway.log_rate, leeway.shift_fwhm)
+        ),
+        width_error=np.hypot(fitter.width_error(mz), np.interp(log_rate, leeway.log_rate, leeway.width)),
+        core_error=core_error[usable],
+    )
+    return masses, log_rate
+
+
+def blend_variance(summed: SummedFit, found: Examination) -> Floats:
+    """For each placed ion: the variance of its area that the constrained fit does not know of, in ions squared."""
+    ions = found.ions
+    is_examined = (ions.area_sigma > 0) & ~ions.is_dropped
+    beside_unlisted = ions.unlisted_distance < 2.5
+    # The constrained fit takes a guest's place for certain.
+    from_guests = np.where(beside_unlisted, np.maximum(ions.area_sigma**2 - summed.sigma**2, 0.0), 0.0)
+    # The two fits weigh the cells differently, and one holds areas at zero, so they may differ within the errors.
+    disagreement = np.maximum((ions.area - summed.fit.unclipped) ** 2 - (2 * summed.sigma) ** 2, 0.0)
+    return np.where(is_examined, from_guests + disagreement + ions.hidden_variance, 0.0)
