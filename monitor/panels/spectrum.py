@@ -6,6 +6,7 @@ import numpy as np
 from PySide6.QtCore import Qt, Signal
 from PySide6.QtWidgets import QCheckBox, QComboBox
 
+from tofstream.analysis.vocabulary.mass_axis import Calibration
 from tofstream.monitor.drawing.plot import Plot
 from tofstream.monitor.drawing.theme import faint, series_colour
 from tofstream.monitor.drawing.words import moment
@@ -16,8 +17,8 @@ from .scene import Scene
 
 _CLICK_PIXELS = 8
 _MOST_LABELS = 16
-_WHOLE_MASSES = (1.0, -1.0, 1.0)  # bin 0 is m/z 1
-_UNCALIBRATED = (1.0, 0.0, 1.0)  # the axis shows the bins themselves
+_WHOLE_MASSES = Calibration(1.0, -1.0, 1.0)  # bin 0 is m/z 1
+_UNCALIBRATED = Calibration(1.0, 0.0, 1.0)  # the axis shows the bins themselves
 
 
 class _Trace(NamedTuple):
@@ -25,23 +26,19 @@ class _Trace(NamedTuple):
 
     samples: Any
     rate_per_unit: float
-    calibration: tuple[float, float, float]
+    calibration: Calibration
 
     @classmethod
     def of(cls, spectrum: Tree) -> "_Trace":
         if "unit_masses" in spectrum:
             return cls(spectrum["unit_masses"], 1.0, _WHOLE_MASSES)
         is_calibrated = np.isfinite(spectrum["calibration"]).all()
-        calibration = spectrum["calibration"] if is_calibrated else _UNCALIBRATED
+        calibration = Calibration(*spectrum["calibration"]) if is_calibrated else _UNCALIBRATED
         return cls(spectrum["samples"], spectrum["rate_per_unit"], calibration)
 
     def bins(self, mz: Any) -> Any:
-        p1, p2, p3 = self.calibration
-        return p1 * np.maximum(mz, 0.0) ** p3 + p2
-
-    def mz(self, bins: Any) -> Any:
-        p1, p2, p3 = self.calibration
-        return (np.maximum(bins - p2, 0.0) / p1) ** (1 / p3)
+        """The view may reach below m/z 0."""
+        return self.calibration.bin(np.maximum(mz, 0.0))
 
     def span(self, mz_range: Any) -> tuple[int, int]:
         """The first bin and the stop of a slice that reaches just beyond the range."""
@@ -52,7 +49,7 @@ class _Trace(NamedTuple):
     def minus(self, other: "_Trace") -> "_Trace":
         """The other is first moved by whole bins and a fraction, for the drift between the two."""
         size = self.samples.size
-        ends = other.bins(self.mz(np.array([0.3, 0.9]) * size))
+        ends = other.bins(self.calibration.mz(np.array([0.3, 0.9]) * size))
         places = ends[0] + (np.arange(size) - 0.3 * size) * (ends[1] - ends[0]) / (0.6 * size)
         moved = np.interp(places, np.arange(other.samples.size), other.samples, left=np.nan, right=np.nan)
         return _Trace(self.samples * self.rate_per_unit - moved * other.rate_per_unit, 1.0, self.calibration)
@@ -61,12 +58,14 @@ class _Trace(NamedTuple):
         """The lowest and the highest bin of each pixel, so that no peak is lost."""
         first, stop = self.span(mz_range)
         if stop - first <= 2 * pixels:
-            return self.mz(np.arange(first, stop, dtype=np.float64)), self.samples[first:stop] * self.rate_per_unit
+            return self.calibration.mz(np.arange(first, stop, dtype=np.float64)), self.samples[
+                first:stop
+            ] * self.rate_per_unit
         borders = np.unique(
             np.clip(self.bins(np.linspace(mz_range[0], mz_range[1], pixels)), first, stop - 1).astype(np.int64)
         )
         extremes = [extreme.reduceat(self.samples[:stop], borders) for extreme in (np.fmin, np.fmax)]
-        middles = self.mz((borders + np.append(borders[1:], stop) - 1) / 2)
+        middles = self.calibration.mz((borders + np.append(borders[1:], stop) - 1) / 2)
         return np.repeat(middles, 2), np.stack(extremes, axis=1).ravel() * self.rate_per_unit
 
 
@@ -110,7 +109,7 @@ class SpectrumPanel(Panel):
 
     def _whole_range(self, trace: _Trace) -> tuple[float, float]:
         """The m/z of the spectrum's ends, but not far beyond the listed ions."""
-        lowest, highest = trace.mz(np.array([0.0, trace.samples.size])).tolist()
+        lowest, highest = trace.calibration.mz(np.array([0.0, trace.samples.size])).tolist()
         if np.isfinite(self._ion_mz).any():
             lowest = max(lowest, np.nanmin(self._ion_mz) - 5)
             highest = min(highest, 1.1 * np.nanmax(self._ion_mz) + 5)
@@ -221,6 +220,6 @@ class SpectrumPanel(Panel):
             return {}
         first, stop = trace.span(self.plot.box.viewRange()[0])
         return {
-            self.plot.labels["bottom"]: trace.mz(np.arange(first, stop, dtype=np.float64)),
+            self.plot.labels["bottom"]: trace.calibration.mz(np.arange(first, stop, dtype=np.float64)),
             self.plot.labels["left"]: trace.samples[first:stop] * trace.rate_per_unit,
         }
