@@ -12,13 +12,19 @@ from .free_fit import (
     AREA_VARIANCE,
     CENTRE,
     CENTRE_ERROR,
+    EXPECTED_AREA,
     EXPECTED_CENTRE,
+    FIRST_HUMP,
     FWHM,
+    HUMPS,
     IS_HELD,
+    IS_ODD,
+    LEVEL,
     LOG_WIDTH,
     PEAK_ROWS,
     SHARED,
     SHIFT,
+    SLOPE,
     Stretch,
     fit_stretch,
     try_peak,
@@ -43,6 +49,12 @@ FREE_CENTRE_FWHM = 0.7
 # Neighbours are taken to be equally likely in each of four decades of size.
 _LOG_SIZE_RANGE = 9.2
 _RAISED_BASELINE_ERROR = 0.05
+# Real tails differ from peak to peak by broad humps. These are their places and standard deviations, in widths.
+_HUMP_FWHM = np.array([[-5.5, 2.6], [-2.3, 1.0], [2.3, 1.0], [5.5, 2.6]])
+# An ion that is born elsewhere in the source lies out of place and has another width. It then looks like a blend.
+_ODD_SHIFT_FWHM = 0.2
+_ODD_REACH_FWHM = 1.2
+_ODD_ODDS = 0.2
 
 
 class Masses(NamedTuple):
@@ -62,6 +74,7 @@ class Masses(NamedTuple):
 
 class Search(NamedTuple):
     tail_error: float  # of the shape, relative to its tails
+    hump_error: float  # relative to a peak's height
     closest_fwhm: float  # no peak is admitted nearer than this to a listed ion
     peaks_per_fwhm: float  # how many unlisted peaks are to be expected
     may_drop: bool
@@ -76,15 +89,22 @@ def _weigh(
     modelled: Floats,
     noise: Noise,
     core_error: float,
-    tail_error: float,
+    search: Search,
 ) -> None:
-    """By the model, or by the smoothed data where those are higher, since a peak may be missing."""
+    """By the model, or by the smoothed data where those are higher, since a peak may be missing.
+
+    It also lays the line and the humps, in units of their errors.
+    """
     edges, size, signal, variance = stretch.edges, cells.size, stretch.residual, stretch.weight
     for c in range(size):
         smoothed = 0.0
         for other in (max(c - 1, 0), c, c, min(c + 1, size - 1)):
             smoothed += (cells[other] - baseline[other]) / (edges[other + 1] - edges[other]) / 4
         bins = edges[c + 1] - edges[c]
+        stretch.design[LEVEL, c] = bins / stretch.fwhm
+        stretch.design[SLOPE, c] = bins / stretch.fwhm * ((edges[c] - edges[0]) / (edges[size] - edges[0]) - 0.5)
+        for hump in range(HUMPS):
+            stretch.design[FIRST_HUMP + hump, c] = 0.0
         signal[c] = max(smoothed, modelled[c] / bins, 0.0)
         raised = max(baseline[c] - noise.quiet_level_per_bin * bins, 0.0)
         variance[c] = noise.factor * (signal[c] * bins + raised + noise.factor) + noise.quiet_variance_per_bin * bins
@@ -96,8 +116,13 @@ def _weigh(
                 offset = (edges[c] + edges[c + 1] - edges[top] - edges[top + 1]) / (2 * stretch.fwhm)
                 error = 0.3 * core_error / (1 + offset**4)
                 if 1.2 < abs(offset) < shape.reach:
-                    error += tail_error * look_up(shape.density, offset, shape.reach)
-                variance[c] += (error * signal[top] * (edges[c + 1] - edges[c])) ** 2
+                    error += search.tail_error * look_up(shape.density, offset, shape.reach)
+                height = signal[top] * (edges[c + 1] - edges[c])
+                variance[c] += (error * height) ** 2
+                for hump in range(HUMPS):
+                    squared = ((offset - _HUMP_FWHM[hump, 0]) / _HUMP_FWHM[hump, 1]) ** 2
+                    if squared < 16.0:
+                        stretch.design[FIRST_HUMP + hump, c] += search.hump_error * height * math.exp(-squared / 2)
     for c in range(size):
         variance[c] = 1 / variance[c]
 
@@ -158,8 +183,11 @@ def _scan(
 @kernel
 def _complete(
     shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int, shared: Floats, search: Search
-) -> tuple[int, float, Floats]:
-    """Add peaks while they help, then drop those that do not. Returns their count, the errors' scale and a scan."""
+) -> tuple[int, float, float, Floats]:
+    """Add peaks while they help, then drop those that do not.
+
+    Returns their count, chi-squared, its scale and a scan.
+    """
     known, size = count, stretch.target.size
     attempt, attempt_shared = np.zeros_like(peaks), shared.copy()
     chi2, unknowns = fit_stretch(shape, stretch, peaks, count, shared)
@@ -201,7 +229,7 @@ def _complete(
     if is_stale or failures:
         chi2, unknowns = fit_stretch(shape, stretch, peaks, count, shared)
         trials = _scan(shape, stretch, peaks, count, shared, unknowns, search)
-    return count, _scale(chi2, size, unknowns), trials
+    return count, chi2, _scale(chi2, size, unknowns), trials
 
 
 @inner_kernel
@@ -218,6 +246,31 @@ def _allow_for_hidden_peaks(trials: Floats, peaks: Floats, count: int, scale: fl
                 peaks[HIDDEN_VARIANCE, k] += odds * change**2 * (1 + z**-2)
     for k in range(count):
         peaks[HIDDEN_VARIANCE, k] /= all_odds
+
+
+@kernel
+def _allow_for_odd_ions(
+    shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int, shared: Floats, chi2: float, scale: float
+) -> None:
+    """Try each listed ion as an odd one, in place of the unlisted peaks beside it."""
+    for k in range(count):
+        is_listed = peaks[CENTRE_ERROR, k] == 0.0 and peaks[AREA_ERROR, k] == math.inf
+        if not (is_listed and peaks[UNLISTED_DISTANCE, k] < _ODD_REACH_FWHM):
+            continue
+        odd, odd_shared = peaks.copy(), shared.copy()
+        area = max(peaks[AREA, k], 0.0)
+        moment = area * peaks[CENTRE, k]
+        for j in range(count):
+            if _is_unlisted(peaks, j) and abs(peaks[CENTRE, j] - peaks[CENTRE, k]) < _ODD_REACH_FWHM * stretch.fwhm:
+                area, moment = area + max(peaks[AREA, j], 0.0), moment + max(peaks[AREA, j], 0.0) * peaks[CENTRE, j]
+                odd[AREA, j], odd[EXPECTED_AREA, j], odd[AREA_ERROR, j], odd[IS_HELD, j] = 0.0, 0.0, 1e-3, 0.0
+        if area > 0.0:
+            odd[AREA, k], odd[CENTRE, k], odd[IS_HELD, k], odd[IS_ODD, k] = area, moment / area, 0.0, 1.0
+            odd[CENTRE_ERROR, k] = math.hypot(_ODD_SHIFT_FWHM * stretch.fwhm, stretch.shift_error)
+            odd_chi2, _ = fit_stretch(shape, stretch, odd, count, odd_shared)
+            odds = _ODD_ODDS * math.exp(min((chi2 - odd_chi2) / (2 * scale), 300.0))
+            for j in range(count):
+                peaks[HIDDEN_VARIANCE, j] += odds / (1 + odds) * (odd[AREA, j] - peaks[AREA, j]) ** 2
 
 
 @kernel
@@ -252,7 +305,7 @@ def examine_masses(
             edges[first : stop + 1], room[0], room[1], masses.fwhm[m], *errors, room[3:], room[2], tableau
         )
         own = cells[first:stop], baseline[first:stop], modelled[first:stop]
-        _weigh(shape, stretch, *own, noise, masses.core_error[m], search.tail_error)
+        _weigh(shape, stretch, *own, noise, masses.core_error[m], search)
         peaks[:] = 0.0
         _copy(known, masses.first_peak[m], masses.stop_peak[m], peaks, 0)
         for c in range(first, stop):
@@ -268,7 +321,7 @@ def examine_masses(
                 stretch.target[c - first] += peaks[AREA, k] * (below - before)
 
         shared = np.zeros(SHARED)
-        count, scale, trials = _complete(shape, stretch, peaks, count, shared, search)
+        count, chi2, scale, trials = _complete(shape, stretch, peaks, count, shared, search)
         _allow_for_hidden_peaks(trials, peaks, count, scale, search.peaks_per_fwhm)
         table[MASS_SHIFT, m], table[MASS_SHIFT_VARIANCE, m] = shared[SHIFT], scale * tableau.inverse[SHIFT, SHIFT]
         table[MASS_LOG_WIDTH, m], table[MASS_CHI2, m] = shared[LOG_WIDTH], scale
@@ -276,6 +329,9 @@ def examine_masses(
         for k in range(count):
             peaks[AREA_VARIANCE, k] *= scale
             peaks[UNLISTED_DISTANCE, k] = _distance(peaks, count, peaks[CENTRE, k], 0.0, True)
+        if search.closest_fwhm == 0.0:
+            _allow_for_odd_ions(shape, stretch, peaks, count, shared, chi2, scale)
+        for k in range(count):
             source = int(peaks[SOURCE, k])
             if source >= 0 and masses.low_border[m] <= known[CENTRE, source] < masses.high_border[m]:
                 _copy(peaks, k, k + 1, refitted, source)

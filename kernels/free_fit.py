@@ -7,25 +7,19 @@ from .jit import Floats, inlined, inner_kernel, kernel
 from .shape import ShapeTables, look_up
 from .tableau import Tableau, solve_freely
 
-# Rows of a table of peaks. Bins and ions. A centre's error of 0 ties the peak to the mass axis, and an area's error of
-# infinity leaves it free, but not negative.
-(
-    CENTRE,
-    FWHM,
-    AREA,
-    EXPECTED_CENTRE,
-    CENTRE_ERROR,
-    EXPECTED_AREA,
-    AREA_ERROR,
-    IS_HELD,
-    AREA_VARIANCE,
-    CENTRE_VARIANCE,
-) = range(10)
-PEAK_ROWS = 10
-# What the peaks share: a shift of the axis in bins, the log of a ratio of widths, and a line under them.
-SHIFT, LOG_WIDTH, LEVEL, SLOPE = range(4)
-SHARED = 4
+# Rows of a table of peaks, in bins and ions. A centre's error of 0 ties the peak to the mass axis, and an area's error
+# of infinity leaves it free, but not negative. An odd peak has a width of its own.
+CENTRE, FWHM, AREA, EXPECTED_CENTRE, CENTRE_ERROR, EXPECTED_AREA, AREA_ERROR, IS_ODD = range(8)
+IS_HELD, AREA_VARIANCE, CENTRE_VARIANCE = range(8, 11)
+PEAK_ROWS = 11
+# What the peaks share: a shift of the axis in bins, and the log of a ratio of widths, for all and for the odd ones.
+SHIFT, LOG_WIDTH, ODD_LOG_WIDTH = range(3)
+# What lies under them follows: a line, and humps in their tails. The caller lays these rows of the design.
+LEVEL, SLOPE, FIRST_HUMP = range(3, 6)
+HUMPS = 4
+SHARED = FIRST_HUMP + HUMPS
 
+_ODD_WIDTH_ERROR = 0.2
 _MOST_STEPS = 14
 _LARGEST_STEP_FWHM = 0.3
 _SETTLED_FWHM = 0.01
@@ -50,14 +44,13 @@ def _lay_design(shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int,
     """Returns the number of unknowns."""
     design, edges, size = stretch.design, stretch.edges, stretch.target.size
     for c in range(size):
-        design[SHIFT, c] = design[LOG_WIDTH, c] = 0.0
-        design[LEVEL, c] = (edges[c + 1] - edges[c]) / stretch.fwhm
-        design[SLOPE, c] = design[LEVEL, c] * ((edges[c] - edges[0]) / (edges[size] - edges[0]) - 0.5)
+        design[SHIFT, c] = design[LOG_WIDTH, c] = design[ODD_LOG_WIDTH, c] = 0.0
     unknowns = SHARED + count
     for k in range(count):
         is_tied = peaks[CENTRE_ERROR, k] == 0.0
         centre = peaks[CENTRE, k] + (shared[SHIFT] if is_tied else 0.0)
-        fwhm, area = peaks[FWHM, k] * math.exp(shared[LOG_WIDTH]), max(peaks[AREA, k], 0.0)
+        fwhm = peaks[FWHM, k] * math.exp(shared[LOG_WIDTH] + peaks[IS_ODD, k] * shared[ODD_LOG_WIDTH])
+        area = max(peaks[AREA, k], 0.0)
         below = height = offset = 0.0
         for e in range(size + 1):
             below_before, height_before, offset_before = below, height, offset
@@ -66,7 +59,9 @@ def _lay_design(shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int,
             height = look_up(shape.density, offset, shape.reach) if abs(offset) < shape.reach else 0.0
             if e:
                 design[SHARED + k, e - 1] = below - below_before
-                design[LOG_WIDTH, e - 1] += area * (height_before * offset_before - height * offset)
+                per_width = area * (height_before * offset_before - height * offset)
+                design[LOG_WIDTH, e - 1] += per_width
+                design[ODD_LOG_WIDTH, e - 1] += peaks[IS_ODD, k] * per_width
                 if is_tied:
                     design[SHIFT, e - 1] += area * (height_before - height) / fwhm
                 else:
@@ -98,6 +93,9 @@ def _solve_linearly(stretch: Stretch, peaks: Floats, count: int, shared: Floats,
             tableau.gram[i, j] = tableau.gram[j, i] = product
     _add_prior(tableau, SHIFT, -shared[SHIFT], stretch.shift_error)
     _add_prior(tableau, LOG_WIDTH, -shared[LOG_WIDTH], stretch.width_error)
+    _add_prior(tableau, ODD_LOG_WIDTH, -shared[ODD_LOG_WIDTH], _ODD_WIDTH_ERROR)
+    for hump in range(FIRST_HUMP, SHARED):
+        _add_prior(tableau, hump, 0.0, 1.0)
     step = SHARED + count
     for k in range(count):
         if peaks[IS_HELD, k]:
@@ -120,8 +118,10 @@ def _take_step(stretch: Stretch, peaks: Floats, count: int, shared: Floats, may_
     """Returns whether the fit has settled. An area that comes out negative is held at zero in the next step."""
     solution, inverse, fwhm = stretch.tableau.solution, stretch.tableau.inverse, stretch.fwhm
     shared[SHIFT] += _limited(solution[SHIFT], _LARGEST_STEP_FWHM * fwhm)
-    shared[LOG_WIDTH] = _limited(shared[LOG_WIDTH] + _limited(solution[LOG_WIDTH], 0.2), 0.7)
-    largest = max(abs(solution[SHIFT]) / fwhm, abs(solution[LOG_WIDTH]))
+    largest = abs(solution[SHIFT]) / fwhm
+    for width in (LOG_WIDTH, ODD_LOG_WIDTH):
+        shared[width] = _limited(shared[width] + _limited(solution[width], 0.2), 0.7)
+        largest = max(largest, abs(solution[width]))
     step = SHARED + count
     for k in range(count):
         area = solution[SHARED + k]
@@ -152,6 +152,9 @@ def fit_stretch(shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int,
         if _take_step(stretch, peaks, count, shared, step < _MOST_STEPS // 2):
             break
     chi2 = (shared[SHIFT] / stretch.shift_error) ** 2 + (shared[LOG_WIDTH] / stretch.width_error) ** 2
+    chi2 += (shared[ODD_LOG_WIDTH] / _ODD_WIDTH_ERROR) ** 2
+    for hump in range(FIRST_HUMP, SHARED):
+        chi2 += stretch.tableau.solution[hump] ** 2
     for c in range(stretch.target.size):
         residual = stretch.target[c]
         for i in range(unknowns):

@@ -11,7 +11,7 @@ from tofstream.analysis.peaks.width import WidthLaw
 from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS
 from tofstream.analysis.vocabulary.records import CalibrantState, Floats
 from tofstream.analysis.vocabulary.settings import CalibrationSettings
-from tofstream.kernels.jit import Mask
+from tofstream.kernels.jit import Indices, Mask
 
 _BROADENED = 0.05  # relative excess over the width law
 MISSHAPEN = 0.15  # relative misfit
@@ -84,6 +84,7 @@ def judge_calibrants(
         if not saturated[k] and reference.significance >= SIGNIFICANCE_NEEDED:
             states[k] = _state_of(reference, width, is_compensated=reference is not measured)
 
+    _trust_if_broad_alike(states, references, width)
     used = states == CalibrantState.USED
     found = np.isfinite(points.mz)
     fit = summed.fitter.model.calibration
@@ -99,6 +100,18 @@ def judge_calibrants(
         fit = fit_calibration(doubted[found], support, settings.law)
     residual_ppm = (points.bin - fit.law.bin(points.mz)) / fit.law.bins_per_ppm(points.mz)
     return Judgement(fit, tuple(CalibrantState(state) for state in states), residual_ppm)
+
+
+def _trust_if_broad_alike(states: Indices, references: list[Reference | None], width: WidthLaw) -> None:
+    """Calibrants are strong peaks. If most are broad alike, that comes of their strength and not of neighbours."""
+    excess = np.full(states.size, np.nan)
+    for k, reference in enumerate(references):
+        if reference is not None and states[k] == CalibrantState.BROADENED and reference.misfit <= MISSHAPEN:
+            excess[k] = _excess_width(reference, width)
+    if np.isfinite(excess).any():
+        alike = np.abs(excess - np.nanmedian(excess)) < 2 * _BROADENED
+        if alike.sum() > max(2, np.count_nonzero(states == CalibrantState.USED)):
+            states[alike] = CalibrantState.USED
 
 
 def _excess_width(reference: Reference, width: WidthLaw) -> float:

@@ -134,7 +134,7 @@ def _may_be_guests(summed: SummedFit, centre: Floats, area: Floats) -> Mask:
     fwhm = fitter.model.width.fwhm_bins(fitter.model.calibration.law.mz(centre))
     is_apart = _distance(centre, placed.centre[placed.ion < fitter.first_guest]) > _CLOSEST_FWHM * fwhm
     dominant = np.flatnonzero(summed.fit.area > DOMINANT_SHARE * summed.fit.total_area)
-    offset_fwhm = (centre[:, None] - placed.centre[dominant]) / placed.fwhm[dominant]
+    offset_fwhm = (centre[:, None] - placed.centre[dominant]) / np.maximum(placed.fwhm[dominant], fwhm[:, None])
     is_small = area[:, None] < _RINGING_SHARE * summed.fit.area[dominant]
     rings = ((np.abs(offset_fwhm) < _RINGING_REACH_FWHM) & is_small).any(axis=1)
     possible: Mask = is_apart & ~rings & (area > 0)

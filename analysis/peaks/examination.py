@@ -102,6 +102,7 @@ def examine(
     present = int(np.count_nonzero(summed.fit.area > 5 * summed.sigma))
     search = blends.Search(
         tail_error=float(np.clip(10 * model.shape_error, 0.05, 0.3)),
+        hump_error=float(np.clip(4 * model.shape_error, 0.005, 0.05)),
         closest_fwhm=closest_fwhm,
         peaks_per_fwhm=float(np.clip(0.4 * model.guests.mz.size / max(present, 1), 0.01, 0.3)),
         may_drop=guests_may_change,

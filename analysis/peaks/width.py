@@ -11,7 +11,11 @@ from tofstream.kernels.jit import Mask
 _LOG_MZ = np.log(RESOLVING_POWER_MZ)
 _KNOT_SPACING = float(_LOG_MZ[1] - _LOG_MZ[0])
 _NARROWEST_BINS = 1.0
-_SMALLEST_SCATTER = 0.003  # relative, of true widths around the law
+_SCATTERS = (0.003, 0.008, 0.02, 0.05, 0.12)  # relative, of true widths about the law
+# About half of all peaks may be blends, broader by some 15 %. One in thirty may be that much narrower.
+_OUTLIER_SCALE = 0.15
+_BROAD_OUTLIER_DENSITY = 1 / _OUTLIER_SCALE
+_NARROW_OUTLIER_DENSITY = 0.06 / _OUTLIER_SCALE
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,17 +57,39 @@ def _prior() -> tuple[Floats, Floats]:
 _PRIOR_PRECISION, _PRIOR_RHS = _prior()
 
 
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    law: WidthLaw
+    kept: Mask
+    log_evidence: float
+
+
 def fit_width_law(mz: Floats, fwhm_bins: Floats, relative_sigma: Floats) -> tuple[WidthLaw, Mask]:
-    """The law, and which peaks follow it. Needs at least one peak."""
+    """The law, and which peaks follow it. Needs at least one peak.
+
+    Either few peaks follow a law closely, or many follow one loosely. The evidence chooses.
+    """
+    best = None
+    for scatter in _SCATTERS:
+        trial = _fit_with_scatter(mz, np.log(fwhm_bins), relative_sigma, scatter)
+        if best is None or trial.log_evidence > best.log_evidence:
+            best = trial
+        if trial.kept.all():
+            break
+    assert best is not None
+    return best.law, best.kept
+
+
+def _fit_with_scatter(mz: Floats, measured: Floats, relative_sigma: Floats, scatter: float) -> _Trial:
+    """Outliers are dropped one by one. A third of the peaks always stays."""
     place = np.clip((np.log(mz) - _LOG_MZ[0]) / _KNOT_SPACING, 0, _LOG_MZ.size - 1)
     design = np.maximum(1 - np.abs(place[:, None] - np.arange(_LOG_MZ.size)), 0.0)
-    measured = np.log(fwhm_bins)
+    variance = relative_sigma**2 + scatter**2
     kept = np.ones(mz.size, bool)
-    scatter = _SMALLEST_SCATTER
     while True:
-        variance = relative_sigma**2 + scatter**2
         weighted = design.T * np.where(kept, 1 / variance, 0.0)
-        covariance = np.linalg.inv(_PRIOR_PRECISION + weighted @ design)
+        precision = _PRIOR_PRECISION + weighted @ design
+        covariance = np.linalg.inv(precision)
         curve = covariance @ (_PRIOR_RHS + weighted @ measured)
         residual = measured - design @ curve
         leverage = np.minimum(((design @ covariance) * design).sum(axis=1) / variance, 0.999)
@@ -71,18 +97,18 @@ def fit_width_law(mz: Floats, fwhm_bins: Floats, relative_sigma: Floats) -> tupl
         z_score = np.where(kept, residual / np.sqrt(variance * (1 - leverage)), 0.0)
         # Light ions seldom blend, and resolving power often falls steeply toward them.
         z_score[mz.argmin()] *= 0.5
-        if z_score.max() < 2.5 and z_score.min() > -4.0:
+        if (z_score.max() < 2.5 and z_score.min() > -4.0) or kept.sum() <= max(2, mz.size // 3):
             break
-        if kept.sum() > max(2, mz.size // 3):
-            kept[_worst_outlier(z_score, residual)] = False
-        else:
-            # Peaks that should agree do not: allow for that, and judge them all again.
-            scatter *= 1.7
-            kept[:] = True
+        kept[_worst_outlier(z_score, residual)] = False
+
+    of_kept = (residual**2 / variance + np.log(2 * np.pi * variance))[kept].sum()
+    of_prior = curve @ (_PRIOR_PRECISION @ curve - 2 * _PRIOR_RHS) + np.linalg.slogdet(precision)[1]
+    outlier_density = np.where(residual > 0, _BROAD_OUTLIER_DENSITY, _NARROW_OUTLIER_DENSITY)
+    of_outliers = (np.log(outlier_density) - np.abs(residual) / _OUTLIER_SCALE)[~kept].sum()
     excess_variance = np.average(residual[kept] ** 2 - relative_sigma[kept] ** 2, weights=variance[kept] ** -2)
-    spread = np.sqrt(max(excess_variance, 0))
-    error = np.sqrt(np.diag(covariance) + max(spread, scatter - _SMALLEST_SCATTER) ** 2)
-    return WidthLaw(curve, error), kept
+    spread = max(np.sqrt(max(excess_variance, 0)), scatter - _SCATTERS[0])
+    law = WidthLaw(curve, np.sqrt(np.diag(covariance) + spread**2))
+    return _Trial(law, kept, float(of_outliers - (of_kept + of_prior) / 2))
 
 
 def _worst_outlier(z_score: Floats, residual: Floats) -> int:
