@@ -141,9 +141,9 @@ def test_separation_sensitivity_and_the_unresolved_flag():
     assert run.rows[-1].ions.shift_sensitivity[-4:-2] == pytest.approx(expected, rel=0.2)
 
 
-def test_a_missing_ion_shows_in_its_group():
+def test_without_guests_a_missing_ion_shows_in_its_group():
     rates = STRONG | {"listed 100.0": 1e4, "unlisted 100.06": 1e4}
-    run = simulate(listing([*STRONG, "listed 100.0"]), steady(rates), 12)
+    run = simulate(listing([*STRONG, "listed 100.0"], peaks={"guests": False}), steady(rates), 12)
     ions = run.rows[-1].ions
     assert ions.fitted_fraction[-1] == pytest.approx(0.5, abs=0.05) and ions.flags[-1] & IonFlag.UNEXPLAINED_SIGNAL
     assert ions.rate[-1] == pytest.approx(1e4, rel=0.05)
