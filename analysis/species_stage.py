@@ -9,9 +9,11 @@ from tofstream.analysis.intervals.intervals import Interval
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.species.aerosol.ams import AmsQuantifier
 from tofstream.analysis.species.aerosol.quantifier import AerosolQuantifier, SavedAerosol
+from tofstream.analysis.species.measured_rates import ion_rates
 from tofstream.analysis.species.ptr import PtrQuantifier
 from tofstream.analysis.species.quantifier import IonQuantifier, Quantifier
-from tofstream.analysis.vocabulary.records import IntervalResult
+from tofstream.analysis.species.uncertain import Uncertain
+from tofstream.analysis.vocabulary.records import GuestRates, IntervalResult
 
 _QUANTIFIERS: dict[str, Callable[[Method], Quantifier]] = {
     "ions": IonQuantifier,
@@ -47,27 +49,41 @@ class Species:
         listed = len(self.layout.ions)
         sample = interval.means.sample
         background = interval.means.background
-        missing = np.full(listed, np.nan)
+        in_sample = ion_rates(sample)[:listed] if sample else Uncertain.withheld(listed)
+        in_background = ion_rates(background)[:listed] if background else Uncertain.withheld(listed)
+        species = quantities.species
         return IntervalResult(
             run=interval.run,
             seq=interval.seq,
             time=interval.time,
             duration=interval.duration,
             flags=interval.flags | quantities.flags,
-            value=quantities.value,
-            sigma=quantities.sigma,
-            systematic_sigma=quantities.systematic_sigma,
+            value=species.value,
+            sigma=species.sigma,
+            systematic_sigma=species.systematic_sigma,
             extras=quantities.extras,
             category=interval.category,
             first_time=interval.first_time,
-            note=quantities.note,
+            note="; ".join(quantities.notes + _notes_on_guests(interval.means.guests)),
             detection_limit=quantities.detection_limit,
-            value_flags=quantities.value_flags,
+            value_flags=species.flags,
             sample_seconds=sample.seconds if sample else 0.0,
             background_seconds=interval.background_seconds,
-            ion_rate=sample.ion[:listed] if sample else missing,
-            ion_rate_sigma=sample.ion_sigma[:listed] if sample else missing,
-            ion_rate_systematic_sigma=np.sqrt(sample.ion_model_variance[:listed]) if sample else missing,
-            ion_background=background.ion[:listed] if background else missing,
-            ion_background_sigma=background.ion_sigma[:listed] if background else missing,
+            ion_rate=in_sample.value,
+            ion_rate_sigma=in_sample.sigma,
+            ion_rate_systematic_sigma=in_sample.systematic_sigma,
+            ion_background=in_background.value,
+            ion_background_sigma=in_background.sigma,
+            guests=interval.means.guests,
         )
+
+
+def _notes_on_guests(guests: GuestRates) -> list[str]:
+    """Guests that belong to no version of the model have no series of their own, so the note names them."""
+    passing = np.flatnonzero(guests.number == 0)
+    if not passing.size:
+        return []
+    largest_mz = guests.mz[passing[np.argmax(np.nan_to_num(guests.rate[passing]))]]
+    if passing.size == 1:
+        return [f"an unlisted peak at m/z {largest_mz:.3f} was fitted in this interval alone"]
+    return [f"{passing.size} unlisted peaks were fitted in this interval alone, the largest at m/z {largest_mz:.3f}"]

@@ -8,13 +8,14 @@ from enum import IntEnum
 import numpy as np
 
 from tofstream.analysis.intervals.intervals import Interval
-from tofstream.analysis.intervals.means import Rates
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.method.reagents import CLUSTER, PRIMARY_IONS, SOURCE_IONS
 from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, Floats, IonFlag
 from tofstream.analysis.vocabulary.settings import PtrSettings
 
+from .measured_rates import ion_differences, ion_rates
 from .quantifier import Quantities
+from .uncertain import DESCRIPTIVE, Uncertain
 
 _PRIMARY_SIGNIFICANCE = 5.0
 _DUTY_CYCLE_MZ = 21.0
@@ -94,8 +95,7 @@ class _PrimarySignal:
     """The primary ions of one interval."""
 
     rate: float  # ions/s, without clusters and before the transmission correction
-    corrected_rate: float  # with clusters, and corrected; NaN if there are none
-    relative_sigma: float
+    corrected_rate: Uncertain  # with clusters, and corrected; withheld if there are none
     lacks_cluster: bool
     lacks_transmission: bool
 
@@ -134,37 +134,29 @@ class PtrQuantifier:
         }
         if sample is None:
             return result
-        ppb_per_rate, relative_sigma = self._factors(result, interval, sample)
-        rates = interval.means.difference or sample
+        in_sample = ion_rates(sample)
+        ppb_per_rate = self._ppb_per_rate(result, interval, in_sample.excused(DESCRIPTIVE))
+        rates = in_sample
+        if background is not None and interval.means.difference is not None:
+            rates = ion_differences(interval.means.difference, sample, background)
         index = self._index
-        result.value = ppb_per_rate * rates.ion[index]
-        result.systematic_sigma = ppb_per_rate * np.sqrt(rates.ion_model_variance[index])
-        result.sigma = np.hypot(ppb_per_rate * rates.ion_sigma[index], relative_sigma * result.value)
-        result.value_flags = rates.ion_flags[index].copy()
-        result.value_flags[np.isnan(result.value)] |= np.uint8(IonFlag.NOT_MEASURED)
+        result.put(slice(None), rates[index] * ppb_per_rate)
         if background is None:
             result.flags |= Flag.NO_BACKGROUND
         else:
             blank = background.ion_counting_variance[index] * (1 + background.seconds / sample.seconds)
-            result.detection_limit = 3 * ppb_per_rate * np.sqrt(blank)
+            result.detection_limit = 3 * ppb_per_rate.value * np.sqrt(blank)
         return result
 
-    def _reagent_rate(self, sample: Rates, formula: str, multiple: float) -> tuple[float, float, float]:
-        """Rate, its error and m/z, from a rare isotope. Zero unless it is clearly there; NaN if that cannot be told."""
+    def _from_isotope(self, ions: Uncertain, formula: str, multiple: float) -> Uncertain:
+        """The ions/s of a source ion, from its rare isotope."""
         index = self._method.index_of(formula)
         assert index is not None
-        rate = float(sample.ion[index])
-        sigma = float(sample.ion_sigma[index])
-        mz = float(self._method.table.mz[index])
-        if np.isnan(rate) or sample.ion_flags[index] & IonFlag.SATURATED:
-            return np.nan, np.nan, mz
-        if rate > _PRIMARY_SIGNIFICANCE * np.sqrt(sample.ion_counting_variance[index]) and rate > 2 * sigma:
-            return multiple * rate, multiple * sigma, mz
-        return 0.0, 0.0, mz
+        return multiple * ions[index]
 
-    def _reagent(self, sample: Rates) -> str | None:
+    def _reagent(self, ions: Uncertain) -> str | None:
         """The strongest primary ion. If the expected one cannot be measured, an impurity must not pass for it."""
-        rates = {name: self._reagent_rate(sample, *isotope)[0] for name, isotope in PRIMARY_IONS.items()}
+        rates = {name: _clear_rate(self._from_isotope(ions, *isotope)) for name, isotope in PRIMARY_IONS.items()}
         if np.isnan(rates[self._settings.reagent]):
             return None
         present = [name for name, rate in rates.items() if rate > 0]
@@ -180,30 +172,37 @@ class PtrQuantifier:
         masses, factors = np.array(sorted(curve)).T
         return np.interp(mz, masses, factors)
 
-    def _primary_signal(self, interval: Interval, sample: Rates, reagent: str | None) -> _PrimarySignal:
-        measured = [self._reagent_rate(sample, *PRIMARY_IONS[reagent or self._settings.reagent])]
+    def _transmission_of(self, interval: Interval, formula: str) -> float:
+        mz = self._method.table.mz[self._method.index_of(formula)]
+        return float(self._transmission(interval, np.array([mz]))[0])
+
+    def _primary_signal(self, interval: Interval, ions: Uncertain, reagent: str | None) -> _PrimarySignal:
+        isotope, multiple = PRIMARY_IONS[reagent or self._settings.reagent]
+        primary = self._from_isotope(ions, isotope, multiple) if reagent else Uncertain.of(np.nan)
+        transmission = self._transmission_of(interval, isotope)
+        corrected_rate = primary / transmission
         lacks_cluster = False
         if reagent == "H3O+" and self._settings.clusters:
-            cluster = self._reagent_rate(sample, *CLUSTER)
-            lacks_cluster = bool(np.isnan(cluster[0]))
-            if not lacks_cluster:
-                measured.append(cluster)
-        rates, sigmas, masses = np.array(measured).T
-        transmission = self._transmission(interval, masses)
-        corrected_rate = float(np.sum(rates / transmission)) or np.nan
+            cluster = self._from_isotope(ions, *CLUSTER)
+            lacks_cluster = bool(np.isnan(_clear_rate(cluster)))
+            if lacks_cluster:
+                corrected_rate = corrected_rate.flagged(cluster.flags & np.uint8(IonFlag.SATURATED))
+            else:
+                # However faint or crowded it is, it brings its error. It cannot take primary ions away.
+                cluster = cluster.through(np.maximum(cluster.value, 0.0), slope=1.0)
+                corrected_rate += cluster / self._transmission_of(interval, CLUSTER[0])
         return _PrimarySignal(
-            rate=rates[0] or np.nan,
+            rate=float(primary.value),
             corrected_rate=corrected_rate,
-            relative_sigma=float(np.linalg.norm(sigmas / transmission)) / corrected_rate,
             lacks_cluster=lacks_cluster,
-            lacks_transmission=bool(np.isnan(transmission).any()),
+            lacks_transmission=bool(np.isnan(transmission)),
         )
 
-    def _factors(self, result: Quantities, interval: Interval, sample: Rates) -> tuple[Floats, Floats]:
-        """The ppb of 1 ion/s for each species, and its relative error. What is missing goes into `result`."""
+    def _ppb_per_rate(self, result: Quantities, interval: Interval, ions: Uncertain) -> Uncertain:
+        """The ppb of 1 ion/s for each species. `ions` are the sample's. What is missing goes into `result`."""
         settings = self._settings
-        reagent = self._reagent(sample)
-        primary = self._primary_signal(interval, sample, reagent)
+        reagent = self._reagent(ions)
+        primary = self._primary_signal(interval, ions, reagent)
         drift = {key: _drift_value(settings, key, interval.aux) for key in _PLAUSIBLE}
         tube = DriftTube(
             volts=drift["drift_voltage"] + drift["extra_voltage"],
@@ -220,17 +219,33 @@ class PtrQuantifier:
         # The list's constants and sensitivities hold for one reagent only.
         as_listed = reagent in (None, settings.reagent)
         rate_constant = self._rate_constant if as_listed else np.full(self._mz.size, settings.rate_constant)
-        kinetic = tube.ppb_per_ratio(rate_constant) / (primary.corrected_rate * self._transmission(interval, self._mz))
-        has_sensitivity = np.isfinite(self._sensitivity) & as_listed & (Flag.UNITS_UNKNOWN not in interval.flags)
+        ppb_per_ratio = tube.ppb_per_ratio(rate_constant) / self._transmission(interval, self._mz)
+        kinetic = primary.corrected_rate.inverse() * ppb_per_ratio
+        has_sensitivity = np.isfinite(self._sensitivity)
         if not as_listed:
             result.flags |= Flag.UNCALIBRATED
-            result.note = f"the reagent is {reagent}, not ptr.reagent, so every ion has the default rate constant"
+            result.notes.append(
+                f"the reagent is {reagent}, not ptr.reagent, so every ion has the default rate constant"
+            )
+        if has_sensitivity.any() and (not as_listed or Flag.UNITS_UNKNOWN in interval.flags):
+            reason = "the signal is not in ions/s" if as_listed else f"they hold for {settings.reagent}"
+            result.notes.append(f"the sensitivities are set aside, since {reason}")
+            has_sensitivity[:] = False
         missing = _what_is_missing(drift, primary, reagent)
         if missing and not has_sensitivity.all():
-            result.flags |= Flag.MISSING_INPUT
-            result.note = missing
-        ppb_per_rate = np.where(has_sensitivity, 1 / self._sensitivity, kinetic)
-        return ppb_per_rate, np.where(has_sensitivity, 0.0, primary.relative_sigma)
+            result.lacks(missing)
+        return kinetic.replaced(has_sensitivity, Uncertain.of(1 / self._sensitivity[has_sensitivity]))
+
+
+def _clear_rate(rate: Uncertain) -> float:
+    """Zero unless the ion is clearly there; NaN if that cannot be told."""
+    value = float(rate.value)
+    if np.isnan(value) or rate.flags & IonFlag.SATURATED:
+        return np.nan
+    is_counted = value > _PRIMARY_SIGNIFICANCE * np.sqrt(rate.counting_variance)
+    # The detector's loss is left out, since it does not put the ion's presence in doubt.
+    is_fitted = value > 2 * np.sqrt(rate.counting_variance + rate.model_variance)
+    return value if is_counted and is_fitted else 0.0
 
 
 def _what_is_missing(drift: Mapping[str, float], primary: _PrimarySignal, reagent: str | None) -> str:
@@ -241,7 +256,9 @@ def _what_is_missing(drift: Mapping[str, float], primary: _PrimarySignal, reagen
     if reagent is None:
         missing.append("a primary ion's rare isotope")
     if missing:
-        return f"no ppb without {', '.join(missing)}; or give each ion's sensitivity"
+        return f"no ppb without {', '.join(missing)}, unless you give each ion's sensitivity"
     if primary.lacks_cluster:
-        return f"{CLUSTER[0]} is saturated or out of range, so ppb may read high; or set ptr.clusters = false"
+        return (
+            f"{CLUSTER[0]} is saturated or out of range, so ppb lack the cluster and may read high (see ptr.clusters)"
+        )
     return ""

@@ -8,7 +8,10 @@ from numpy.typing import NDArray
 
 from tofstream.analysis.intervals.intervals import Interval
 from tofstream.analysis.method.method import Method
-from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, IonFlag
+from tofstream.analysis.vocabulary.records import Axis, Extra, Flag
+
+from .measured_rates import ion_rates
+from .uncertain import Index, Uncertain
 
 
 @dataclass(eq=False)
@@ -17,15 +20,26 @@ class Quantities:
 
     count: int
     flags: Flag = field(default=Flag(0))
-    note: str = ""
+    notes: list[str] = field(default_factory=list)  # what was missing, or was done another way than usual
     extras: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.value = np.full(self.count, np.nan)
-        self.sigma = np.full(self.count, np.nan)
-        self.systematic_sigma = np.full(self.count, np.nan)
+        self._species = Uncertain.withheld(self.count)
         self.detection_limit = np.full(self.count, np.nan)
-        self.value_flags = np.full(self.count, IonFlag.NOT_MEASURED, np.uint8)
+
+    @property
+    def species(self) -> Uncertain:
+        """The values, with their errors and flags."""
+        return self._species
+
+    def put(self, index: Index, values: Uncertain) -> None:
+        """The only way to fill in a species, so that none comes without its errors and flags."""
+        self._species = self._species.replaced(index, values)
+
+    def lacks(self, note: str) -> None:
+        """Flag a missing input, and say which."""
+        self.flags |= Flag.MISSING_INPUT
+        self.notes.append(note)
 
 
 class Quantifier(Protocol):
@@ -57,10 +71,7 @@ class IonQuantifier:
         result = Quantities(count)
         if sample is None:
             return result
-        result.value = sample.ion[:count]
-        result.sigma = sample.ion_sigma[:count]
-        result.value_flags = sample.ion_flags[:count]
-        result.systematic_sigma = np.sqrt(sample.ion_model_variance[:count])
+        result.put(slice(count), ion_rates(sample)[:count])
         if background is not None:  # a detection limit needs a blank
             blank_variance = background.ion_counting_variance[:count] * background.seconds / sample.seconds
             result.detection_limit = 3 * np.sqrt(blank_variance)

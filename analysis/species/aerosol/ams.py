@@ -1,5 +1,7 @@
 """What the AMS adds to the aerosol species: ion families, elemental analysis and size distributions."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tofstream.analysis.intervals.intervals import Interval
@@ -12,7 +14,6 @@ from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, Floats, Rou
 
 from . import size
 from .elemental import FAMILIES, SHARES_OF_CO2, ElementalAnalysis, family_of
-from .organics import Reading, reading_of
 from .quantifier import MASS, AerosolQuantifier, Measured
 from .routes import duty_cycle_correction
 
@@ -75,31 +76,26 @@ class AmsQuantifier(AerosolQuantifier):
         weights = self._organic_ion_weights(measured)
         if weights is not None:
             by_family = (self._analysis.family_matrix * self._with_carbon_13) @ weights
-            families = measured.signals.estimate(by_family).scaled(measured.organic_micrograms_per_rate)
+            families = measured.organic_masses(by_family)
             for k in np.flatnonzero(by_family.any(axis=1)).tolist():
-                self.put(result, f"Org_{list(FAMILIES)[k]}", reading_of(families, k))
+                self.put(result, f"Org_{list(FAMILIES)[k]}", families[k])
         self._fill_sizes(result, interval)
 
-    def _elemental_ratios(self, result: Quantities, measured: Measured) -> tuple[Reading, Reading]:
+    def _elemental_method(self, result: Quantities, measured: Measured) -> tuple[Callable[[Floats], Floats], Floats]:
         weights = self._organic_ion_weights(measured)
         if weights is None:
-            return super()._elemental_ratios(result, measured)
-        signals = measured.signals
+            return super()._elemental_method(result, measured)
+        listed = (weights @ measured.signals.values).sum()
+        if not listed > _SMALLEST_LISTED_SHARE * (measured.weights.totals[0] @ measured.signals.values):
+            result.notes.append("O:C and H:C are from f44 and f43, since the list lacks too much of the organic signal")
+            return super()._elemental_method(result, measured)
 
         def ratios(values: Floats) -> Floats:
             found = self._analysis.improved_ambient(values)
             return np.array([found.oxygen_to_carbon, found.hydrogen_to_carbon])
 
-        values = weights @ signals.values
-        organics = float(measured.weights.totals[0] @ signals.values)
-        if not values.sum() > _SMALLEST_LISTED_SHARE * organics:
-            return super()._elemental_ratios(result, measured)
-        centre = ratios(values)
-        step = 1e-6 * values.sum()
-        slopes = np.array([(ratios(values + step * unit) - centre) / step for unit in np.eye(values.size)]).T
-        errors = signals.estimate(slopes @ weights)
         result.extras["route"][[self.names.index(name) for name in ("O:C", "H:C", "OSc")]] = Route.FITTED
-        return Reading(centre[0], reading_of(errors, 0).errors), Reading(centre[1], reading_of(errors, 1).errors)
+        return ratios, weights
 
     def _fill_sizes(self, result: Quantities, interval: Interval) -> None:
         """By the table, since single steps hold too few ions for fits, and scaled to the published masses."""
@@ -121,7 +117,7 @@ class AmsQuantifier(AerosolQuantifier):
         ions = size.rebin(steps, ions_by_step, edge_seconds)
         variance = np.maximum(size.rebin(steps, variance_by_step, edge_seconds), 0.0)
         total = ions.sum(axis=1)
-        mass = result.value[: len(PARTS)]
+        mass = result.species.value[: len(PARTS)]
         has_signal = total > _SIZE_SIGNIFICANCE * np.sqrt(variance.sum(axis=1))
         detected = has_signal & (mass > result.detection_limit[: len(PARTS)])
         mass_per_ion = mass / np.where(detected, total, np.nan)
@@ -134,9 +130,11 @@ class AmsQuantifier(AerosolQuantifier):
         """The flight time at each edge of the diameter bins. What is missing goes into `result`."""
         settings = self._method.settings.size
         trace = self._settings.pressure_trace
-        pressure = interval.aux.get(trace or "", self._settings.reference_pressure)
-        if trace and trace not in interval.aux:
-            result.flags |= Flag.MISSING_INPUT
+        pressure = interval.aux.get(trace or "", np.nan)
+        if np.isnan(pressure):
+            pressure = self._settings.reference_pressure
+            if trace:
+                result.lacks(f"no reading of {trace}, so the sizes are for the reference pressure")
         if not settings.curves:
             result.flags |= Flag.SIZE_UNCALIBRATED
         diameter_nm = np.clip(size.DIAMETER_EDGES_NM, settings.smallest, settings.largest)

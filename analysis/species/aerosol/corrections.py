@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from tofstream.analysis.species.quantifier import Quantities
+from tofstream.analysis.species.uncertain import Uncertain
 from tofstream.analysis.vocabulary.records import Flag, Floats
 from tofstream.analysis.vocabulary.settings import AerosolSettings
 
@@ -28,30 +30,38 @@ def air_is_chopped(sample: Floats, difference: Floats) -> bool:
 
 
 def micrograms_per_rate(
-    settings: AerosolSettings, default_efficiency: float, airbeam: float, aux: Mapping[str, float]
-) -> tuple[float, Flag]:
-    """The nitrate-equivalent µg/m³ of 1 ion/s, with every particle collected. NaN if that cannot be known."""
-    flags = Flag(0) if settings.ionisation_efficiency else Flag.UNCALIBRATED
+    result: Quantities,
+    settings: AerosolSettings,
+    default_efficiency: float,
+    airbeam: Uncertain,
+    aux: Mapping[str, float],
+) -> Uncertain:
+    """The nitrate-equivalent µg/m³ of 1 ion/s, with every particle collected. What is amiss goes into `result`."""
+    if not settings.ionisation_efficiency:
+        result.flags |= Flag.UNCALIBRATED
     factor = 1 / (ions_per_picogram(settings.ionisation_efficiency or default_efficiency) * settings.flow)
 
-    def relative(trace: str | None, reference: float) -> float:
-        nonlocal flags
+    def relative(trace: str | None, reference: float, quantity: str) -> float:
         if not trace:
             return 1.0
         if not aux.get(trace, 0.0) > 0:
-            flags |= Flag.MISSING_INPUT
+            result.lacks(f"no reading of {trace}, so the masses are not corrected for {quantity}")
             return 1.0
         return aux[trace] / reference
 
     if settings.airbeam_reference is None:
-        correction = 1 / relative(settings.flow_trace, settings.flow)
+        correction = Uncertain.of(1 / relative(settings.flow_trace, settings.flow, "flow"))
     else:
         # The air beam follows gain, flow and pressure together. Only the last is no fault, and is given back.
-        correction = settings.airbeam_reference / airbeam if airbeam > 0 else np.nan
-        correction *= relative(settings.pressure_trace, settings.reference_pressure)
-    if not _NORMAL_CORRECTION[0] <= correction <= _NORMAL_CORRECTION[1]:
-        flags |= Flag.AIRBEAM_ABNORMAL
-    return factor * correction, flags
+        pressure = relative(settings.pressure_trace, settings.reference_pressure, "pressure")
+        if airbeam.value > 0:
+            correction = airbeam.inverse() * settings.airbeam_reference * pressure
+        else:
+            correction = Uncertain.of(np.nan)
+            result.notes.append("no masses without an air beam")
+    if not _NORMAL_CORRECTION[0] <= correction.value <= _NORMAL_CORRECTION[1]:
+        result.flags |= Flag.AIRBEAM_ABNORMAL
+    return factor * correction
 
 
 def predicted_ammonium(so4: float, no3: float, chl: float) -> float:

@@ -1,78 +1,50 @@
 """What the organic spectrum says about the aerosol's origin and age (Timonen 4.7 and 4.8)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
+from tofstream.analysis.intervals.means import Rates
+from tofstream.analysis.species.uncertain import Uncertain
 from tofstream.analysis.vocabulary.ions import parse_ion
 from tofstream.analysis.vocabulary.records import Floats
 
-from .signals import Estimate
+from .signals import Signals
 
 FRACTIONS = (43, 44, 57, 60)
-_USUAL_HOA_CONSTANT = 0.1
+USUAL_HOA_CONSTANT = 0.1
+# Ng et al. 2011: HOA = 13.4 (C57 - a C44) and OOA = 6.6 C44.
+HOA_PER_C57 = 13.4
+OOA_PER_C44 = 6.6
 # Timonen's range, less the masses that nitrate, sulphate and potassium share.
 _EXCESS_MZ = np.setdiff1d(np.arange(41, 101), [46, 48, 50, 64, 65, 66, 80, 81, 82, 98])
-UNKNOWN_ERROR: Floats = np.full(2, np.nan)
+_LARGEST_EXCESS_TH = 0.2
 
 
-class Reading(NamedTuple):
-    value: float
-    errors: Floats  # two standard deviations: the whole, and its systematic part
-
-    @property
-    def sigma(self) -> float:
-        return float(self.errors[0])
+def ratios_from_fractions(organics: Floats) -> Floats:
+    """O:C and H:C by the parameterisations of Canagaratna et al. 2015, from organics at m/z 43, at 44, and in all."""
+    f43, f44 = organics[:2] / organics[2]
+    return np.array([0.079 + 4.31 * f44, 1.12 + 6.74 * f43 - 17.77 * f43**2])
 
 
-def ratio(part: Reading, whole: Reading) -> Reading:
-    """Of two independent readings."""
-    value = part.value / whole.value
-    return Reading(value, np.hypot(part.errors, value * whole.errors) / abs(whole.value))
-
-
-def reading_of(estimate: Estimate, index: int) -> Reading:
-    errors = np.array([estimate.sigma[index], np.sqrt(estimate.model_variance[index])])
-    return Reading(float(estimate.value[index]), errors)
-
-
-def counted(value: float, sigma: float) -> Reading:
-    """With a random error alone."""
-    return Reading(value, np.array([sigma, 0.0]))
-
-
-def at(spectrum: Estimate, mz: int) -> Reading:
-    return reading_of(spectrum, mz - 1)
-
-
-def hoa_and_ooa(spectrum: Estimate, constant: float) -> tuple[Reading, Reading]:
-    """Ng et al. 2011, from the organic spectrum in µg/m³."""
-    c57 = at(spectrum, 57)
-    c44 = at(spectrum, 44)
-    hoa = Reading(13.4 * (c57.value - constant * c44.value), 13.4 * np.hypot(c57.errors, constant * c44.errors))
-    ooa = Reading(6.6 * c44.value, 6.6 * c44.errors)
-    return hoa, ooa
-
-
-def ratios_from_fractions(f43: Reading, f44: Reading) -> tuple[Reading, Reading]:
-    """O:C and H:C by the parameterisations of Canagaratna et al. 2015."""
-    oxygen = Reading(0.079 + 4.31 * f44.value, 4.31 * f44.errors)
-    slope = 6.74 - 2 * 17.77 * f43.value
-    hydrogen = Reading(1.12 + 6.74 * f43.value - 17.77 * f43.value**2, abs(slope) * f43.errors)
-    return oxygen, hydrogen
-
-
-def mean_mass_excess(unit_mass: Floats, variance: Floats, moment: Floats, resolving_power: float) -> Reading:
+def mean_mass_excess(signals: Signals, difference: Rates) -> Uncertain:
     """The signal-weighted mean of m/z minus nominal mass, in Th."""
-    index = _EXCESS_MZ[np.isfinite(unit_mass[_EXCESS_MZ - 1])] - 1
-    total = unit_mass[index].sum()
-    if not total > 3 * np.sqrt(variance[index].sum()):
-        return Reading(np.nan, UNKNOWN_ERROR)
+    index = _EXCESS_MZ[np.isfinite(difference.unit_mass[_EXCESS_MZ - 1])] - 1
+    rates = difference.unit_mass[index]
+    variance = difference.unit_mass_variance[index]
+    moments = difference.unit_mass_excess_moment[index]
+    total = rates.sum()
+    if not total > 3 * np.sqrt(variance.sum()):
+        return Uncertain.of(np.nan)
+    mean = moments.sum() / total
+    own_excess = np.clip(moments / np.where(rates > 0, rates, np.inf), -_LARGEST_EXCESS_TH, _LARGEST_EXCESS_TH)
+    slopes = np.zeros(signals.values.size)
+    slopes[index] = (own_excess - mean) / total
     # An ion lands within a peak's width of its mass, and the ions of one nominal mass spread over about 0.03 Th.
-    spread = np.hypot((index + 1) / (2.355 * resolving_power), 0.03)
-    return counted(float(moment[index].sum() / total), float(np.sqrt(variance[index] @ spread**2) / total))
+    power = np.nanmedian(difference.ion_resolving_power) if np.isfinite(difference.ion).any() else np.nan
+    spread = np.hypot((index + 1) / (2.355 * power), 0.03)
+    return replace(signals.linearised(mean, slopes), counting_variance=variance @ spread**2 / total**2)
 
 
 @cache
@@ -113,17 +85,20 @@ class HoaConstant:
     def restore(self, saved: SavedHoaConstant) -> None:
         self._sums = saved.sums
 
-    def update(
-        self, co2: float, c3h5o: float, counting_variance: float, model_variance: float, seconds: float
-    ) -> Reading:
-        """The usual constant, with no error, until the slope is known to 0.02."""
-        if np.isfinite(co2 + c3h5o + counting_variance + model_variance) and co2 > 0:
+    def add(self, ratio: Uncertain, co2: float, seconds: float) -> None:
+        """One interval's C3H5O+ over organic CO2+, and the latter in ions/s."""
+        if np.isfinite(ratio.sigma):
             kept = np.exp(-seconds / self._MEMORY_SECONDS)
             self._sums *= [kept, kept, kept**2, kept]
-            self._sums += [co2**2, co2 * c3h5o, co2**2 * counting_variance, co2 * np.sqrt(model_variance)]
+            self._sums += co2**2 * np.array(
+                [1.0, ratio.value, co2**2 * ratio.counting_variance, ratio.systematic_sigma]
+            )
+
+    def learned(self) -> Uncertain | None:
+        """None until the slope is known to 0.02."""
         squares, products, variance, systematic = self._sums
         sigma = float(np.sqrt(variance + systematic**2) / squares) if squares else np.inf
-        if sigma < 0.02:
-            # Every interval of the week shares this error.
-            return Reading(max(float(products / squares), 0.0), np.full(2, sigma))
-        return Reading(_USUAL_HOA_CONSTANT, UNKNOWN_ERROR)
+        if not sigma < 0.02:
+            return None
+        # Every interval of the week shares this error.
+        return Uncertain.of(max(float(products / squares), 0.0), model_variance=sigma**2)

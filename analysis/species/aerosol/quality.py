@@ -45,6 +45,11 @@ class ActrisFlags:
         self._previous = saved.previous_values
         self._previous_pressure = saved.previous_pressure
 
+    def missing_traces(self, aux: Mapping[str, float]) -> list[str]:
+        """Those that the station names for these flags alone, and that have no reading."""
+        traces = (self._quality.inlet_pressure_trace, self._quality.vaporiser_trace)
+        return [trace for trace in traces if trace and np.isnan(aux.get(trace, np.nan))]
+
     def judge(
         self, value: Floats, detection_limit: Floats, airbeam: float, aux: Mapping[str, float]
     ) -> NDArray[np.uint16]:

@@ -1,6 +1,7 @@
 """Aerosol species in µg/m³, from the difference between sample and background."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,8 +10,10 @@ from tofstream.analysis.intervals.intervals import Interval
 from tofstream.analysis.intervals.means import Rates
 from tofstream.analysis.method.fragmentation import PARTS
 from tofstream.analysis.method.method import Method
+from tofstream.analysis.species.measured_rates import ion_differences, ion_rates, unit_mass_differences, unit_mass_rates
 from tofstream.analysis.species.quantifier import Quantities
-from tofstream.analysis.vocabulary.records import Axis, Bytes, Extra, Flag, Floats, IonFlag, Route
+from tofstream.analysis.species.uncertain import DISTRUST, Uncertain
+from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, Floats, IonFlag, Route
 from tofstream.analysis.vocabulary.settings import DEFAULT_RIE
 from tofstream.kernels.judgement import USABLE_PRECISION
 
@@ -23,10 +26,9 @@ from .corrections import (
     predicted_ammonium,
 )
 from .markers import interference_variance, marker_weights
-from .organics import Reading
 from .quality import ActrisFlags, SavedActrisFlags
 from .routes import Routes, Weights, duty_cycle_correction
-from .signals import Estimate, Signals
+from .signals import Signals
 
 MASS = "µg/m³"
 _DERIVED = {
@@ -46,13 +48,35 @@ _ORGANICS_USABLE_MZ = 60
 
 
 @dataclass(frozen=True, eq=False)
+class Conversion:
+    """From one interval's signals to µg/m³."""
+
+    signals: Signals
+    micrograms_per_rate: Uncertain  # nitrate-equivalent, with every particle collected
+    collection: float
+    collection_slopes: Floats  # against the signals; zero unless it follows the composition
+
+    def masses(self, weights: Floats, rie: Floats | float) -> Uncertain:
+        """One for each row of `weights`. Withheld where the RIE is NaN."""
+        rates = weights @ self.signals.values
+        # The collection efficiency may rest on the same signals, so its slopes join theirs.
+        slopes = weights - np.multiply.outer(rates / self.collection, self.collection_slopes)
+        return self.signals.linearised(rates, slopes) * self.micrograms_per_rate / (rie * self.collection)
+
+
+@dataclass(frozen=True, eq=False)
 class Measured:
     """What one interval's species were made from."""
 
     difference: Rates
     signals: Signals
     weights: Weights  # of the published route
-    organic_micrograms_per_rate: float
+    conversion: Conversion
+    rie: Floats  # of the five species and the markers; NaN for one that the spectrum cannot give
+
+    def organic_masses(self, weights: Floats) -> Uncertain:
+        """In µg/m³, for each row of `weights`."""
+        return self.conversion.masses(weights, self.rie[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,8 +140,11 @@ class AerosolQuantifier:
             self._fill_derived(result, interval, measured)
         elif sample is not None:
             result.flags |= Flag.NO_BACKGROUND
-        airbeam = result.value[self.names.index("airbeam")]
-        result.extras["actris_flag"] = self._actris.judge(result.value, result.detection_limit, airbeam, interval.aux)
+        for trace in self._actris.missing_traces(interval.aux):
+            result.notes.append(f"no reading of {trace}, so actris_flag does not check it")
+        values = result.species.value
+        airbeam = values[self.names.index("airbeam")]
+        result.extras["actris_flag"] = self._actris.judge(values, result.detection_limit, airbeam, interval.aux)
         return result
 
     def _withheld(self) -> Quantities:
@@ -131,17 +158,13 @@ class AerosolQuantifier:
         result.extras["route"][self._rie.size :] = Route.DERIVED
         return result
 
-    def put(self, result: Quantities, name: str, reading: Reading) -> None:
+    def put(self, result: Quantities, name: str, values: Uncertain) -> None:
         """Fill in one species."""
-        k = self.names.index(name)
-        result.value[k] = reading.value
-        result.sigma[k], result.systematic_sigma[k] = reading.errors
-        result.value_flags[k] = IonFlag.NOT_MEASURED if np.isnan(reading.value) else 0
-
-    def get(self, result: Quantities, name: str) -> Reading:
-        """Read back one species."""
-        k = self.names.index(name)
-        return Reading(float(result.value[k]), np.array([result.sigma[k], result.systematic_sigma[k]]))
+        # An absent ion is always unresolved, so that counts only where it leaves the species imprecise.
+        tolerable = np.maximum((USABLE_PRECISION * values.value) ** 2, values.counting_variance)
+        if not values.model_variance > tolerable:
+            values = values.excused(IonFlag.UNRESOLVED)
+        result.put(self.names.index(name), values)
 
     def _with_equal_gain(self, result: Quantities, sample: Rates, background: Rates, difference: Rates) -> Rates:
         """Behind a filter the background has its own air beam, which shows whether the gain changed in between."""
@@ -154,6 +177,10 @@ class AerosolQuantifier:
             if abs(change) > _AIRBEAM_MISMATCH:
                 result.flags |= Flag.AIRBEAM_ABNORMAL
             return difference
+        if abs(change) > _AIRBEAM_MISMATCH:
+            result.notes.append(
+                "the background was scaled to the sample's air beam, from which it differed by over 5 %"
+            )
         return replace(
             difference,
             ion=difference.ion - change * background.ion,
@@ -167,69 +194,88 @@ class AerosolQuantifier:
         """The five species and the markers, with the air beam and the collection efficiency behind them."""
         routes = self.routes
         ion_mz = self._method.table.mz
-        signals = Signals(difference, sample, ion_mz)
-        blocks = self._published_blocks(difference)
+        unit_masses = unit_mass_differences(difference, sample, background, ion_mz)
+        signals = Signals(unit_masses, ion_differences(difference, sample, background), sample, ion_mz)
+        blocks = self._published_blocks(result, difference)
         published = routes.weights(blocks)
         weights = np.vstack([published.totals, self._marker_weights])
-        rates = signals.estimate(weights)
-        rates.model_variance[len(PARTS) :] += interference_variance(self._marker_weights, difference, ion_mz)
+        rie = self._rie + self._lacking(result, signals, weights)
 
         chopped = air_is_chopped(sample.unit_mass, difference.unit_mass)
-        with_air = difference if chopped else sample
-        airbeam = float(with_air.unit_mass[_MZ_28] - published.spectra["Org"][_MZ_28] @ signals.values)
-        self.put(result, "airbeam", organics.counted(airbeam, float(np.sqrt(sample.unit_mass_variance[_MZ_28]))))
+        with_air = unit_masses if chopped else unit_mass_rates(sample, ion_mz)
+        airbeam = with_air[_MZ_28] - signals.weighted(published.spectra["Org"][_MZ_28])
+        self.put(result, "airbeam", airbeam)
         default_efficiency = DEFAULT_IONS_PER_PICOGRAM[self._method.settings.species.quantifier]
-        per_rate, flags = micrograms_per_rate(self._settings, default_efficiency, airbeam, interval.aux)
-        result.flags |= flags
-        collection = self._collection_efficiency(result, interval, rates.value * per_rate / self._rie)
-        self.put(result, "CE", Reading(collection, organics.UNKNOWN_ERROR))
-        factor = per_rate / (self._rie * collection) + self._lacking(result, signals, weights)
+        per_rate = micrograms_per_rate(result, self._settings, default_efficiency, airbeam, interval.aux)
+        uncollected = weights * (per_rate.value / self._rie)[:, None]
+        conversion = Conversion(signals, per_rate, *self._fill_collection(result, interval, signals, uncollected, rie))
 
-        masses = rates.scaled(factor)
-        count = self._rie.size
-        result.value[:count] = masses.value
-        result.sigma[:count] = masses.sigma
-        result.systematic_sigma[:count] = np.sqrt(masses.model_variance)
-        result.value_flags[:count] = np.where(
-            np.isnan(masses.value), IonFlag.NOT_MEASURED, self._ion_flags(weights, masses, difference)
-        )
-        self._fill_routes(result, signals, factor[: len(PARTS)], blocks, routes.possible(difference))
+        factor = per_rate.value / (rie * conversion.collection)
+        unlisted = np.append(np.zeros(len(PARTS)), interference_variance(self._marker_weights, difference, ion_mz))
+        masses = conversion.masses(weights, rie)
+        masses += Uncertain.of(np.zeros(rie.size), model_variance=unlisted * factor**2).flagged(masses.flags)
+        for k in range(rie.size):
+            self.put(result, self.names[k], masses[k])
+        self._fill_routes(result, conversion, rie[: len(PARTS)], blocks, routes.possible(difference))
 
         chopped_air = np.zeros(routes.unit_masses)
         if chopped:
             duty_cycle = duty_cycle_correction(routes.signal_mz[: routes.unit_masses])
             chopped_air = published.spectra["air"] @ signals.values / duty_cycle
         self._fill_limits(result, weights * factor[:, None], sample, background, chopped_air)
-        return Measured(difference, signals, published, float(factor[0]))
+        return Measured(difference, signals, published, conversion, rie)
 
-    def _published_blocks(self, difference: Rates) -> frozenset[str]:
+    def _published_blocks(self, result: Quantities, difference: Rates) -> frozenset[str]:
         """The blocks of the table that fitted ions replace in the published values."""
-        if self._settings.route == "auto":
-            return self.routes.trusted(difference)
+        if self._settings.route == "table":
+            return frozenset()
         if self._settings.route == "fitted":
             return self.routes.possible(difference)
-        return frozenset()
+        trusted = self.routes.trusted(difference)
+        set_aside = self.routes.separable(difference) - trusted
+        if set_aside:
+            result.notes.append(f"the table stands in for doubtful fits of {', '.join(sorted(set_aside))}")
+        return trusted
 
-    def _collection_efficiency(self, result: Quantities, interval: Interval, uncorrected: Floats) -> float:
-        """`uncorrected` holds the masses for an efficiency of 1. What is missing goes into `result`."""
-        if self._settings.collection_efficiency != "composition":
-            return self._settings.collection_efficiency
+    def _fill_collection(
+        self, result: Quantities, interval: Interval, signals: Signals, uncollected: Floats, rie: Floats
+    ) -> tuple[float, Floats]:
+        """The collection efficiency and its slopes. The weights `uncollected` give masses for an efficiency of 1."""
+        given = self._settings.collection_efficiency
+        if given != "composition":
+            self.put(result, "CE", Uncertain.of(given, np.nan, np.nan))
+            return given, np.zeros(signals.values.size)
         trace = self._settings.humidity_trace
-        if trace and trace not in interval.aux:
-            result.flags |= Flag.MISSING_INPUT
-        species = dict(zip(PARTS, np.nan_to_num(uncorrected), strict=False))
-        return composition_dependent_efficiency(species, interval.aux.get(trace or "", 0.0))
+        humidity = interval.aux.get(trace or "", np.nan)
+        if trace and np.isnan(humidity):
+            result.lacks(f"no reading of {trace}, so CE is that of dry particles")
+        incomplete = [name for name, value in zip(PARTS, rie, strict=False) if np.isnan(value)]
+        if incomplete:
+            result.notes.append(f"CE rests on an incomplete {', '.join(incomplete)}")
+
+        def efficiency(masses: Floats) -> Floats:
+            species = dict(zip(PARTS, masses, strict=True))
+            return np.array(composition_dependent_efficiency(species, float(np.nan_to_num(humidity))))
+
+        value, slopes = signals.slopes_of(efficiency, np.nan_to_num(uncollected[: len(PARTS)]))
+        self.put(result, "CE", signals.linearised(value, slopes))
+        return float(value), slopes
 
     def _fill_routes(
-        self, result: Quantities, signals: Signals, factor: Floats, published: frozenset[str], possible: frozenset[str]
+        self,
+        result: Quantities,
+        conversion: Conversion,
+        rie: Floats,
+        published: frozenset[str],
+        possible: frozenset[str],
     ) -> None:
         """Which route each of the five species took, and what both routes give."""
         # Organics are what the other species leave, except ammonium.
         uses_fits = [species in published or (species == "Org" and bool(published - {"NH4"})) for species in PARTS]
         result.extras["route"][: len(PARTS)] = np.where(uses_fits, Route.FITTED, Route.TABLE)
         can_be_fitted = [species in possible or (species == "Org" and bool(possible)) for species in PARTS]
-        by_table = signals.estimate(self.routes.weights(frozenset()).totals).scaled(factor)
-        by_fits = signals.estimate(self.routes.weights(possible).totals).scaled(np.where(can_be_fitted, factor, np.nan))
+        by_table = conversion.masses(self.routes.weights(frozenset()).totals, rie)
+        by_fits = conversion.masses(self.routes.weights(possible).totals, np.where(can_be_fitted, rie, np.nan))
         for route, masses in (("table", by_table), ("fitted", by_fits)):
             result.extras[f"{route}_value"][: len(PARTS)] = masses.value
             result.extras[f"{route}_sigma"][: len(PARTS)] = masses.sigma
@@ -245,21 +291,12 @@ class AerosolQuantifier:
             result.flags |= Flag.MISSING_IONS
         return lacking
 
-    def _ion_flags(self, weights: Floats, masses: Estimate, difference: Rates) -> Bytes:
-        """The doubts about the ions behind each species, where they concern its whole value."""
-        behind = weights[:, self.routes.unit_masses :] > 0
-        flags = np.bitwise_or.reduce(np.where(behind, difference.ion_flags, 0), axis=1)
-        flags[0] &= np.uint8(IonFlag.SATURATED)  # organics are summed, not fitted
-        # An absent ion is always unresolved, so that counts only where it leaves the species imprecise.
-        imprecise = masses.model_variance > np.maximum((USABLE_PRECISION * masses.value) ** 2, masses.counting_variance)
-        kept = np.where(imprecise, IonFlag.UNRESOLVED, 0) | int(IonFlag.SATURATED | IonFlag.POOR_FIT)
-        return np.asarray(flags & kept, np.uint8)
-
     def _fill_limits(
         self, result: Quantities, weights: Floats, sample: Rates, background: Rates, chopped_air: Floats
     ) -> None:
         """Hings 3.4 counts the background alone. A blank is a difference, and scatters more."""
-        blank = Signals(background, background, self._method.table.mz)
+        ion_mz = self._method.table.mz
+        blank = Signals(unit_mass_rates(background, ion_mz), ion_rates(background), background, ion_mz)
         count = self._rie.size
         of_blank = blank.counting_variance * (1 + background.seconds / sample.seconds)
         air_share = np.clip(np.nan_to_num(chopped_air / np.maximum(sample.unit_mass, 1e-30)), 0.0, 1.0)
@@ -276,67 +313,83 @@ class AerosolQuantifier:
             result.extras["detection_limit_observed"][:count] = 3 * np.sqrt((steps**2).mean(axis=0) / 2)
 
     def _fill_derived(self, result: Quantities, interval: Interval, measured: Measured) -> None:
-        self._fill_ion_balance(result)
-        spectrum = self._fill_organic_spectrum(result, measured)
-        constant = self._refit_hoa_constant(interval, measured)
-        hoa, ooa = organics.hoa_and_ooa(spectrum, constant.value)
-        self.put(result, "HOA_constant", constant)
-        self.put(result, "HOA", hoa)
-        self.put(result, "OOA", ooa)
+        self._fill_ion_balance(result, measured)
+        self._fill_organic_spectrum(result, measured)
+        self._fill_hoa_and_ooa(result, interval, measured)
         # Ratios of a signal that is not there would be noise that looks like chemistry.
-        org = self.get(result, "Org")
-        if org.value > max(result.detection_limit[0], 3 * org.sigma):
+        if _stands_out(result.species[0]) and result.species.value[0] > result.detection_limit[0]:
+            spectrum = measured.weights.spectra["Org"]
             for mz in organics.FRACTIONS:
-                self.put(result, f"f{mz}", organics.ratio(organics.at(spectrum, mz), org))
+                fraction = measured.signals.ratio(spectrum[mz - 1], measured.weights.totals[0])
+                self.put(result, f"f{mz}", fraction + measured.signals.lacks(spectrum[mz - 1]))
             self._fill_oxidation(result, measured)
 
-    def _fill_ion_balance(self, result: Quantities) -> None:
-        anions = [self.get(result, name) for name in ("SO4", "NO3", "Chl")]
-        slopes = np.array([predicted_ammonium(*row) for row in np.eye(3)])
-        errors = np.sqrt(slopes**2 @ np.array([anion.errors for anion in anions]) ** 2)
-        predicted = Reading(predicted_ammonium(*(anion.value for anion in anions)), errors)
+    def _fill_ion_balance(self, result: Quantities, measured: Measured) -> None:
+        of_species = dict(zip(PARTS, measured.weights.totals / measured.rie[: len(PARTS), None], strict=True))
+        anions = np.array([of_species[name] for name in ("SO4", "NO3", "Chl")])
+        neutralising = np.array([predicted_ammonium(*row) for row in np.eye(3)]) @ anions
+        predicted = measured.conversion.masses(neutralising, rie=1.0)
         self.put(result, "NH4_predicted", predicted)
-        if predicted.value > 3 * predicted.sigma:
-            self.put(result, "ion_balance", organics.ratio(self.get(result, "NH4"), predicted))
+        if _stands_out(predicted):
+            self.put(result, "ion_balance", measured.signals.ratio(of_species["NH4"], neutralising))
 
-    def _fill_organic_spectrum(self, result: Quantities, measured: Measured) -> Estimate:
+    def _fill_organic_spectrum(self, result: Quantities, measured: Measured) -> None:
         weights = measured.weights.spectra["Org"]
-        factor = measured.organic_micrograms_per_rate + measured.signals.lacks(weights)
-        spectrum = measured.signals.estimate(weights).scaled(factor)
+        spectrum = measured.organic_masses(weights) + measured.signals.lacks(weights)
         result.extras["organic_spectrum"][:] = spectrum.value
         result.extras["organic_spectrum_sigma"][:] = spectrum.sigma
-        result.extras["organic_spectrum_systematic_sigma"][:] = np.sqrt(spectrum.model_variance)
-        return spectrum
+        result.extras["organic_spectrum_systematic_sigma"][:] = spectrum.systematic_sigma
+
+    def _fill_hoa_and_ooa(self, result: Quantities, interval: Interval, measured: Measured) -> None:
+        was_learned = self._hoa_constant.learned() is not None
+        self._refit_hoa_constant(interval, measured)
+        constant = self._hoa_constant.learned()
+        if constant is None:
+            constant = Uncertain.of(organics.USUAL_HOA_CONSTANT)
+            self.put(result, "HOA_constant", Uncertain.of(constant.value, np.nan, np.nan))
+            if was_learned:
+                result.notes.append(f"HOA_constant is no longer known, and is back at {organics.USUAL_HOA_CONSTANT}")
+        else:
+            self.put(result, "HOA_constant", constant)
+        weights = measured.weights.spectra["Org"][[57 - 1, 44 - 1]]
+        masses = measured.organic_masses(weights) + measured.signals.lacks(weights)
+        self.put(result, "HOA", organics.HOA_PER_C57 * (masses[0] - constant * masses[1]))
+        self.put(result, "OOA", organics.OOA_PER_C44 * masses[1])
+
+    def _refit_hoa_constant(self, interval: Interval, measured: Measured) -> None:
+        """The constant outlives the interval's flags, so it learns only from intervals without them."""
+        index = self._method.index_of("C3H5O+")
+        signals = measured.signals
+        co2 = measured.weights.spectra["Org"][44 - 1]
+        co2_rate = float(co2 @ signals.values)
+        if index is None or signals.missing[self.routes.unit_masses + index] or not co2_rate > 0:
+            return
+        c3h5o = np.zeros(signals.values.size)
+        c3h5o[self.routes.unit_masses + index] = duty_cycle_correction(np.array(57.0))
+        ratio = signals.ratio(c3h5o, co2)
+        # An unresolved ion's error says all that there is to say, and averages over the week.
+        if not ratio.excused(IonFlag.UNRESOLVED).flags & DISTRUST:
+            self._hoa_constant.add(ratio, co2_rate, interval.duration)
 
     def _fill_oxidation(self, result: Quantities, measured: Measured) -> None:
         """The oxidation state, from the elemental ratios and again from the mass excess."""
-        oxygen, hydrogen = self._elemental_ratios(result, measured)
-        oxidation_state = Reading(2 * oxygen.value - hydrogen.value, np.hypot(2 * oxygen.errors, hydrogen.errors))
-        self.put(result, "O:C", oxygen)
-        self.put(result, "H:C", hydrogen)
-        self.put(result, "OSc", oxidation_state)
-        difference = measured.difference
-        power = float(np.nanmedian(difference.ion_resolving_power)) if np.isfinite(difference.ion).any() else np.nan
-        excess = organics.mean_mass_excess(
-            difference.unit_mass, difference.unit_mass_variance, difference.unit_mass_excess_moment, power
-        )
+        signals = measured.signals
+        ratios, slopes = signals.slopes_of(*self._elemental_method(result, measured))
+        for name, of_ratios in (("O:C", [1, 0]), ("H:C", [0, 1]), ("OSc", [2, -1])):
+            self.put(result, name, signals.linearised(np.dot(of_ratios, ratios), np.dot(of_ratios, slopes)))
+        excess = organics.mean_mass_excess(signals, measured.difference)
         slope, intercept = organics.oxidation_state_line()
         self.put(result, "mass_excess", excess)
-        self.put(result, "OSc_mass_excess", Reading(slope * excess.value + intercept, abs(slope) * excess.errors))
+        self.put(result, "OSc_mass_excess", slope * excess + intercept)
 
-    def _elemental_ratios(self, result: Quantities, measured: Measured) -> tuple[Reading, Reading]:
-        return organics.ratios_from_fractions(self.get(result, "f43"), self.get(result, "f44"))
-
-    def _refit_hoa_constant(self, interval: Interval, measured: Measured) -> Reading:
-        index = self._method.index_of("C3H5O+")
-        rates = measured.difference
-        if index is None or rates.ion_flags[index] & IonFlag.POOR_FIT:
-            return self._hoa_constant.update(np.nan, np.nan, np.nan, np.nan, interval.duration)
-        duty_cycle = float(duty_cycle_correction(np.array(57.0)))
-        return self._hoa_constant.update(
-            co2=float(measured.weights.spectra["Org"][43] @ measured.signals.values),
-            c3h5o=duty_cycle * rates.ion[index],
-            counting_variance=duty_cycle**2 * rates.ion_counting_variance[index],
-            model_variance=duty_cycle**2 * rates.ion_model_variance[index],
-            seconds=interval.duration,
+    def _elemental_method(self, result: Quantities, measured: Measured) -> tuple[Callable[[Floats], Floats], Floats]:
+        """A function that gives O:C and H:C, and the weights of the sums that it takes."""
+        spectrum = measured.weights.spectra["Org"]
+        return organics.ratios_from_fractions, np.array(
+            [spectrum[43 - 1], spectrum[44 - 1], measured.weights.totals[0]]
         )
+
+
+def _stands_out(mass: Uncertain) -> bool:
+    """From zero. The detector's loss is left out, since it does not put the signal's presence in doubt."""
+    return bool(mass.value > 3 * np.sqrt(mass.counting_variance + mass.model_variance))

@@ -115,15 +115,23 @@ class Routes:
         """The blocks whose ions are all listed and measured."""
         return frozenset(block for block, index in self._indices.items() if np.isfinite(rates.ion[index]).all())
 
-    def trusted(self, difference: Rates) -> frozenset[str]:
-        """The blocks of rows whose ions this instrument separates, and whose fits hold in this interval."""
-        return frozenset(block for block in self.possible(difference) if self._is_trusted(block, difference))
+    def separable(self, rates: Rates) -> frozenset[str]:
+        """The blocks whose ions this instrument separates."""
+        return frozenset(block for block in self.possible(rates) if self._is_separable(block, rates))
 
-    def _is_trusted(self, block: str, rates: Rates) -> bool:
+    def trusted(self, difference: Rates) -> frozenset[str]:
+        """The separable blocks whose fits hold in this interval."""
+        return frozenset(block for block in self.separable(difference) if self._fits_hold(block, difference))
+
+    def _is_separable(self, block: str, rates: Rates) -> bool:
         index = self._indices[block]
         if block == "NH4" and rates.ion_resolving_power[index].min() < _AMMONIUM_RESOLVING_POWER:
             return False
-        if rates.ion_separation[index].min() < SMALLEST_SEPARATION or (rates.ion_flags[index] & IonFlag.POOR_FIT).any():
+        return not rates.ion_separation[index].min() < SMALLEST_SEPARATION
+
+    def _fits_hold(self, block: str, rates: Rates) -> bool:
+        index = self._indices[block]
+        if (rates.ion_flags[index] & IonFlag.POOR_FIT).any():
             return False
         nominal = np.round(self._method.table.mz[index]).astype(np.int64) - 1
         signal = np.abs(rates.unit_mass[nominal]).sum() + 4 * np.sqrt(rates.ion_counting_variance[index].sum())

@@ -8,6 +8,8 @@ from workloads import analysis_for, simulate
 from tofstream.analysis.intake.states import StateLabeller
 from tofstream.analysis.species.aerosol.corrections import composition_dependent_efficiency, micrograms_per_rate
 from tofstream.analysis.species.aerosol.size import flight_seconds
+from tofstream.analysis.species.quantifier import Quantities
+from tofstream.analysis.species.uncertain import Uncertain
 from tofstream.analysis.vocabulary.records import Flag, Route, Spectrum, State
 from tofstream.analysis.vocabulary.settings import AerosolSettings, SizeSettings, StateSettings
 from tofstream.simulator.aerosol import AerosolInlet, acsm
@@ -65,7 +67,9 @@ def test_the_air_beam_corrects_a_loss_of_gain():
 
 def test_the_conversion_follows_hings():
     def factor(airbeam=1e5, aux=None, **settings):
-        return micrograms_per_rate(AerosolSettings(**settings), 200, airbeam, aux or {})
+        result = Quantities(0)
+        per_rate = micrograms_per_rate(result, AerosolSettings(**settings), 200, Uncertain.of(airbeam), aux or {})
+        return float(per_rate.value), result.flags
 
     assert factor() == (pytest.approx(1 / 280), Flag.UNCALIBRATED)
     assert factor(ionisation_efficiency=1e-6)[0] == pytest.approx(1e12 * 62 / (1e-6 * 1.4 * 6.022e23), rel=1e-4)

@@ -1,0 +1,92 @@
+"""An interval's mean rates as uncertain values, in ions/s: where every quantifier starts."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tofstream.analysis.intervals.means import Rates
+from tofstream.analysis.vocabulary.records import Floats, IonFlag
+from tofstream.kernels.jit import Indices
+
+from .uncertain import Uncertain
+
+# An ion that is absent from the background is unresolved there, so that is judged on the difference. The
+# difference has the background's saturation already.
+_FAULTS_OF_A_BACKGROUND = np.uint8(IonFlag.POOR_FIT | IonFlag.UNEXPLAINED_SIGNAL)
+_LARGEST_LOSS = 0.9
+
+
+def ion_rates(rates: Rates) -> Uncertain:
+    """Of each fitted ion, in a sample or a background."""
+    return _with_shortfall(rates, rates.ion * _lost_per_counted(rates))
+
+
+def ion_differences(difference: Rates, sample: Rates, background: Rates) -> Uncertain:
+    """Of each fitted ion: the sample less the background, whose poor fit counts as far as the background does."""
+    taken_off = sample.ion - difference.ion
+    shortfall = _shortfall_of_difference(sample.ion, taken_off, sample, background, _lost_per_counted)
+    return _with_shortfall(difference, shortfall).flagged(background.ion_flags & _FAULTS_OF_A_BACKGROUND, taken_off)
+
+
+def unit_mass_rates(rates: Rates, ion_mz: Floats) -> Uncertain:
+    """Of each nominal mass, in a sample or a background. `ion_mz` is that of the fitted ions."""
+    return _unit_masses(rates, ion_mz, rates.unit_mass * _unit_mass_lost_per_counted(rates, ion_mz))
+
+
+def unit_mass_differences(difference: Rates, sample: Rates, background: Rates, ion_mz: Floats) -> Uncertain:
+    """Of each nominal mass: the sample less the background."""
+    taken_off = sample.unit_mass - difference.unit_mass
+    shortfall = _shortfall_of_difference(
+        sample.unit_mass, taken_off, sample, background, lambda rates: _unit_mass_lost_per_counted(rates, ion_mz)
+    )
+    return _unit_masses(difference, ion_mz, shortfall)
+
+
+def _with_shortfall(rates: Rates, shortfall: Floats) -> Uncertain:
+    values = Uncertain.of(rates.ion, rates.ion_counting_variance, rates.ion_model_variance, shortfall)
+    return values.flagged(rates.ion_flags)
+
+
+def _shortfall_of_difference(
+    gross: Floats, taken_off: Floats, sample: Rates, background: Rates, lost_per_counted: Callable[[Rates], Floats]
+) -> Floats:
+    """What both have lost cancels. A background with no estimate of its own takes the sample's."""
+    like_background = sample if background.ion_loss is None else background
+    return gross * lost_per_counted(sample) - taken_off * lost_per_counted(like_background)
+
+
+def _lost_per_counted(rates: Rates) -> Floats:
+    """For each fitted ion. The loss is a share of the true rate, and we have only what is left of that."""
+    if rates.ion_loss is None:
+        return np.zeros(rates.ion.size)
+    loss = np.minimum(np.nan_to_num(rates.ion_loss), _LARGEST_LOSS)
+    return loss / (1 - loss)
+
+
+def _unit_mass_lost_per_counted(rates: Rates, ion_mz: Floats) -> Floats:
+    """The mean over each mass's fitted ions, by signal. What they leave loses as much as ions of its rate do."""
+    count = rates.unit_mass.size
+    measured = np.flatnonzero(np.isfinite(rates.ion))
+    if rates.ion_loss is None or not measured.size:
+        return np.zeros(count)
+    of_ions = _lost_per_counted(rates)
+    signal = np.maximum(np.nan_to_num(rates.ion), 0.0)
+    fitted = _sum_by_mass(signal, ion_mz, count)
+    rest = np.maximum(np.nan_to_num(rates.unit_mass) - fitted, 1e-30)
+    by_rate = measured[np.argsort(signal[measured])]
+    of_rest = np.interp(rest, signal[by_rate], of_ions[by_rate])
+    lost: Floats = _sum_by_mass(signal * of_ions, ion_mz, count) + rest * of_rest
+    return lost / (fitted + rest)
+
+
+def _unit_masses(rates: Rates, ion_mz: Floats, shortfall: Floats) -> Uncertain:
+    """They are summed, so a poor fit does not harm them. Saturation does."""
+    is_saturated = (rates.ion_flags & IonFlag.SATURATED) > 0
+    holds_saturated = _sum_by_mass(is_saturated.astype(np.float64), ion_mz, rates.unit_mass.size) > 0
+    values = Uncertain.of(rates.unit_mass, rates.unit_mass_variance, shortfall=shortfall)
+    return values.flagged(np.where(holds_saturated, IonFlag.SATURATED, 0))
+
+
+def _sum_by_mass(of_ions: Floats, ion_mz: Floats, count: int) -> Floats:
+    nominal: Indices = np.round(ion_mz).astype(np.int64)
+    return np.bincount(nominal, of_ions, count + 1)[1 : count + 1].astype(np.float64)

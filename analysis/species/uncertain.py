@@ -1,0 +1,171 @@
+"""Values that take their errors and flags with them through every calculation."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tofstream.analysis.vocabulary.records import Bytes, Floats, IonFlag
+
+# These say that a rate is not to be trusted. The others describe a peak, and their effect is in its error already.
+DISTRUST = IonFlag.UNRESOLVED | IonFlag.POOR_FIT | IonFlag.UNEXPLAINED_SIGNAL | IonFlag.SATURATED
+DESCRIPTIVE = IonFlag.OWN_SHAPE | IonFlag.BESIDE_DOMINANT
+# A result has an input's flag if more than this share of it rests on that input.
+_SHARE_THAT_MATTERS = 0.1
+_BITS = np.array([flag.value for flag in IonFlag if flag != IonFlag.NOT_MEASURED], np.uint8)
+
+Index = int | slice | NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertain:
+    """An array of values, or a single one, with all that is in doubt about it. NaN is a value that is withheld.
+
+    Arithmetic broadcasts as in numpy, and takes the errors of its operands as independent. Only `shortfall` is
+    correlated: it has a sign, and cancels between values that have lost the same share.
+    """
+
+    value: Floats
+    counting_variance: Floats  # averaging shrinks it
+    model_variance: Floats  # averaging keeps it
+    shortfall: Floats  # how much higher the value would be if the detector were linear
+    doubted: Floats  # (..., flag): how much of the value rests on inputs that have each flag
+
+    __array_ufunc__ = None  # so that numpy leaves `array * uncertain` to this class
+
+    @classmethod
+    def of(
+        cls,
+        value: ArrayLike,
+        counting_variance: ArrayLike = 0.0,
+        model_variance: ArrayLike = 0.0,
+        shortfall: ArrayLike = 0.0,
+    ) -> "Uncertain":
+        """With no flags. A value alone is exact."""
+        values = np.asarray(value, np.float64)
+        zeros = np.zeros(values.shape)
+        return cls(
+            values,
+            zeros + np.asarray(counting_variance),
+            zeros + np.asarray(model_variance),
+            zeros + np.asarray(shortfall),
+            np.zeros((*values.shape, _BITS.size)),
+        )
+
+    @classmethod
+    def withheld(cls, count: int) -> "Uncertain":
+        """`count` values that are not known."""
+        return cls.of(np.full(count, np.nan), np.nan, np.nan)
+
+    @classmethod
+    def joined(cls, *parts: "Uncertain") -> "Uncertain":
+        """Arrays, end to end."""
+        return cls(*(np.concatenate(arrays) for arrays in zip(*(part._arrays for part in parts), strict=True)))
+
+    @property
+    def systematic_sigma(self) -> Floats:
+        """The part of `sigma` that averaging does not shrink."""
+        return np.where(np.isnan(self.value), np.nan, np.sqrt(self.model_variance + self.shortfall**2))
+
+    @property
+    def sigma(self) -> Floats:
+        """One standard deviation, from all causes."""
+        return np.sqrt(self.counting_variance + self.systematic_sigma**2)
+
+    @property
+    def flags(self) -> Bytes:
+        """The IonFlag bits of the inputs that matter to each value."""
+        matters = self.doubted > _SHARE_THAT_MATTERS * self._size[..., None]
+        return np.where(np.isnan(self.value), IonFlag.NOT_MEASURED, matters @ _BITS).astype(np.uint8)
+
+    @property
+    def _size(self) -> Floats:
+        """A value that is lost in its error may be as large as that."""
+        return np.fmax(np.abs(self.value), np.sqrt(self.counting_variance + self.model_variance))
+
+    @property
+    def _arrays(self) -> tuple[Floats, ...]:
+        return self.value, self.counting_variance, self.model_variance, self.shortfall, self.doubted
+
+    def flagged(self, flags: ArrayLike, amount: Floats | None = None) -> "Uncertain":
+        """With these IonFlag bits on the whole of each value, or on `amount` of it."""
+        size = self._size if amount is None else np.abs(amount)
+        added = np.where(np.asarray(flags, np.uint8)[..., None] & _BITS, size[..., None], 0.0)
+        return replace(self, doubted=np.fmax(self.doubted, added))
+
+    def excused(self, flags: ArrayLike) -> "Uncertain":
+        """Without these IonFlag bits."""
+        return replace(self, doubted=np.where(np.asarray(flags, np.uint8)[..., None] & _BITS, 0.0, self.doubted))
+
+    def zero_where(self, mask: NDArray[np.bool_]) -> "Uncertain":
+        """Exactly zero where the mask is set, even if withheld."""
+        return self.replaced(mask, Uncertain.of(0.0))
+
+    def replaced(self, index: Index, other: "Uncertain") -> "Uncertain":
+        """A copy with `other` at `index`."""
+        arrays = [array.copy() for array in self._arrays]
+        for array, new in zip(arrays, other._arrays, strict=True):
+            array[index] = new
+        return Uncertain(*arrays)
+
+    def __getitem__(self, index: Index) -> "Uncertain":
+        return Uncertain(*(np.asarray(array[index]) for array in self._arrays))
+
+    def through(self, value: ArrayLike, slope: ArrayLike) -> "Uncertain":
+        """A function of each value, from the function's result and its slope there."""
+        slopes = np.asarray(slope, np.float64)
+        return Uncertain(
+            np.asarray(value, np.float64),
+            slopes**2 * self.counting_variance,
+            slopes**2 * self.model_variance,
+            slopes * self.shortfall,
+            np.abs(slopes)[..., None] * self.doubted,
+        )
+
+    def weighted(self, weights: Floats) -> "Uncertain":
+        """The sum of these values for each row of `weights`."""
+        squares = weights**2
+        return Uncertain(
+            weights @ self.value,
+            squares @ self.counting_variance,
+            squares @ self.model_variance,
+            weights @ self.shortfall,
+            np.abs(weights) @ self.doubted,
+        )
+
+    def __add__(self, other: "Operand") -> "Uncertain":
+        return Uncertain(*(a + b for a, b in zip(self._arrays, _uncertain(other)._arrays, strict=True)))
+
+    def __sub__(self, other: "Operand") -> "Uncertain":
+        return self + _uncertain(other) * -1.0
+
+    def __mul__(self, other: "Operand") -> "Uncertain":
+        factor = _uncertain(other)
+        return Uncertain(
+            self.value * factor.value,
+            self.counting_variance * factor.value**2 + factor.counting_variance * self.value**2,
+            self.model_variance * factor.value**2 + factor.model_variance * self.value**2,
+            self.shortfall * (factor.value + factor.shortfall) + factor.shortfall * self.value,
+            # By size, so that a doubtful factor also flags a product that is near zero.
+            self.doubted * factor._size[..., None] + factor.doubted * self._size[..., None],
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: "Operand") -> "Uncertain":
+        return self * _uncertain(other).inverse()
+
+    def inverse(self) -> "Uncertain":
+        """One over each value; withheld for zero."""
+        value = np.where(self.value == 0, np.nan, self.value)
+        # A loss may be too large for a slope, and must still cancel exactly in a ratio.
+        shortfall = 1 / (value + self.shortfall) - 1 / value
+        return replace(self.through(1 / value, -1 / value**2), shortfall=shortfall)
+
+
+Operand = Uncertain | Floats | float
+
+
+def _uncertain(operand: Operand) -> Uncertain:
+    return operand if isinstance(operand, Uncertain) else Uncertain.of(operand)
