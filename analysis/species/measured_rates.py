@@ -13,7 +13,6 @@ from .uncertain import Uncertain
 # An ion that is absent from the background is unresolved there, so that is judged on the difference. The
 # difference has the background's saturation already.
 _FAULTS_OF_A_BACKGROUND = np.uint8(IonFlag.POOR_FIT | IonFlag.UNEXPLAINED_SIGNAL)
-_LARGEST_LOSS = 0.9
 
 
 def ion_rates(rates: Rates) -> Uncertain:
@@ -56,11 +55,9 @@ def _shortfall_of_difference(
 
 
 def _lost_per_counted(rates: Rates) -> Floats:
-    """For each fitted ion. The loss is a share of the true rate, and we have only what is left of that."""
     if rates.ion_loss is None:
         return np.zeros(rates.ion.size)
-    loss = np.minimum(np.nan_to_num(rates.ion_loss), _LARGEST_LOSS)
-    return loss / (1 - loss)
+    return np.nan_to_num(rates.ion_loss)
 
 
 def _unit_mass_lost_per_counted(rates: Rates, ion_mz: Floats) -> Floats:

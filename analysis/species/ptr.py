@@ -18,6 +18,7 @@ from .quantifier import Quantities
 from .uncertain import DESCRIPTIVE, Uncertain
 
 _PRIMARY_SIGNIFICANCE = 5.0
+_REAGENT_CHANGE_SIGNIFICANCE = 4.0
 _DUTY_CYCLE_MZ = 21.0
 # How Ionicon's files and our simulator name the traces, with all but the letters taken out.
 _DRIFT_TRACES = {
@@ -160,7 +161,14 @@ class PtrQuantifier:
         if np.isnan(rates[self._settings.reagent]):
             return None
         present = [name for name, rate in rates.items() if rate > 0]
-        return max(present, key=lambda name: rates[name], default=None)
+        strongest = max(present, key=lambda name: rates[name], default=None)
+        if strongest is None or strongest == self._settings.reagent:
+            return strongest
+        # A failed fit can leave the expected ion near zero, with an error that hides far more than any impurity.
+        expected = self._from_isotope(ions, *PRIMARY_IONS[self._settings.reagent])
+        if rates[strongest] < expected.value + _REAGENT_CHANGE_SIGNIFICANCE * expected.sigma:
+            return None
+        return strongest
 
     def _transmission(self, interval: Interval, mz: Floats) -> Floats:
         """Relative, at each m/z. NaN if neither the station nor the spectra give a curve."""

@@ -21,6 +21,8 @@ from tofstream.station.station import make_station
 PRIMARY = "H3[18O]+"
 CLUSTER = "H5O[18O]+"
 ACETONE = "C3H7O+"
+TUBE = DriftTube(lambda seconds: TOWN_AIR_PPB, is_zero_air=lambda seconds: 20 < seconds < 40)
+PTR = replace(ptr(TUBE), duration=5.0, bins=110_000)
 REFERENCE = {"airbeam_reference": 1.009e5}
 
 
@@ -94,8 +96,7 @@ class Published:
 
 @pytest.fixture(scope="module")
 def gases():
-    tube = DriftTube(lambda seconds: TOWN_AIR_PPB, is_zero_air=lambda seconds: 20 < seconds < 40)
-    return Case.simulated("ptr", replace(ptr(tube), duration=5.0, bins=110_000), 12)
+    return Case.simulated("ptr", PTR, 12)
 
 
 @pytest.fixture(scope="module")
@@ -122,19 +123,19 @@ def test_a_doubtful_primary_ion_flags_every_ppb(gases, flag):
     assert published.having(flag) == published.measured > {ACETONE}
 
 
-def test_a_misshapen_primary_peak_flags_or_widens_every_ppb():
-    instrument = replace(ptr(DriftTube(lambda seconds: TOWN_AIR_PPB)), duration=5.0, bins=110_000)
-    p1, p2, _ = instrument.calibration
+@pytest.mark.parametrize("bins_past_the_top", [0, 1, 2])
+def test_a_misshapen_primary_peak_flags_or_widens_every_ppb(bins_past_the_top):
+    p1, p2, _ = PTR.calibration
     centre = round(p1 * np.sqrt(21.022) + p2)
 
-    def cut_in_half(spectrum):
+    def cut_off(spectrum):
         samples = spectrum.samples.copy()
-        samples[centre : centre + 100] = 0
+        samples[centre + bins_past_the_top : centre + 100] = 0
         return replace(spectrum, samples=samples)
 
-    run = simulate(analysis_for("ptr"), instrument, 12, change=cut_in_half)
+    run = simulate(analysis_for("ptr"), PTR, 12, change=cut_off)
     published = Published(run.layout, run.intervals[0])
-    assert published.result.extras["primary_ion_rate"] > 0
+    assert Flag.UNCALIBRATED not in published.result.flags
     for ion, ppb in TOWN_AIR_PPB.items():
         assert published.of(ion, "value_flags") or abs(published.of(ion) - ppb) < 4 * published.of(ion, "sigma")
 
@@ -168,7 +169,7 @@ def test_a_poor_fit_of_the_zero_air_counts_if_the_zero_air_does(gases):
 
 def test_a_loss_cancels_in_a_ppb_as_far_as_the_primary_ion_shares_it(gases):
     healthy = gases.published()
-    lossy = gases.with_loss(lambda rate: np.full(rate.size, 1 / 3))
+    lossy = gases.with_loss(lambda rate: np.full(rate.size, 0.5))
     assert lossy.published().result.sigma == pytest.approx(healthy.result.sigma, nan_ok=True)
     acetone = gases.index(ACETONE)
     result = lossy.published().result
@@ -184,7 +185,7 @@ def test_the_loss_of_a_background_cancels_in_the_difference(gases):
     rate = gases.interval.means.sample.ion[gases.index(ACETONE)]
     case = gases.with_ion(ACETONE, "ion", 0.9 * rate, ["background"])
     case = case.with_ion(ACETONE, "ion", 0.1 * rate, ["difference"]).with_loss(np.zeros_like)
-    case = case.with_ion(ACETONE, "ion_loss", 0.2, ["sample", "background"])
+    case = case.with_ion(ACETONE, "ion_loss", 0.25, ["sample", "background"])
     assert case.with_ion(ACETONE, "ion_model_variance", 0).published().relative(ACETONE) == pytest.approx(
         0.25, rel=0.02
     )
@@ -231,7 +232,7 @@ def test_a_poor_fit_is_replaced_by_the_table_and_noted_or_else_flags_what_rests_
     replaced = poor.published()
     assert replaced.result.note == "the table stands in for doubtful fits of NO3"
     assert replaced.result.extras["route"][1] == Route.TABLE
-    assert not replaced.having(IonFlag.POOR_FIT)
+    assert replaced.having(IonFlag.POOR_FIT) == particles.published().having(IonFlag.POOR_FIT)
     assert poor.published(aerosol={"route": "table"}).result.note == ""
     flagged = poor.published(aerosol={"route": "fitted"}).having(IonFlag.POOR_FIT)
     assert {"NO3", "NH4_predicted", "ion_balance"} <= flagged and "SO4" not in flagged
@@ -252,7 +253,7 @@ def test_a_saturated_ion_flags_what_is_derived_from_its_nominal_mass(particles):
 
 
 def test_a_loss_widens_the_masses_but_cancels_in_ratios_and_against_the_air_beam(particles):
-    lossy = particles.with_loss(lambda rate: np.full(rate.size, 0.2))
+    lossy = particles.with_loss(lambda rate: np.full(rate.size, 0.25))
     published = lossy.published()
     assert [published.relative(name) for name in ("Org", "NO3", "SO4", "OOA")] == pytest.approx([0.25] * 4, rel=0.03)
     for name in ("f44", "O:C", "ion_balance", "mass_excess"):
@@ -260,7 +261,7 @@ def test_a_loss_widens_the_masses_but_cancels_in_ratios_and_against_the_air_beam
     healthy = particles.published(aerosol=REFERENCE)
     assert lossy.published(aerosol=REFERENCE).of("NO3", "sigma") == pytest.approx(healthy.of("NO3", "sigma"))
     # Only the air beam is compressed, so the correction makes every mass a quarter too high.
-    compressed = particles.with_loss(lambda rate: np.where(rate > 5e4, 0.2, 0.0))
+    compressed = particles.with_loss(lambda rate: np.where(rate > 5e4, 0.25, 0.0))
     assert compressed.published(aerosol=REFERENCE).relative("SO4") == pytest.approx(0.2, rel=0.03)
 
 

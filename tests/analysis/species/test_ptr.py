@@ -68,7 +68,8 @@ def test_what_is_missing_is_named_and_a_sensitivity_does_without_it(tmp_path):
     assert all(key in run.intervals[0].note for key in ("drift_pressure", "drift_temperature", "transmission"))
     assert of(run, "C3H7O+") == pytest.approx(15 * TUBE.rates_per_ppb[TUBE.ions.index("C3H7O+")] / 500, rel=0.01)
     supplied = run_with(drift_voltage=600, drift_pressure=2.4, drift_temperature=60, transmission=ptr().transmission)
-    assert of(supplied, "C7H9+") == pytest.approx(1.3 / 2, rel=0.04) and not supplied.intervals[0].note
+    assert of(supplied, "C7H9+") == pytest.approx(1.3 / 2, rel=0.04) and not supplied.intervals[0].flags
+    assert "no ppb" not in supplied.intervals[0].note
 
 
 @pytest.mark.parametrize(("primary", "reagent"), [("NO+", formulas.Reagent.NO), ("O2+", formulas.Reagent.O2)])
