@@ -55,6 +55,7 @@ def _shortfall_of_difference(
 
 
 def _lost_per_counted(rates: Rates) -> Floats:
+    """For each fitted ion: the signal that the detector lost, over what it found."""
     if rates.ion_loss is None:
         return np.zeros(rates.ion.size)
     return np.nan_to_num(rates.ion_loss)
