@@ -27,6 +27,7 @@ from tofstream.monitor.drawing.theme import LEVELS, THEMES
 from tofstream.monitor.drawing.words import duration
 from tofstream.monitor.panels.calibration import CalibrationPanel
 from tofstream.monitor.panels.fit import FitPanel
+from tofstream.monitor.panels.guest_table import GuestTable
 from tofstream.monitor.panels.ion_series import IonSeriesPanel
 from tofstream.monitor.panels.ion_table import IonTable
 from tofstream.monitor.panels.panel import Panel, plain_label
@@ -69,6 +70,7 @@ class Window(QMainWindow):
         self.fit = FitPanel()
         self.series = IonSeriesPanel(self.species)
         self.table = IonTable()
+        self.guests = GuestTable()
         self.calibration = CalibrationPanel()
         self.sizes = SizePanel()
         self.classes = ClassPanel()
@@ -78,6 +80,7 @@ class Window(QMainWindow):
             "Spectrum": self.spectrum,
             "Fit": self.fit,
             "Ion table": self.table,
+            "Guests": self.guests,
             "Calibrants": self.calibration,
             "Sizes": self.sizes,
             "Class": self.classes,
@@ -112,6 +115,7 @@ class Window(QMainWindow):
             tab = self.tabs.addTab(panel, name)
             self.tabs.setTabVisible(tab, panel is self.calibration)
         self.series.hide()
+        self.guests.hide()
         self.pause = QPushButton("Pause")
         self.dark = QPushButton("Dark")
         self.pause.setCheckable(True)
@@ -125,7 +129,8 @@ class Window(QMainWindow):
         for button in (self.pause, self.reset, self._save, self.dark):
             buttons.addWidget(button)
         self.tabs.setCornerWidget(corner)
-        self._body = _splitter("body", across, (self.tabs, 11), (self.table, 5))
+        lists = _splitter("lists", down, (self.table, 2), (self.guests, 1))
+        self._body = _splitter("body", across, (self.tabs, 11), (lists, 5))
         whole.addWidget(self.strip)
         whole.addWidget(self._body, 1)
         for layout in (buttons, whole):
@@ -149,6 +154,7 @@ class Window(QMainWindow):
         self.species.plot.link(self.series.plot)
         self.spectrum.clicked.connect(self.select)
         self.table.chosen.connect(self.select)
+        self.guests.chosen.connect(self.select)
         self.table.ticks_changed.connect(self._show_ticked)
         self.pause.toggled.connect(lambda _: self._show_scene(set(PARTS)))
         self.pause.setShortcut("Ctrl+P")
@@ -190,7 +196,7 @@ class Window(QMainWindow):
         theme = THEMES["dark" if self.dark.isChecked() else "light"]
         QApplication.setStyle("Fusion")
         QApplication.setPalette(theme.palette)
-        for label in (self.strip.reasons, *self.strip.tiles.values()):
+        for label in (self.strip.checks, self.strip.reasons, *self.strip.tiles.values()):
             label.setStyleSheet("")  # or it keeps the old palette
         for plot in self.findChildren(Plot):
             plot.set_theme(theme)
@@ -262,6 +268,7 @@ class Window(QMainWindow):
         self._outdated.update(panel for panel in self.panels.values() if panel.needs & changed)
         if self.species.time_range(self.shown) != self.species.drawn_range:
             self._outdated.add(self.species)
+        self.guests.setVisible(self.shown.guests.mz.size > 0)
         if has_new_list:
             self._adapt_to_instrument()
         elif "intervals" in changed:

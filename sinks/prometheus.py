@@ -13,7 +13,8 @@ from prometheus_client.registry import Collector
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Flag, Layout, resolving_power_at
-from tofstream.sinks.common.alerts import ALERTS
+from tofstream.sinks.common.alerts import severity_of
+from tofstream.sinks.common.findings import findings_of
 from tofstream.sinks.common.status import Status
 from tofstream.sinks.common.strict_json import to_json
 
@@ -64,7 +65,7 @@ class _StatusCollector(Collector):
             "alert_active",
             "Whether an alert is raised.",
             ["alert", "subject", "severity"],
-            [(name, subject, ALERTS[name][0], alert is not None) for (name, subject), alert in status.alerts.items()],
+            [(name, subject, severity_of(name), alert is not None) for (name, subject), alert in status.alerts.items()],
         )
         if status.disk is not None:
             yield _family("disk_free_bytes", "Free space on the archive's disk.", [], [(status.disk.free_bytes,)])
@@ -106,6 +107,7 @@ class _StatusCollector(Collector):
             )
             yield _family("ion_rate_sigma", "Its standard deviation.", ["ion"], each(layout.ions, row.ions.sigma))
             yield _family("ion_flags", "Doubts about it, as a bit mask.", ["ion"], each(layout.ions, row.ions.flags))
+            yield _family("guest_peaks", "Unlisted peaks that are fitted with them.", [], [(row.guests.mz.size,)])
         model = status.model
         if model is not None:
             states = [state.name.lower() for state in model.calibrant_state]
@@ -131,6 +133,14 @@ class _StatusCollector(Collector):
                 yield _family(
                     f"species_{name}", meaning, ["species", "unit"], each(layout.species, layout.species_units, values)
                 )
+            known = [finding for finding in findings_of(layout, interval) if finding.is_known]
+            names = [finding.check.name for finding in known]
+            for name, meaning, readings in (
+                ("value", "What a self-check measured in the last interval.", [one.verdict.value for one in known]),
+                ("sigma", "Its standard deviation.", [one.verdict.sigma for one in known]),
+                ("failed", "Whether the check failed.", [one.has_failed for one in known]),
+            ):
+                yield _family(f"check_{name}", meaning, ["check"], each(names, readings))
 
 
 class MetricsServer:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from tofstream.analysis.vocabulary.records import Layout
 from tofstream.analysis.vocabulary.snapshot import Snapshot
-from tofstream.sinks.common.alerts import ALERTS, Alert
+from tofstream.sinks.common.alerts import Alert
 from tofstream.sinks.common.status import Status
 from tofstream.station.settings import Settings
 
@@ -44,7 +44,7 @@ class Alerting:
         title = f"{alert.name} {alert.subject}".strip()
         if alert.active:
             level = logging.ERROR if alert.severity == "critical" else logging.WARNING
-            log.log(level, "alert raised: %s: %s. %s", title, alert.message, ALERTS[alert.name][1])
+            log.log(level, "alert raised: %s: %s. %s", title, alert.message, alert.advice)
         else:
             log.info("alert cleared: %s: %s", title, alert.message)
         self._publish(alert)

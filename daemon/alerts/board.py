@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
+from tofstream.analysis.vocabulary.records import Check
 from tofstream.sinks.common.alerts import Alert
 
 Key = tuple[str, str]  # the rule's name, and its subject
@@ -21,6 +22,7 @@ class AlertBoard:
         self._lock = threading.Lock()
         self._alerts: dict[Key, Alert | None] = {}
         self._held_seconds: dict[Key, float] = {}
+        self._advice: dict[Key, str] = {}
         self.last_spectrum = "", -1
 
     @property
@@ -31,6 +33,12 @@ class AlertBoard:
     def add_rules(self, keys: Iterable[Key]) -> None:
         """Those that the station has turned off are left out."""
         self._alerts.update((key, None) for key in keys if key[0] not in self._off)
+
+    def add_check(self, check: Check) -> None:
+        """A self-check's rule, which brings its own advice."""
+        key = check.name, ""
+        self._advice[key] = check.advice
+        self.add_rules([key])
 
     def restore(self, saved: Iterable[dict[str, Any]]) -> None:
         """Alerts stay raised over a restart, until their rule clears them or is gone."""
@@ -56,6 +64,6 @@ class AlertBoard:
             self._held_seconds[key] = self._held_seconds.get(key, 0.0) + seconds
             if at_once or self._held_seconds[key] >= self._hold_seconds:
                 del self._held_seconds[key]
-                alert = Alert(time.time(), *self.last_spectrum, *key, not is_raised, message())
+                alert = Alert(time.time(), *self.last_spectrum, *key, not is_raised, message(), self._advice.get(key, ""))
                 self._alerts[key] = None if is_raised else alert
                 self._announce(alert)

@@ -16,6 +16,7 @@ from tofstream.analysis.vocabulary.records import (
     SpectrumResult,
     State,
 )
+from tofstream.sinks.common.findings import Finding, findings_of
 from tofstream.sinks.common.status import median_resolving_power
 from tofstream.station.settings import Settings
 
@@ -26,6 +27,7 @@ _LONGEST_STEP_SECONDS = 10.0
 _RAISING_SHARE = 0.5
 _CLEARING_SHARE = 0.2
 _WEEK_HOURS = 168
+_LONGEST_UNKNOWN_SECONDS = 3600.0
 _AIRBEAM_MZ = 28
 _UNCALIBRATED = int(Flag.NO_CALIBRATION | Flag.CALIBRATION_HELD | Flag.BAD_SAMPLES)
 _UNFIT_TO_JUDGE = _UNCALIBRATED | int(Flag.MODEL_SETTLING)
@@ -83,6 +85,9 @@ class InstrumentRules:
         board.add_rules((name, "") for name in names)
         board.add_rules(("aux_out_of_range", trace) for trace in self._aux_limits)
         board.add_rules(("species_high", name) for name in self._settings.species)
+        for check in layout.checks:
+            board.add_check(check)
+        self._unknown_seconds = {check.name: 0.0 for check in layout.checks}
 
     @property
     def references(self) -> dict[str, list[tuple[int, float]]]:
@@ -107,6 +112,8 @@ class InstrumentRules:
         elif isinstance(result, IntervalResult):
             for name, limit in self._settings.species.items():
                 self._judge_species(result, name, limit)
+            for finding in findings_of(self._layout, result):
+                self._judge_check(finding, result.duration)
         elif isinstance(result, ModelReport) and result.settled:
             self._resolving_power = median_resolving_power(result, self._layout.calibrant_mz)
 
@@ -206,6 +213,19 @@ class InstrumentRules:
             words = f"{name} is {value:.3g} {self._layout.species_units[place]}; the limit is {limit:g}"
             good = value < limit - 0.1 * abs(limit)
             self._board.judge(("species_high", name), interval.duration, value > limit, good, lambda: words)
+
+    def _judge_check(self, finding: Finding, seconds: float) -> None:
+        """A check that cannot tell changes nothing at first. But it may be turned off, so in the end it clears."""
+        name = finding.check.name
+        key = name, ""
+        if finding.is_known:
+            self._unknown_seconds[name] = 0.0
+            self._board.judge(key, seconds, finding.has_failed, not finding.has_failed, lambda: finding.message)
+            return
+        self._unknown_seconds[name] += seconds
+        if self._unknown_seconds[name] >= _LONGEST_UNKNOWN_SECONDS:
+            words = "the check is off, or has been unable to tell for an hour"
+            self._board.judge(key, seconds, bad=False, good=True, message=lambda: words, at_once=True)
 
 
 def _aux_words(trace: str, value: float, low: float, high: float) -> str:

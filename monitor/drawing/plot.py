@@ -138,9 +138,11 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         """Over the whole height, behind all else."""
         self._canvas.marks.insert(0, canvas.bars(left, right, -1e200, 1e200, colour))
 
-    def text(self, x: float, y: float, words: str, side: Qt.AlignmentFlag = Qt.AlignmentFlag.AlignBottom) -> None:
+    def text(
+        self, x: float, y: float, words: str, side: Qt.AlignmentFlag = Qt.AlignmentFlag.AlignBottom, colour: str = ""
+    ) -> None:
         """`y` is a height on the axis, as `heights` gives it."""
-        self._canvas.marks.append(canvas.text(x, y, words, self.theme.ink, side))
+        self._canvas.marks.append(canvas.text(x, y, words, colour or self.theme.ink, side))
 
     def zero_line(self) -> None:
         if not self.is_log:

@@ -7,6 +7,7 @@ from PySide6.QtGui import QColor, QPalette
 # As the aerosol field has them.
 _SPECIES = {"Org": "#1a9c2e", "SO4": "#e02020", "NO3": "#2a62ff", "NH4": "#ff9400", "Chl": "#ff5fc8"}
 _SERIES = ("#1f8fd6", "#e6781e", "#21a67a", "#d1495b", "#9467d6", "#b8a000", "#17becf", "#b5715a", "#e377c2", "#7f9c2a")
+GUEST_COLOUR = "#c23bd4"
 LEVELS = {"ok": "#1b7f3b", "warning": "#b86200", "critical": "#c1121f", "unknown": "#5f6670"}
 
 

@@ -39,6 +39,11 @@ def moment(time: float, form: str = "%Y-%m-%d %H:%M:%S") -> str:
     return format(datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds), form)
 
 
+def guest_name(mz: float) -> str:
+    """A guest has no formula, so it goes by its m/z."""
+    return f"guest {mz:.3f}"
+
+
 def flag_words(flags: IntFlag) -> str:
     """The names of the flags that are set."""
     return ", ".join(flag_names(flags)).replace("_", " ")

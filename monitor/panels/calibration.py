@@ -1,23 +1,27 @@
 """The calibration and the peak model."""
 
+from typing import Any
+
 import numpy as np
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QGridLayout, QHeaderView, QTableWidget, QTableWidgetItem, QWidget
 
-from tofstream.analysis.vocabulary.records import SHAPE_OFFSETS_FWHM, CalibrantState, resolving_power_at
+from tofstream.analysis.vocabulary.records import AXIS_MZ, SHAPE_OFFSETS_FWHM, CalibrantState, resolving_power_at
 from tofstream.monitor.drawing.plot import Legend, Plot, with_gaps
-from tofstream.monitor.drawing.theme import series_colour
+from tofstream.monitor.drawing.theme import faint, series_colour
 from tofstream.monitor.drawing.words import number
+from tofstream.sinks.feed.wire import Tree
 
 from .panel import Panel, Table, plain_label
 from .scene import Scene
 
 _HEADINGS = ("Calibrant", "m/z", "State", "Residual (ppm)", "Resolving power")
 _FORMATS = ("{}", "{:.4f}", "{}", "{:+.1f}", "{:.0f}")
+_GRID_COLUMNS = 6
 
 
 class CalibrationPanel(Panel):
-    """The drift, the calibrants, the resolving power and the peak shape."""
+    """The drift, the calibrants, the axis curve, the resolving power and the peak shape."""
 
     needs = frozenset({"about", "drift", "model"})
 
@@ -25,6 +29,7 @@ class CalibrationPanel(Panel):
         super().__init__("Calibration and peak model")
         self.drift = Plot("Time (UTC)", "ppm", is_time=True)
         self.calibrants = QTableWidget(0, len(_HEADINGS))
+        self.axis = Plot("m/z", "ppm")
         self.width_plot = Plot("m/z", "m/Δm")
         self.shape = Plot("Widths at half height from the apex", "relative height")
         self.calibrants.setHorizontalHeaderLabels(_HEADINGS)
@@ -33,23 +38,26 @@ class CalibrationPanel(Panel):
         self.calibrants.verticalHeader().hide()
         self.calibrants.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 6)
         self.calibrants.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+        self.axis_legend = Legend()
         self._width_legend = Legend()
         self._shape_legend = Legend()
         grid = QGridLayout()
-        headings = plain_label("Drift of m/z at the middle calibrant"), plain_label("Found minus true m/z")
-        cells: tuple[QWidget, ...] = (
-            *headings,
-            self.drift,
-            self.calibrants,
-            self._width_legend,
-            self._shape_legend,
-            self.width_plot,
-            self.shape,
-        )
-        for place, widget in enumerate(cells):
-            row, column = divmod(place, 2)
-            grid.addWidget(widget, row, column)
-            grid.setRowStretch(row, row % 2)
+        upper: list[tuple[QWidget, QWidget]] = [
+            (self.axis_legend, self.axis),
+            (plain_label("Found minus true m/z"), self.calibrants),
+        ]
+        lower: list[tuple[QWidget, QWidget]] = [
+            (plain_label("Drift of m/z at the middle calibrant", shrinks=True), self.drift),
+            (self._width_legend, self.width_plot),
+            (self._shape_legend, self.shape),
+        ]
+        for row, parts in ((0, upper), (2, lower)):
+            span = _GRID_COLUMNS // len(parts)
+            for place, (heading, content) in enumerate(parts):
+                grid.addWidget(heading, row, place * span, 1, span)
+                grid.addWidget(content, row + 1, place * span, 1, span)
+            grid.setRowStretch(row + 1, 1)
+        for column in range(_GRID_COLUMNS):
             grid.setColumnStretch(column, 1)
         self.column.addLayout(grid, 1)
 
@@ -57,10 +65,11 @@ class CalibrationPanel(Panel):
         self._draw_drift(scene)
         self._list_calibrants(scene)
         if scene.model:
+            self._draw_axis(scene)
             self._draw_width(scene)
             self._draw_shape(scene)
         else:
-            for plot in (self.width_plot, self.shape):
+            for plot in (self.axis, self.width_plot, self.shape):
                 plot.notice("Particles share no peak model" if scene.has_particles else "No peak model yet")
 
     def _draw_drift(self, scene: Scene) -> None:
@@ -81,6 +90,48 @@ class CalibrationPanel(Panel):
             for row, value in enumerate(values):
                 is_missing = not isinstance(value, str) and np.isnan(value)
                 self.calibrants.setItem(row, column, QTableWidgetItem("-" if is_missing else form.format(value)))
+
+    def _draw_axis(self, scene: Scene) -> None:
+        plot = self.axis
+        model = scene.model
+        mz = scene.about["calibrant_mz"]
+        residual = model["calibrant_residual"]
+        is_used = model["calibrant_state"] == CalibrantState.USED
+        peak_mz = np.concatenate([scene.about["ion_mz"], mz])
+        mz_range = 0.8 * peak_mz.min(), 1.05 * peak_mz.max()
+        extent = [residual[is_used], [-1.0, 1.0]]
+        entries = [(plot.theme.ink, "●", "calibrants"), (series_colour(1), "✕", "not used")]
+        plot.begin()
+        plot.zero_line()
+        if "axis_curve" in model:  # an older daemon or archive has none
+            extent += self._draw_axis_curve(model, mz_range)
+            entries[:0] = [
+                (series_colour(0), "─", "Bend of the mass axis, ± 1σ"),
+                (plot.theme.pale_ink, "•", f"its {int(model['axis_peaks'])} peaks"),
+            ]
+        plot.dots(mz[is_used], residual[is_used], plot.theme.ink, 8)
+        plot.dots(mz[~is_used], residual[~is_used], series_colour(1), 8, are_crosses=True)
+        plot.frame(mz_range, extent, headroom=0.1)
+        self.axis_legend.show_entries(entries)
+
+    def _draw_axis_curve(self, model: Tree, mz_range: tuple[float, float]) -> list[Any]:
+        """Returns the values that must be in view."""
+        plot = self.axis
+        edges = np.linspace(*mz_range, 401)
+        along = (edges[:-1] + edges[1:]) / 2
+        curve = np.interp(along, AXIS_MZ, model["axis_curve"])
+        sigma = np.interp(along, AXIS_MZ, model["axis_curve_sigma"])
+        plot.bars(edges[:-1], edges[1:], curve - sigma, curve + sigma, faint(series_colour(0), 0.2))
+        mz = model["axis_point_mz"]
+        ppm = model["axis_point_residual"]
+        error = model["axis_point_sigma"]
+        error_bars = np.stack([ppm - error, ppm + error, np.full(ppm.size, np.nan)], axis=1)
+        is_point = np.isfinite(mz)
+        if is_point.any():
+            plot.line(np.repeat(mz[is_point], 3), error_bars[is_point].ravel(), faint(plot.theme.pale_ink, 0.35))
+        plot.dots(mz[is_point], ppm[is_point], plot.theme.pale_ink, 4)
+        plot.line(along, curve, series_colour(0), 2)
+        return [curve - sigma, curve + sigma, ppm]
 
     def _draw_width(self, scene: Scene) -> None:
         plot = self.width_plot

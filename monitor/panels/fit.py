@@ -1,4 +1,4 @@
-"""One group's fit: the data, the baseline, each ion, their sum and what is left."""
+"""One group's fit: the data, the baseline, each ion and guest, their sum and what is left."""
 
 from typing import Any
 
@@ -8,8 +8,8 @@ from PySide6.QtWidgets import QComboBox
 from scipy.interpolate import CubicSpline
 
 from tofstream.monitor.drawing.plot import Legend, Plot
-from tofstream.monitor.drawing.theme import faint, series_colour
-from tofstream.monitor.drawing.words import duration, moment
+from tofstream.monitor.drawing.theme import GUEST_COLOUR, faint, series_colour
+from tofstream.monitor.drawing.words import duration, guest_name, moment
 from tofstream.sinks.feed.wire import Tree
 
 from .panel import Panel, Table
@@ -24,9 +24,12 @@ def _stored_fit(model: Tree, ion: int) -> Tree:
         if ion in ions:
             known = np.isfinite(model["fit_mz"][k])
             curves = {name: model[f"fit_{name}"][k][known] for name in ("mz", "data", "baseline", "model")}
+            components = model["fit_component"][k][:, known]
+            guest_mz = model["fit_component_guest_mz"][k] if "fit_component_guest_mz" in model else ()
             return curves | {
                 "ions": ions[ions >= 0].tolist(),
-                "components": model["fit_component"][k][ions >= 0][:, known],
+                "components": components[ions >= 0],
+                "guests": [(guest_mz[part], components[part]) for part in np.flatnonzero(np.isfinite(guest_mz))],
             }
     return {}
 
@@ -113,6 +116,11 @@ class FitPanel(Panel):
             if k < _MOST_NAMED or ion == self.selected:
                 entries.append((colour, "■", names[ion]))
         others = fit["model"] - baseline - fit["components"].sum(axis=0)
+        for place, (guest_mz, curve) in enumerate(fit.get("guests", ())):
+            plot.line(*_smooth(mz, baseline + curve), GUEST_COLOUR, 2, Qt.PenStyle.DashLine)
+            others = others - curve
+            if place < _MOST_NAMED:
+                entries.append((GUEST_COLOUR, "╍", guest_name(guest_mz)))
         if others.max() > 0.02 * fit["model"].max():
             plot.line(*_smooth(mz, baseline + others), pale, 2, Qt.PenStyle.DotLine)
             entries.append((pale, "┄", "isotopes and neighbours"))
@@ -134,4 +142,5 @@ class FitPanel(Panel):
         if not fit:
             return {}
         curves = {"mz": fit["mz"], "data (ions/s/Th)": fit["data"], "baseline": fit["baseline"], "sum": fit["model"]}
-        return curves | {scene.about["ions"][k]: part for k, part in zip(fit["ions"], fit["components"], strict=True)}
+        curves |= {scene.about["ions"][k]: part for k, part in zip(fit["ions"], fit["components"], strict=True)}
+        return curves | {guest_name(mz): curve for mz, curve in fit.get("guests", ())}

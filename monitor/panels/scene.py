@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from tofstream.analysis.vocabulary.records import Flag
+from tofstream.analysis.vocabulary.records import NO_GUESTS, Check, Flag, GuestRates, Verdict
+from tofstream.sinks.common.findings import Finding
 from tofstream.sinks.feed.history import DRIFT_COLUMNS, most_intervals
 from tofstream.sinks.feed.wire import Tree
 
@@ -60,6 +61,16 @@ class Scene:
     @property
     def has_species(self) -> bool:
         return bool(self.intervals) and any(np.isfinite(row).any() for row in self.intervals["value"][::-1])
+
+    @property
+    def guests(self) -> GuestRates:
+        """Those of the latest model. An older daemon tells of none."""
+        return GuestRates(**self.model["guests"]) if "guests" in self.model else NO_GUESTS
+
+    @property
+    def findings(self) -> list[Finding]:
+        """Those of the last interval's self-checks."""
+        return [Finding(Check(**one["check"]), Verdict(**one["verdict"])) for one in self.extras.get("findings", ())]
 
     def take(self, answer: Tree) -> set[str]:
         """Adds a daemon's answer, or what an archive holds. Returns the names of the parts that changed."""

@@ -7,9 +7,10 @@ from PySide6.QtCore import Qt, Signal
 from PySide6.QtWidgets import QCheckBox, QComboBox
 
 from tofstream.analysis.vocabulary.mass_axis import Calibration
+from tofstream.analysis.vocabulary.records import NO_GUESTS
 from tofstream.monitor.drawing.plot import Plot
-from tofstream.monitor.drawing.theme import faint, series_colour
-from tofstream.monitor.drawing.words import moment
+from tofstream.monitor.drawing.theme import GUEST_COLOUR, faint, series_colour
+from tofstream.monitor.drawing.words import guest_name, moment
 from tofstream.sinks.feed.wire import Tree
 
 from .panel import Panel, Table
@@ -89,6 +90,7 @@ class SpectrumPanel(Panel):
         self._sources: list[Tree] = []
         self._ion_mz = np.empty(0)
         self._strength = np.empty(0)
+        self._guests = NO_GUESTS
         for signal in (
             self.kind.activated,
             self.log.toggled,
@@ -105,7 +107,12 @@ class SpectrumPanel(Panel):
 
     def _describe(self, about: Tree, mz: float) -> str:
         ion = self._ion_at(mz)
-        return "" if ion is None else f"{about['ions'][ion]} {about['ion_names'][ion]}"
+        names = [] if ion is None else [f"{about['ions'][ion]} {about['ion_names'][ion]}"]
+        guests = self._guests
+        near = np.flatnonzero(np.abs(guests.mz - mz) < _CLICK_PIXELS * self.plot.pixel_size()[0])
+        if near.size:
+            names.append(guest_name(guests.mz[near[guests.rate[near].argmax()]]))
+        return "    ".join(names)
 
     def _whole_range(self, trace: _Trace) -> tuple[float, float]:
         """The m/z of the spectrum's ends, but not far beyond the listed ions."""
@@ -152,6 +159,7 @@ class SpectrumPanel(Panel):
         has_polarity = np.char.endswith(about["ions"], "-") == (kind == "negative") if scene.has_particles else True
         self._ion_mz = np.where(is_calibrated & has_polarity, about["ion_mz"], np.nan)
         self._strength = np.nan_to_num(scene.row["ion_rate"]) if scene.row else np.zeros(self._ion_mz.size)
+        self._guests = scene.guests if is_calibrated else NO_GUESTS
         self.title.setText(f"{'Whole masses' if is_whole else 'Spectrum'} at {moment(source['time'], '%H:%M:%S')}")
         plot.label_axis("bottom", "m/z" if is_calibrated else "Bin (no calibration)")
         plot.label_axis("left", scene.rate_unit if is_whole else f"{scene.rate_unit} per bin")
@@ -177,8 +185,8 @@ class SpectrumPanel(Panel):
             plot.shade([at - half_width], [at + half_width], faint(series_colour(1), 0.3))
         self._label(about["ions"], mz, plot.heights(rates), 0.6 if is_whole else 0.0)
 
-    def _label(self, names: list[str], mz: Any, heights: Any, reach: float) -> None:
-        """The strongest ions in view. A label rises until it is clear of the peaks and of the other labels."""
+    def _label(self, ions: list[str], mz: Any, heights: Any, reach: float) -> None:
+        """The strongest ions and guests in view. A label rises until it is clear of the peaks and the other labels."""
         plot = self.plot
         metrics = self.fontMetrics()
         (left, right), (_, ceiling) = plot.box.viewRange()
@@ -192,10 +200,14 @@ class SpectrumPanel(Panel):
             first, stop = mz.searchsorted((centre - half_width, centre + half_width))
             return float(np.fmax.reduce(heights[max(first - 1, 0) : stop + 1], initial=-np.inf))
 
-        in_view = np.flatnonzero((self._ion_mz > left) & (self._ion_mz < right) & (self._strength > 0))
-        for ion in in_view[np.argsort(-self._strength[in_view])][:50].tolist():
-            at = float(self._ion_mz[ion])
-            half_width = (metrics.horizontalAdvance(names[ion]) / 2 + 2) * pixel_width
+        peak_mz = np.concatenate([self._ion_mz, self._guests.mz])
+        strength = np.concatenate([self._strength, self._guests.rate])
+        in_view = np.flatnonzero((peak_mz > left) & (peak_mz < right) & (strength > 0))
+        for peak in in_view[np.argsort(-strength[in_view])][:50].tolist():
+            at = float(peak_mz[peak])
+            is_guest = peak >= len(ions)
+            name = guest_name(at) if is_guest else ions[peak]
+            half_width = (metrics.horizontalAdvance(name) / 2 + 2) * pixel_width
             x = min(max(at, left + half_width), right - half_width)
             top = highest(at, reach)
             y = max(top, highest(x, half_width))
@@ -207,7 +219,7 @@ class SpectrumPanel(Panel):
             if np.isfinite(top) and y - top < 3 * line_height and y + line_height < ceiling and not is_crossed:
                 taken.append((x, y, half_width))
                 leaders += [(at, top), (at, y + 4 * pixel_height), (at, np.nan)]
-                plot.text(x, y, names[ion])
+                plot.text(x, y, name, colour=GUEST_COLOUR if is_guest else plot.theme.ink)
             if len(taken) == _MOST_LABELS:
                 break
         if leaders:

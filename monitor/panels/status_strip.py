@@ -1,5 +1,6 @@
 """Whether all is well, and if not, why and what to do."""
 
+import html
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from PySide6.QtWidgets import QHBoxLayout, QLabel, QVBoxLayout, QWidget
 from tofstream.analysis.vocabulary.records import State, resolving_power_at
 from tofstream.monitor.drawing.theme import LEVELS
 from tofstream.monitor.drawing.words import duration, moment, number
+from tofstream.sinks.common.findings import Finding
 from tofstream.sinks.feed.wire import Tree
 
 from .panel import plain_label
@@ -60,6 +62,13 @@ def _reason_lines(status: Tree, silence: str) -> list[str]:
     return [*lines[: _MOST_LINES - 1], "Also: " + "; ".join(rest)]
 
 
+def _finding_words(finding: Finding) -> str:
+    words = f"{finding.title}: {finding.reading}"
+    if not finding.is_known:
+        return words
+    return f"{words}, {'FAILED' if finding.has_failed else 'passed'}"
+
+
 def _sinks_reading(sinks: Tree) -> _Reading:
     down = [name for name, sink in sinks.items() if not sink["up"]]
     if not down:
@@ -68,17 +77,19 @@ def _sinks_reading(sinks: Tree) -> _Reading:
 
 
 class StatusStrip(QWidget):
-    """The overall health, a row of readings, and the reasons below them."""
+    """The overall health, a row of readings, and below them the self-checks and the reasons."""
 
     def __init__(self) -> None:
         super().__init__()
         column = QVBoxLayout(self)
         row = QHBoxLayout()
         self.health = plain_label()
+        self.checks = plain_label(shrinks=True)
         self.reasons = plain_label(shrinks=True)
         self.health.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.health.setMinimumWidth(230)
         self.reasons.setWordWrap(True)
+        self.checks.setWordWrap(True)
         row.addWidget(self.health)
         self.tiles = {name: plain_label(shrinks=True) for name in _TILES}
         for name, value in self.tiles.items():
@@ -92,6 +103,7 @@ class StatusStrip(QWidget):
         column.setContentsMargins(4, 4, 4, 2)
         column.setSpacing(3)
         column.addLayout(row)
+        column.addWidget(self.checks)
         column.addWidget(self.reasons)
 
     def show_scene(self, scene: Scene, answered_seconds_ago: float, silence: str) -> None:
@@ -112,9 +124,16 @@ class StatusStrip(QWidget):
             text, tile_level = readings[name] if is_known else ("-", None)
             _paint(label, text, tile_level, "font-size: 13pt; font-weight: bold; padding: 1px 3px; border-radius: 3px;")
 
+        self._show_findings(scene.findings if status else [])
         lines = _reason_lines(status, silence)
         self.reasons.setVisible(bool(lines))
         _paint(self.reasons, "\n".join(lines), None, "padding: 0 2px; font-size: 11pt;")
+
+    def _show_findings(self, findings: list[Finding]) -> None:
+        self.checks.setVisible(bool(findings))
+        words = "Self-checks of the last interval.  " + ".  ".join(map(_finding_words, findings)) + "."
+        _paint(self.checks, words, None, "padding: 0 2px;")
+        self.checks.setToolTip("".join(f"<p>{html.escape(f'{one.title}: {one.message}')}</p>" for one in findings))
 
     def _readings(self, scene: Scene, answered_seconds_ago: float) -> dict[str, _Reading]:
         status = scene.status

@@ -32,15 +32,20 @@ def unused_path(directory: Path, stem: str) -> Path:
     return path
 
 
+def write_block(dataset: Any, corner: tuple[int, ...], values: NDArray[Any]) -> None:
+    """`values` are contiguous, and `corner` is the index of their first one in the dataset."""
+    space = dataset.id.get_space()
+    space.select_hyperslab(corner, values.shape)
+    dataset.id.write(h5py.h5s.create_simple(values.shape), space, values)
+
+
 def append_rows(dataset: Any, values: NDArray[Any]) -> None:
     """Several times quicker than h5py's own resize and assignment."""
     known = dataset.id.shape[0]
     values = np.ascontiguousarray(values)
     dataset.id.set_extent((known + len(values), *values.shape[1:]))
     if values.size:
-        space = dataset.id.get_space()
-        space.select_hyperslab((known, *[0] * (values.ndim - 1)), values.shape)
-        dataset.id.write(h5py.h5s.create_simple(values.shape), space, values)
+        write_block(dataset, (known, *[0] * (values.ndim - 1)), values)
 
 
 class GrowingFile:

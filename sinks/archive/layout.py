@@ -5,28 +5,33 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tofstream.analysis.vocabulary.records import (
+    AXIS_MZ,
     RESOLVING_POWER_MZ,
     SHAPE_OFFSETS_FWHM,
     WORST_FITS,
     CalibrantState,
     Extra,
+    FitPicture,
     Flag,
     Floats,
+    GuestRates,
     IonFlag,
     Layout,
     ModelReport,
     State,
 )
+from tofstream.sinks.common.findings import findings_of
 
 FORMAT_VERSION = 1
 TEXT = "text"
 _PICTURE_POINTS = 96
 _PICTURE_COMPONENTS = 8
+_AXIS_POINTS = 200
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,24 @@ def fixed_datasets(layout: Layout) -> list[Fixed]:
         Fixed("model/fit", np.arange(WORST_FITS), "rank among the worst fits"),
         Fixed("model/point", np.arange(_PICTURE_POINTS), "point of a drawn fit"),
         Fixed("model/component", np.arange(_PICTURE_COMPONENTS), "component of a drawn fit"),
+        Fixed("model/axis_mz", AXIS_MZ, "mass-to-charge ratio", "Th"),
+        Fixed("model/axis_point", np.arange(_AXIS_POINTS), "peak that the axis curve rests on"),
+        *_check_labels(layout),
+    ]
+
+
+def _check_labels(layout: Layout) -> list[Fixed]:
+    if not layout.checks:
+        return []
+
+    def each(attribute: str) -> tuple[str, ...]:
+        return tuple(getattr(check, attribute) for check in layout.checks)
+
+    return [
+        Fixed("species/check", each("name"), "self-check"),
+        Fixed("species/check_meaning", each("meaning"), "what check_value is", along="species/check"),
+        Fixed("species/check_units", each("units"), "unit of check_value", along="species/check"),
+        Fixed("species/check_advice", each("advice"), "what to do if it fails", along="species/check"),
     ]
 
 
@@ -127,7 +150,7 @@ _INTERVAL_COLUMNS = (
     Column("systematic_sigma", "systematic_sigma", "f8", "the part that averaging keeps", None, _SPECIES),
     Column("detection_limit", "detection_limit", "f8", "three standard deviations of a blank", None, _SPECIES),
     Column("value_flags", "value_flags", "u1", "doubts about the ions behind value", None, _SPECIES, IonFlag),
-    Column("note", "note", TEXT, "what was missing"),
+    Column("note", "note", TEXT, "what was missing, fallen back on or corrected"),
     Column("replaces_part", "replaces_part", "u1", "1 if it replaces the last part interval with the same start"),
     Column("sample_duration", "sample_seconds", "f8", "time spent on the sample", "s"),
     Column("background_duration", "background_seconds", "f8", "time spent on the background", "s"),
@@ -157,11 +180,58 @@ ALERT_COLUMNS = (
     Column("active", "active", "u1", "1 if it was raised, 0 if cleared"),
     Column("severity", "severity", TEXT, "warning or critical"),
     Column("message", "message", TEXT, "what was seen"),
+    Column("advice", "advice", TEXT, "what to do about it"),
 )
 
 
+class GuestList(NamedTuple):
+    """The guests of one interval or one model. Each of them becomes a row of a table of guests."""
+
+    time: float
+    row: int  # of that interval or model, in its own table
+    guests: GuestRates
+
+
+def _guest_columns(start: Column, table: str, rate_meaning: str) -> tuple[Column, ...]:
+    return (
+        start,
+        Column("row", "row", "i4", f"the row of {table} that it belongs to"),
+        Column("number", "guests.number", "i8", "names a guest while it stays; 0 for a peak of one interval alone"),
+        Column("mz", "guests.mz", "f8", "mass-to-charge ratio", "Th"),
+        Column("mz_sigma", "guests.mz_sigma_ppm", "f4", "one standard deviation of mz", "ppm"),
+        Column("rate", "guests.rate", "f4", rate_meaning, "ions/s"),
+        Column("rate_sigma", "guests.sigma", "f4", "one standard deviation of rate", "ions/s"),
+    )
+
+
+INTERVAL_GUEST_COLUMNS = _guest_columns(
+    _time("start of the interval", "interval_start"),
+    "species/",
+    "fit to the summed sample spectra, not clipped at zero",
+)
+MODEL_GUEST_COLUMNS = _guest_columns(_time("start of the model", "model_start"), "model/", "fit to the rolling sum")
+
+
+def _check_columns(layout: Layout) -> tuple[Column, ...]:
+    if not layout.checks:
+        return ()
+
+    def column(name: str, attribute: str, dtype: str, meaning: str) -> Column:
+        take = attrgetter(attribute)
+        return Column(
+            name, lambda result: list(map(take, findings_of(layout, result))), dtype, meaning, None, ("species/check",)
+        )
+
+    return (
+        column("check_value", "verdict.value", "f8", "what the check measured; NaN if it cannot tell, or is off"),
+        column("check_sigma", "verdict.sigma", "f8", "one standard deviation of check_value"),
+        column("check_failed", "has_failed", "u1", "1 if the data contradict the assumption"),
+        column("check_action", "verdict.action", TEXT, "what was done about it"),
+    )
+
+
 def interval_columns(layout: Layout) -> tuple[Column, ...]:
-    """The columns of `species/`, with those that the layout's quantifier adds."""
+    """The columns of `species/`, with those that the layout's quantifier and checks add."""
 
     def column(extra: Extra) -> Column:
         dimensions = tuple(name if name == "unit_mass" else f"species/{name}" for name in extra.dimensions)
@@ -175,7 +245,7 @@ def interval_columns(layout: Layout) -> tuple[Column, ...]:
             extra.codes,
         )
 
-    return (*_INTERVAL_COLUMNS, *map(column, layout.extras))
+    return (*_INTERVAL_COLUMNS, *map(column, layout.extras), *_check_columns(layout))
 
 
 def _padded(rows: Any, shape: tuple[int, ...], fill: float = np.nan) -> Floats:
@@ -195,16 +265,37 @@ def _curves(name: str) -> Callable[[ModelReport], Floats]:
     return lambda report: _padded([getattr(fit, name) for fit in report.worst_fits], (WORST_FITS, _PICTURE_POINTS))
 
 
-def _components(report: ModelReport) -> Floats:
-    return _padded(
-        [[*fit.components.values()] for fit in report.worst_fits], (WORST_FITS, _PICTURE_COMPONENTS, _PICTURE_POINTS)
-    )
+class _Component(NamedTuple):
+    ion: int  # -1 for a guest
+    guest_mz: float  # NaN for a listed ion
+    curve: Floats
 
 
-def _component_ions(report: ModelReport) -> Floats:
-    return _padded(
-        [[*fit.components][:_PICTURE_COMPONENTS] for fit in report.worst_fits], (WORST_FITS, _PICTURE_COMPONENTS), -1
-    )
+def _strongest_components(fit: FitPicture) -> list[_Component]:
+    """As many as are stored, with the listed ions first."""
+    parts = [_Component(ion, np.nan, curve) for ion, curve in fit.components.items()]
+    parts += [_Component(-1, mz, curve) for mz, curve in fit.guests.items()]
+    strongest = np.argsort([-part.curve.sum() for part in parts], kind="stable")[:_PICTURE_COMPONENTS]
+    return [parts[k] for k in sorted(strongest)]
+
+
+def _components(name: str, *shape: int, fill: float = np.nan) -> Callable[[ModelReport], Floats]:
+    def of(report: ModelReport) -> Floats:
+        values = [[getattr(part, name) for part in _strongest_components(fit)] for fit in report.worst_fits]
+        return _padded(values, (WORST_FITS, _PICTURE_COMPONENTS, *shape), fill)
+
+    return of
+
+
+def _axis_points(name: str) -> Callable[[ModelReport], Floats]:
+    """In order of m/z. Of too many, an even choice that has both ends."""
+
+    def of(report: ModelReport) -> Floats:
+        order = np.argsort(report.axis.point_mz)
+        chosen = np.linspace(0, order.size - 1, min(order.size, _AXIS_POINTS)).round().astype(int)
+        return _padded(getattr(report.axis, name)[order[chosen]], (_AXIS_POINTS,))
+
+    return of
 
 
 def _misfits(report: ModelReport) -> Floats:
@@ -213,6 +304,9 @@ def _misfits(report: ModelReport) -> Floats:
 
 _CURVE = ("model/fit", "model/point")
 _PARTS = ("model/fit", "model/component")
+_PART_CURVES = (*_PARTS, "model/point")
+_AXIS = ("model/axis_mz",)
+_AXIS_POINT = ("model/axis_point",)
 
 MODEL_COLUMNS = (
     _time("start of the first spectrum that this model fitted", "start"),
@@ -227,14 +321,21 @@ MODEL_COLUMNS = (
     Column("calibrant_state", "calibrant_state", "u1", "used, or why not", None, _CALIBRANT, CalibrantState),
     Column("calibrant_residual", "calibrant_residual_ppm", "f4", "found minus true m/z", "ppm", _CALIBRANT),
     Column("calibrant_resolving_power", "calibrant_resolving_power", "f4", "as measured", "1", _CALIBRANT),
-    Column("ion_separation", "ion_separation", "f4", "distance to the nearest ion, in half-widths", "1", _ION),
+    Column("ion_separation", "ion_separation", "f4", "to the nearest ion or guest, in half-widths", "1", _ION),
     Column("ion_group", "ion_group", "i4", "ions with one number are fitted together; -1 if not at all", None, _ION),
     *_ION_COLUMNS,
+    Column("axis_curve", "axis.curve_ppm", "f4", "m/z by the calibration's law minus true m/z", "ppm", _AXIS),
+    Column("axis_curve_sigma", "axis.sigma_ppm", "f4", "error of one peak's position about axis_curve", "ppm", _AXIS),
+    Column("axis_peaks", "axis.point_mz.size", "u4", "how many peaks axis_curve rests on"),
+    Column("axis_point_mz", _axis_points("point_mz"), "f4", "mass-to-charge ratio", "Th", _AXIS_POINT),
+    Column("axis_point_residual", _axis_points("point_ppm"), "f4", "m/z by the law minus true m/z", "ppm", _AXIS_POINT),
+    Column("axis_point_sigma", _axis_points("point_sigma_ppm"), "f4", "one standard deviation", "ppm", _AXIS_POINT),
     Column("fit_misfit", _misfits, "f4", "residual beyond noise, relative to the signal", "1", ("model/fit",)),
     Column("fit_mz", _curves("mz"), "f4", "mass-to-charge ratio", "Th", _CURVE),
     Column("fit_data", _curves("data"), "f4", "the rolling sum", "ions/s/Th", _CURVE),
     Column("fit_baseline", _curves("baseline"), "f4", "its baseline", "ions/s/Th", _CURVE),
     Column("fit_model", _curves("model"), "f4", "its fit", "ions/s/Th", _CURVE),
-    Column("fit_component", _components, "f4", "one ion's peak", "ions/s/Th", (*_PARTS, "model/point")),
-    Column("fit_component_ion", _component_ions, "i4", "index into ion; -1 for none", None, _PARTS),
+    Column("fit_component", _components("curve", _PICTURE_POINTS), "f4", "one peak", "ions/s/Th", _PART_CURVES),
+    Column("fit_component_ion", _components("ion", fill=-1), "i4", "index into ion; -1 for none", None, _PARTS),
+    Column("fit_component_guest_mz", _components("guest_mz"), "f8", "m/z, if the peak is a guest", "Th", _PARTS),
 )

@@ -1,6 +1,7 @@
 """Reads an archive back: one file, or all those below a folder."""
 
 import json
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +15,8 @@ from numpy.typing import NDArray
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.formats import holds_results
-from tofstream.analysis.vocabulary.records import Flag
+from tofstream.analysis.vocabulary.records import NO_GUESTS, Check, Flag, GuestRates, Verdict
+from tofstream.sinks.common.findings import Finding
 
 from .layout import FORMAT_VERSION
 
@@ -89,6 +91,32 @@ def join_blocks(blocks: Sequence[dict[str, NDArray[Any]]]) -> dict[str, NDArray[
 def finished_rows(times: Any) -> NDArray[np.int64]:
     """The indices of the rows that have a time. A writer that is killed, or still at work, may have others."""
     return np.flatnonzero(np.isfinite(times[...]))
+
+
+def stored_guests(file: Any, table: str, row: int) -> GuestRates:
+    """Those of one row of `species/` or `model/`, from the `table` "interval_guests" or "model_guests"."""
+    if table not in file:
+        return NO_GUESTS
+    group = file[table]
+    rows = group["row"]
+    span = slice(bisect_left(rows, row), bisect_left(rows, row + 1))
+    return GuestRates(*(group[name][span] for name in ("number", "mz", "mz_sigma", "rate", "rate_sigma")))
+
+
+def stored_findings(file: Any, row: int) -> list[Finding]:
+    """What the self-checks found in one row of `species/`."""
+    group = file["species"]
+    if "check" not in group:
+        return []
+    checks = map(Check, *(labels(group[name]) for name in ("check", "check_meaning", "check_units", "check_advice")))
+    verdicts = map(
+        Verdict,
+        group["check_value"][row].tolist(),
+        group["check_sigma"][row].tolist(),
+        group["check_failed"][row].astype(bool).tolist(),
+        values_of(group["check_action"], row),
+    )
+    return list(map(Finding, checks, verdicts))
 
 
 def _origin(file: Any) -> tuple[str, str]:
@@ -191,7 +219,10 @@ class Archive:
     def blocks(
         self, table: str, names: Sequence[str], start: float, end: float, optional: Sequence[str] = ()
     ) -> Iterator[tuple[Any, dict[str, NDArray[Any]]]]:
-        """The rows that start within a period, a bounded number at a time, each with its open file."""
+        """The rows that start within a period, a bounded number at a time, each with its open file.
+
+        The column "row" gives their places in that file.
+        """
         for path in self.files:
             with open_archive(path) as file:
                 times = file[table + "time"][...]
@@ -203,7 +234,7 @@ class Archive:
                     wanted = np.setdiff1d(wanted, np.array(self._replaced_parts.get(path, []), int))
                 for first in range(0, len(wanted), _ROWS_AT_ONCE):
                     rows = wanted[first : first + _ROWS_AT_ONCE]
-                    yield file, {name: read_rows(file[table + name], rows) for name in present}
+                    yield file, {name: read_rows(file[table + name], rows) for name in present} | {"row": rows}
 
     def trace_mean(self, name: str, start: float, end: float) -> float:
         """Of an auxiliary trace, over the spectra that start within a period. NaN if none has it."""

@@ -16,7 +16,7 @@ from itertools import count
 
 import numpy as np
 
-from tofstream.analysis.vocabulary.records import IntervalResult, Position, Spectrum, SpectrumResult
+from tofstream.analysis.vocabulary.records import IntervalResult, ModelReport, Position, Spectrum, SpectrumResult
 from tofstream.analysis.vocabulary.snapshot import Snapshot
 from tofstream.sinks.common.alerts import Record
 from tofstream.sinks.common.queue import DroppingQueue
@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 _QUEUED_BYTES = 30e6
 _QUEUED_RAW_BYTES = 50e6
+_GUEST_BYTES = 32
 _RETRY_SECONDS = 5.0
 _PRUNE_SECONDS = 3600.0
 # Raw spectra stop early, and leave the rest of the disk to the results.
@@ -51,10 +52,16 @@ class DiskPolicy:
 def _size_bytes(record: Record) -> int:
     """Roughly."""
     if isinstance(record, SpectrumResult):
-        return 2000 + 5 * record.ions.rate.nbytes + record.unit_mass_rate.nbytes + 200 * len(record.aux)
+        arrays = 5 * record.ions.rate.nbytes + record.unit_mass_rate.nbytes + _GUEST_BYTES * record.guests.mz.size
+        return 2000 + arrays + 200 * len(record.aux)
     parts = list(vars(record).values())
     if isinstance(record, IntervalResult):
-        parts += record.extras.values()
+        parts += [*record.extras.values(), *vars(record.guests).values()]
+    elif isinstance(record, ModelReport):
+        for inner in (record.ions, record.guests, record.axis):
+            parts += vars(inner).values()
+        for fit in record.worst_fits:
+            parts += [*vars(fit).values(), *fit.components.values(), *fit.guests.values()]
     return 3000 + sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
 
 

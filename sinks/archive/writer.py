@@ -15,20 +15,29 @@ from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 from tofstream.sinks.common.alerts import Alert, Record
 
 from .growing_file import GrowingFile, append_rows
+from .guest_series import CHUNK_GUESTS, CHUNK_SPECTRA, GuestSeries
 from .layout import (
     ALERT_COLUMNS,
     FORMAT_VERSION,
+    INTERVAL_GUEST_COLUMNS,
     MODEL_COLUMNS,
+    MODEL_GUEST_COLUMNS,
     PEAK_COLUMNS,
     SPECTRUM_COLUMNS,
     TEXT,
     Column,
+    GuestList,
     fixed_datasets,
     interval_columns,
 )
 
 _CHUNK_BYTES = 32_768
 _MOST_AUX_TRACES = 1000
+_GUEST_TABLES: dict[type, tuple[str, Sequence[Column]]] = {
+    IntervalResult: ("interval_guests/", INTERVAL_GUEST_COLUMNS),
+    ModelReport: ("model_guests/", MODEL_GUEST_COLUMNS),
+}
+_QUICKLY_GROWING = ("", "interval_guests/", "model_guests/")
 
 
 class _Tables:
@@ -51,10 +60,9 @@ class _Tables:
             NewPeak: ("peaks/", PEAK_COLUMNS),
             Alert: ("alerts/", ALERT_COLUMNS),
         }
-        self._datasets = {
-            kind: [self._create(prefix, column, columns[0]) for column in columns]
-            for kind, (prefix, columns) in self._tables.items()
-        }
+        self._datasets = {kind: self._create_table(*table) for kind, table in self._tables.items()}
+        self._guest_datasets = {kind: self._create_table(*table) for kind, table in _GUEST_TABLES.items()}
+        self.guests = self._create_guest_series()
         self._aux_names: dict[str, int] = {}
         self._aux = file.create_dataset("aux", (0,), h5py.string_dtype(), maxshape=(None,), chunks=(64,))
         self._describe(self._aux, "name of an auxiliary trace", None, [])
@@ -72,11 +80,30 @@ class _Tables:
         for axis, dimension in enumerate(dimensions):
             dataset.dims[axis].attach_scale(self._file[dimension])
 
+    def _create_guest_series(self) -> GuestSeries:
+        group = self._file.create_group("guests")
+        numbers = group.create_dataset("guest", (0,), "i8", maxshape=(None,), chunks=(256,))
+        self._describe(numbers, "number of a guest: its m/z when it joined, in units of 1e-4 Th", None, [])
+        mz = group.create_dataset("mz", (0,), "f8", maxshape=(None,), chunks=(256,), fillvalue=np.nan)
+        self._describe(mz, "mass-to-charge ratio in its first spectrum of this file", "Th", ["guests/guest"])
+        for name, meaning in (
+            ("rate", "area of the guest's own peak; NaN while it is not fitted"),
+            ("rate_sigma", "one standard deviation of rate"),
+        ):
+            dataset = group.create_dataset(
+                name, (0, 0), "f4", maxshape=(None, None), chunks=(CHUNK_SPECTRA, CHUNK_GUESTS), fillvalue=np.nan
+            )
+            self._describe(dataset, meaning, "ions/s", ["time", "guests/guest"])
+        return GuestSeries(group)
+
+    def _create_table(self, prefix: str, columns: Sequence[Column]) -> list[Any]:
+        return [self._create(prefix, column, columns[0]) for column in columns]
+
     def _create(self, prefix: str, column: Column, first: Column) -> Any:
         shape = tuple(len(self._file[dimension]) for dimension in column.dimensions)
         dtype = h5py.string_dtype() if column.dtype == TEXT else np.dtype(column.dtype)
         row_bytes = dtype.itemsize * math.prod(shape)
-        most_rows = 16 if prefix else 512  # only the spectra's table grows quickly
+        most_rows = 512 if prefix in _QUICKLY_GROWING else 16
         rows = min(max(_CHUNK_BYTES // row_bytes, 1), most_rows)
         fill = np.nan if dtype.kind == "f" else None
         dataset = self._file.create_dataset(
@@ -101,10 +128,27 @@ class _Tables:
             rows = [result for result in results if isinstance(result, kind)]
             if not rows:
                 continue
+            if kind in _GUEST_TABLES:
+                self._append_guest_lists(kind, rows)
             for column, dataset in zip(columns, self._datasets[kind], strict=True):
                 with np.errstate(over="ignore"):
                     append_rows(dataset, np.array(list(map(column.value_of, rows)), dataset.dtype))
-        self._append_aux([result.aux for result in results if isinstance(result, SpectrumResult)])
+        spectra = [result for result in results if isinstance(result, SpectrumResult)]
+        self._append_aux([spectrum.aux for spectrum in spectra])
+        self.guests.append([spectrum.guests for spectrum in spectra])
+
+    def _append_guest_lists(self, kind: type, results: Sequence[Any]) -> None:
+        """Before the results themselves are appended."""
+        first_row = len(self._datasets[kind][0])
+        lists = [GuestList(one.time, row, one.guests) for row, one in enumerate(results, first_row)]
+        lists = [one for one in lists if one.guests.mz.size]
+        if not lists:
+            return
+        _, columns = _GUEST_TABLES[kind]
+        for column, dataset in zip(columns, self._guest_datasets[kind], strict=True):
+            values = [np.broadcast_to(column.value_of(one), one.guests.mz.shape) for one in lists]
+            with np.errstate(over="ignore"):
+                append_rows(dataset, np.concatenate(values).astype(dataset.dtype))
 
     def _append_aux(self, rows: Sequence[Mapping[str, float]]) -> None:
         names = self._aux_names
@@ -120,7 +164,10 @@ class _Tables:
 
 
 class ArchiveWriter:
-    """Starts a new file when the spectra's time enters a new period of the UTC clock. It never reopens one."""
+    """Starts a new file when the spectra's time enters a new period of the UTC clock, or the last has too many guests.
+
+    It never reopens one.
+    """
 
     def __init__(
         self, directory: Path, instrument: str, layout: Layout, settings_json: str, rotate_seconds: float, durable: bool
@@ -164,7 +211,7 @@ class ArchiveWriter:
             else:
                 # Other records stay with the last spectrum, and so does a straggler.
                 in_order = isinstance(record, SpectrumResult) and Flag.OUT_OF_ORDER not in record.flags
-                if self._file is None or (in_order and period != self._period):
+                if self._file is None or (in_order and (period != self._period or self._tables.guests.is_crowded)):
                     if batch:
                         break
                     self._open(record.time, period)

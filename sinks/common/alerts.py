@@ -1,4 +1,4 @@
-"""The alerts that there are, and the record of one being raised or cleared."""
+"""The alerts that there are beside those of the self-checks, and the record of one being raised or cleared."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -25,6 +25,11 @@ ALERTS: dict[str, tuple[Severity, str]] = {
 }
 
 
+def severity_of(name: str) -> Severity:
+    """That of a self-check is a warning."""
+    return ALERTS[name][0] if name in ALERTS else "warning"
+
+
 @dataclass(frozen=True)
 class Alert:
     """One alert being raised (`active`) or cleared."""
@@ -36,21 +41,21 @@ class Alert:
     subject: str  # the trace, sink or species, if any
     active: bool
     message: str
+    advice: str = ""  # what the operator should do about it; needed only for a name that ALERTS lacks
+
+    def __post_init__(self) -> None:
+        if self.name in ALERTS:
+            object.__setattr__(self, "advice", ALERTS[self.name][1])
 
     @property
     def severity(self) -> Severity:
         """It follows from the name."""
-        return ALERTS[self.name][0]
-
-    @property
-    def advice(self) -> str:
-        """What the operator should do about it."""
-        return ALERTS[self.name][1]
+        return severity_of(self.name)
 
     def summary(self) -> dict[str, Any]:
         """As MQTT and `/health` show it."""
         state = "raised" if self.active else "cleared"
-        return vars(self) | {"state": state, "severity": self.severity, "advice": self.advice}
+        return vars(self) | {"state": state, "severity": self.severity}
 
 
 Record = Result | Alert

@@ -4,6 +4,7 @@ import logging
 import uuid
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import IntervalResult, Layout, ModelReport, Result, SpectrumResult, State
 from tofstream.sinks.archive.growing_file import files_of
 from tofstream.sinks.archive.layout import MODEL_COLUMNS, SPECTRUM_COLUMNS, Column, interval_columns
+from tofstream.sinks.common.findings import findings_of
 from tofstream.sinks.common.status import Status
 
 from .history import AXES, EXTRAS, INTERVAL_COLUMNS, LAST_ROW_COLUMNS, ROW_COLUMNS, read_history
@@ -89,12 +91,14 @@ class Answers:
             tree["intervals"] = _table(new, interval_columns(self._layout), INTERVAL_COLUMNS)
             tree["extras"] = {name: new[-1].extras[name] for name in EXTRAS if name in new[-1].extras}
             tree["extras"]["time"] = new[-1].time
+            tree["extras"]["findings"] = [asdict(finding) for finding in findings_of(self._layout, new[-1])]
         model = self._model
         if model is not None and model.version != seen.get("model"):
             seen["model"] = model.version
             tree["model"] = {
                 one.name: np.asarray(one.value_of(model)) for one in MODEL_COLUMNS if not one.name.startswith("fit_")
             }
+            tree["model"]["guests"] = vars(model.guests)
         self._add_rows(tree, seen)
         self._add_spectra(tree, seen, question)
         return tree
@@ -135,4 +139,5 @@ class Answers:
         picture = fitted.picture(question.ion, len(self._layout.ions))
         if picture:
             parts = {"ions": list(picture.components), "components": np.array(list(picture.components.values()))}
-            tree["fit"] = vars(picture) | parts | {"time": shown.time, "seconds": fitted.seconds}
+            guests = {"guests": list(picture.guests.items())}
+            tree["fit"] = vars(picture) | parts | guests | {"time": shown.time, "seconds": fitted.seconds}

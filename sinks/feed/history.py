@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from tofstream.sinks.archive.reader import (
     labels,
     open_archive,
     read_rows,
+    stored_findings,
+    stored_guests,
     values_of,
 )
 from tofstream.sinks.common.alerts import Alert
@@ -92,6 +95,7 @@ def read_history(newest_first: Sequence[Path], about: Tree) -> Tree:
                 if not extras:
                     extras = {name: group[name][rows[-1]] for name in EXTRAS if name in group}
                     extras["time"] = group["time"][rows[-1]]
+                    extras["findings"] = [asdict(finding) for finding in stored_findings(file, rows[-1])]
             drift = _drift_rows(file, max(_MOST_DRIFT_POINTS // len(newest_first), 10))
             if drift is not None:
                 drifts.insert(0, drift)
@@ -133,6 +137,7 @@ def read_archive(path: Path) -> Tree:
             tree["model"] = {
                 name: data[versions[-1]] for name, data in file["model"].items() if data.maxshape[0] is None
             }
+            tree["model"]["guests"] = vars(stored_guests(file, "model_guests", versions[-1]))
     tree["status"]["alerts"] = _alerts_at_end(files[-30:])
     return tree | {"history": read_history(files[::-1][:400], about)}
 
@@ -155,10 +160,11 @@ def _alerts_at_end(files: Sequence[Path]) -> list[Tree]:
     for path in files:
         with open_archive(path) as file:
             if "alerts" in file:
-                columns = (
-                    values_of(file["alerts"][name]).tolist()
-                    for name in ("changed", "name", "subject", "active", "message")
-                )
+                group = file["alerts"]
+                names = ["changed", "name", "subject", "active", "message"]
+                if "advice" in group:
+                    names.append("advice")
+                columns = (values_of(group[name]).tolist() for name in names)
                 changes += [Alert(time, "", -1, *rest) for time, *rest in zip(*columns, strict=True)]
     last = {(alert.name, alert.subject): alert for alert in sorted(changes, key=lambda alert: alert.time)}
     return [alert.summary() for alert in last.values() if alert.active]

@@ -6,9 +6,10 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from tofstream.analysis.vocabulary.records import IntervalResult, IonFlag, Layout, NewPeak, SpectrumResult, flag_names
+from tofstream.analysis.vocabulary.records import GuestRates, IntervalResult, IonFlag, Layout, NewPeak, SpectrumResult, flag_names
 from tofstream.kernels.jit import Indices
 from tofstream.kernels.text import put_keys_in
+from tofstream.sinks.common.findings import Finding, findings_of
 from tofstream.sinks.common.strict_json import to_json
 
 _LONGEST_NUMBER = 32  # letters, with its comma
@@ -60,6 +61,23 @@ class IonsMessages:
         )
 
 
+def _check_entry(finding: Finding) -> dict[str, Any]:
+    verdict = finding.verdict
+    return {
+        "value": verdict.value,
+        "sigma": verdict.sigma,
+        "unit": finding.check.units,
+        "failed": finding.has_failed,
+        "action": verdict.action,
+    }
+
+
+def _guest_entries(guests: GuestRates) -> list[dict[str, Any]]:
+    names = ("number", "mz", "mz_sigma_ppm", "rate", "sigma")
+    columns = (getattr(guests, name).tolist() for name in names)
+    return [dict(zip(names, values, strict=True)) for values in zip(*columns, strict=True)]
+
+
 def species_message(layout: Layout, interval: IntervalResult) -> bytes:
     """JSON for the `species` topic."""
     flags = interval.value_flags.tolist()
@@ -71,7 +89,10 @@ def species_message(layout: Layout, interval: IntervalResult) -> bytes:
             layout.species, *numbers, layout.species_units, flags, strict=True
         )
     }
-    more: dict[str, Any] = {}
+    more: dict[str, Any] = {
+        "checks": {finding.check.name: _check_entry(finding) for finding in findings_of(layout, interval)},
+        "guests": _guest_entries(interval.guests),
+    }
     for extra in layout.extras:
         if len(extra.dimensions) > 1 and "diameter" not in extra.dimensions:
             continue

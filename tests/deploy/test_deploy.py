@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 import paho.mqtt.client as paho
 import pytest
 import yaml
-from rig import TOFSTREAM, Daemon, Mosquitto, free_port, tofstream, wait_for
+from rig import TOFSTREAM, Daemon, Mosquitto, free_port, is_listening, tofstream, wait_for
 from support import program
 
 from tofstream.monitor.client import FeedClient
@@ -106,6 +106,7 @@ def secure_broker(processes, tmp_path):
         "certfile broker.pem\nkeyfile broker.key\npassword_file passwords\n"
         f"listener {open_port} 127.0.0.1\nallow_anonymous true",
     )
+    wait_for(lambda: is_listening(open_port))
     broker.messages = broker.listen(port=open_port)
     yield broker
     broker.close()
