@@ -140,20 +140,27 @@ def export(
     ions: Annotated[bool, typer.Option("--ions", help="Ion rates instead of species.")] = False,
     pmf: Annotated[bool, typer.Option("--pmf", help="The organic spectra and their errors.")] = False,
     sizes: Annotated[bool, typer.Option("--sizes", help="The size distributions.")] = False,
+    guests: Annotated[bool, typer.Option("--guests", help="The fitted peaks that the list lacks.")] = False,
     decimal_comma: Annotated[bool, typer.Option("--decimal-comma", help="Decimal commas and semicolons.")] = False,
 ) -> None:
     """Write an archive's series as CSV."""
-    from tofstream.reports.export import Content, Export
+    from tofstream.reports.export import Content, Export, GuestExport
     from tofstream.sinks.archive.reader import Archive
 
     options: dict[Content, bool] = {"ions": ions, "organic_spectrum": pmf, "size_distribution": sizes}
     chosen = [content for content, is_given in options.items() if is_given]
-    if len(chosen) > 1:
-        raise UserError("give only one of --ions, --pmf and --sizes")
+    if len(chosen) > 1 or (chosen and guests):
+        raise UserError("give only one of --ions, --pmf, --sizes and --guests")
+    if guests and average is not None:
+        raise UserError("guests come and go, so they are not averaged; leave out --average")
     archive = Archive(directory)
     start_time = _moment("--start", start, -math.inf)
     end_time = _moment("--end", end, math.inf)
-    table = Export(archive, chosen[0] if chosen else "species", start_time, end_time, average)
+    table: Export | GuestExport
+    if guests:
+        table = GuestExport(archive, start_time, end_time)
+    else:
+        table = Export(archive, chosen[0] if chosen else "species", start_time, end_time, average)
     words = archive.doubling(start_time, end_time)
     if words:
         errors.print(f"Note: {words}; the rows of both are written")

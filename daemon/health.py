@@ -53,12 +53,12 @@ class Surroundings:
 
 def _reasons(
     row: SpectrumResult | None,
-    interval: IntervalResult | None,
+    lack: str,
     silence_seconds: float,
     is_silent: bool,
     around: Surroundings,
 ) -> tuple[list[str], list[str]]:
-    """What is critical now, and what is worth a warning."""
+    """What is critical now, and what is worth a warning. `lack` is what the last interval lacked, in words."""
     critical: list[str] = []
     warnings: list[str] = []
 
@@ -77,8 +77,8 @@ def _reasons(
             add("no mass calibration", is_critical=True)
         for name in flag_names(row.flags & ~Flag.NO_CALIBRATION):
             add(f"last spectrum: {name}")
-    if interval is not None and interval.note:
-        add(interval.note)
+    if lack:
+        add(lack)
     for name, state in around.sinks.items():
         if not state.up:
             add(f"sink down: {name}", is_critical=name == "archive")
@@ -89,7 +89,10 @@ def _reasons(
 
 
 class Health:
-    """Thread-safe. Ages are measured from arrival, so that a replay is as fresh as a live instrument."""
+    """Thread-safe. Ages are measured from arrival, so that a replay is as fresh as a live instrument.
+
+    An interval's note also names corrections that worked, so it is a warning only with one of the flags `lacking`.
+    """
 
     def __init__(
         self,
@@ -97,11 +100,13 @@ class Health:
         silence_seconds: float,
         calibrant_mz: Floats,
         clock: Callable[[], float] = time.monotonic,
+        lacking: Flag = Flag.MISSING_INPUT,
     ) -> None:
         self._interval_seconds = interval_seconds
         self._silence_seconds = silence_seconds
         self._calibrant_mz = calibrant_mz
         self._clock = clock
+        self._lacking = lacking
         self._lock = threading.Lock()
         self._received = 0
         self._processed = 0
@@ -185,7 +190,8 @@ class Health:
             interval = self._interval if interval_is_fresh else None
             model = self._model if row is not None and row.model_version else None
 
-            critical, warnings = _reasons(row, interval, silence_seconds, is_silent, around)
+            lack = interval.note if interval is not None and interval.flags & self._lacking else ""
+            critical, warnings = _reasons(row, lack, silence_seconds, is_silent, around)
             warnings += [reason for reason, at in self._warned_at.items() if now - at < _RECENT_SECONDS]
             level: Level = "ok"
             if critical:

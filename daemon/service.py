@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from prometheus_client import CollectorRegistry, Counter, Histogram, Info
 
 from tofstream.analysis.analyser import make_analyser
-from tofstream.analysis.vocabulary.records import Result
+from tofstream.analysis.vocabulary.records import Flag, Result
 from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 from tofstream.daemon.alerts.alerting import Alerting
 from tofstream.sinks.archive.raw import RawWriter
@@ -96,7 +96,10 @@ class Service:
             buckets=_ANALYSIS_BUCKETS_SECONDS,
             registry=registry,
         )
-        self._health = Health(settings.species.interval, settings.alerts.no_data, layout.calibrant_mz)
+        lacking = Flag.MISSING_INPUT
+        if settings.species.quantifier == "ptr":
+            lacking |= Flag.UNCALIBRATED  # there it means that the reagent ion is not the expected one
+        self._health = Health(settings.species.interval, settings.alerts.no_data, layout.calibrant_mz, lacking=lacking)
         self._worker = Worker(station, analysis, self._health, self._archive, analysis_seconds, self._fan_out)
         self._subscriber: Subscriber | None = None
         self._alerting = Alerting(settings, layout, self._sink_states(), self._offer)

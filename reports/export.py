@@ -16,13 +16,14 @@ from tofstream.analysis.intervals.intervals import COMPLETE_SHARE
 from tofstream.analysis.species.aerosol import quality
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.formats import SECONDS_FROM_1904_TO_1970
-from tofstream.analysis.vocabulary.records import Flag, Floats, State
-from tofstream.sinks.archive.reader import Archive, labels, open_archive
+from tofstream.analysis.vocabulary.records import Flag, Floats, GuestRates, State
+from tofstream.sinks.archive.reader import Archive, labels, open_archive, stored_guests
 
 from .spreadsheet import as_text
 
 Content = Literal["species", "ions", "organic_spectrum", "size_distribution"]
 
+_LEADING_HEADINGS = ("time_utc", "unix_time", "igor_time", "duration", "flags", "category")
 # By kind of column, in the order of the columns. Each takes a series' name and unit.
 _HEADINGS = {
     "value": "{} ({})",
@@ -149,7 +150,7 @@ class Export:
         columns = np.arange(len(kinds) * len(self._places)).reshape(len(kinds), -1)
         order = columns.ravel() if by_kind else columns.T.ravel()
         names = [as_text(_HEADINGS[kind].format(*key)) for kind in kinds for key in self._places]
-        headings = ["time_utc", "unix_time", "igor_time", "duration", "flags", "category"]
+        headings = list(_LEADING_HEADINGS)
         if not self._source.has_intervals:
             headings.append("state")
         writer.writerow(headings + [names[k] for k in order])
@@ -198,6 +199,48 @@ class Export:
             for row in members:
                 by_category.setdefault(row.category, []).append(row)
             yield from (_mean(alike, period * seconds, seconds, self._is_count) for alike in by_category.values())
+
+
+class GuestExport:
+    """A row for each guest of each interval from `start` to `end`, since guests come and go."""
+
+    def __init__(self, archive: Archive, start: float, end: float) -> None:
+        self._archive = archive
+        self._period = (start, end)
+        if next(self._intervals(), None) is None:
+            raise UserError(f"{archive.path}: holds no guests in this period; check --start and --end")
+        self.needs_unicode_mark = False
+
+    def _intervals(self) -> Iterator[tuple[_Row, GuestRates, str]]:
+        """Those that have guests, with the unit of their rates."""
+        for file, block in self._archive.blocks("species/", ["flags", "category"], *self._period):
+            for k, place in enumerate(block["row"].tolist()):
+                guests = stored_guests(file, "interval_guests", place)
+                if guests.mz.size:
+                    row = _Row(
+                        time=float(block["time"][k]),
+                        duration=float(block["duration"][k]),
+                        weight=0.0,
+                        flags=int(block["flags"][k]),
+                        state=None,
+                        category=block["category"][k].decode(),
+                        columns={},
+                    )
+                    yield row, guests, file["interval_guests/rate"].attrs["units"]
+
+    def write(self, file: TextIO, decimal_comma: bool = False) -> int:
+        """Returns the number of rows."""
+        writer = csv.writer(file, delimiter=";" if decimal_comma else ",", lineterminator="\r\n")
+        writer.writerow([*_LEADING_HEADINGS, "guest", "mz", "mz_sigma_ppm", "rate", "rate_sigma", "unit"])
+        count = 0
+        for row, guests, unit in self._intervals():
+            leading = _leading_cells(row, decimal_comma)
+            for k, number in enumerate(guests.number.tolist()):
+                mz = _number(guests.mz[k], decimal_comma, ".6f")
+                rest = [_number(one[k], decimal_comma) for one in (guests.mz_sigma_ppm, guests.rate, guests.sigma)]
+                writer.writerow([*leading, number, mz, *rest, as_text(unit)])
+            count += guests.mz.size
+        return count
 
 
 def _number(value: float, decimal_comma: bool, form: str = ".7g") -> str:

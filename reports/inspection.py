@@ -11,10 +11,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.analysis.vocabulary.records import Flag, Floats, flag_names
-from tofstream.sinks.archive.reader import archive_files, finished_rows, labels, open_archive
+from tofstream.analysis.vocabulary.records import NO_GUESTS, Flag, Floats, GuestRates, flag_names
+from tofstream.sinks.archive.reader import (
+    archive_files,
+    finished_rows,
+    labels,
+    open_archive,
+    stored_findings,
+    stored_guests,
+)
+from tofstream.sinks.common.findings import Finding
 
 _MOST_POINTS = 2000
+
+
+@dataclass
+class CheckSummary:
+    """One self-check over all intervals."""
+
+    latest: Finding  # the last that could tell, if any could
+    known_intervals: int = 0
+    failed_intervals: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +52,8 @@ class Inspection:
     calibration: Floats  # (time, 3)
     calibrant_residual_ppm: Floats  # (time, calibrant)
     model: dict[str, NDArray[Any]]  # the latest row of the archive's `model` group, with its dimensions; may be empty
+    guests: GuestRates  # of that model
+    checks: list[CheckSummary]
 
     def pin(self, shape_file: str) -> tuple[str, str]:
         """The latest shape as CSV, and the station file's lines that pin it and the widths."""
@@ -54,6 +73,20 @@ class Inspection:
         )
 
 
+def _add_checks(summaries: dict[str, CheckSummary], file: Any) -> None:
+    """Counts one more file's intervals, by the name of each check."""
+    rows = finished_rows(file["species/time"])
+    if not rows.size:
+        return
+    for k, finding in enumerate(stored_findings(file, rows[-1])):
+        summary = summaries.setdefault(finding.check.name, CheckSummary(finding))
+        known = rows[np.isfinite(file["species/check_value"][:, k][rows])]
+        if known.size:
+            summary.latest = stored_findings(file, known[-1])[k]
+            summary.known_intervals += known.size
+            summary.failed_intervals += int(file["species/check_failed"][:, k][known].sum())
+
+
 def read_inspection(path: Path) -> Inspection:
     """From an archive's folder, or one of its files."""
     paths = archive_files(path)
@@ -70,6 +103,8 @@ def read_inspection(path: Path) -> Inspection:
     parts = []
     ends = []
     model = {}
+    guests = NO_GUESTS
+    checks: dict[str, CheckSummary] = {}
     other_files = 0
     points_per_file = max(_MOST_POINTS // len(paths), 2)
     for each in paths:
@@ -89,6 +124,8 @@ def read_inspection(path: Path) -> Inspection:
                     name: data[versions[-1]] if data.maxshape[0] is None else data[...]
                     for name, data in file["model"].items()
                 }
+                guests = stored_guests(file, "model_guests", versions[-1])
+            _add_checks(checks, file)
     if not parts:
         raise UserError(f"{path}: the archive holds no spectra yet")
     names: Counter[str] = Counter()
@@ -110,4 +147,6 @@ def read_inspection(path: Path) -> Inspection:
         calibration=calibration,
         calibrant_residual_ppm=residual,
         model=model,
+        guests=guests,
+        checks=list(checks.values()),
     )

@@ -10,6 +10,8 @@ from tofstream.analysis.vocabulary.records import CalibrantState, Floats, resolv
 from .figures import label_axes, new_figure, plain
 from .inspection import Inspection
 
+_GUEST_COLOUR = "#c23bd4"
+
 
 def _against_time(axes: Axes, inspection: Inspection, title: str, y: str) -> Floats:
     """Label the axes, and return the x values."""
@@ -82,6 +84,35 @@ def residuals_by_mass(inspection: Inspection) -> Figure:
     return figure
 
 
+def axis_curve(inspection: Inspection) -> Figure:
+    """The model must have one."""
+    model = inspection.model
+    figure = new_figure()
+    axes = figure.subplots()
+    label_axes(axes, "Bend of the mass axis, which the fit allows for", "m/z", "m/z by the law − true m/z (ppm)")
+    fitted_mz = np.concatenate([inspection.ion_mz[model["ion_group"] >= 0], inspection.guests.mz])
+    if not fitted_mz.size:
+        fitted_mz = inspection.calibrant_mz
+    mz = np.linspace(0.9 * fitted_mz.min(), 1.05 * fitted_mz.max(), 400)
+    curve = np.interp(mz, model["axis_mz"], model["axis_curve"])
+    sigma = np.interp(mz, model["axis_mz"], model["axis_curve_sigma"])
+    axes.axhline(0, color="grey", lw=0.8)
+    axes.fill_between(mz, curve - sigma, curve + sigma, color="C0", alpha=0.25, lw=0, label="error of a position")
+    axes.plot(mz, curve, color="C0", label="curve", zorder=3)
+    shown = np.count_nonzero(np.isfinite(model["axis_point_mz"]))
+    label = f"its {shown} peaks" if shown == model["axis_peaks"] else f"{shown} of its {model['axis_peaks']} peaks"
+    if shown:
+        point_mz, ppm, error = (model[f"axis_point_{name}"] for name in ("mz", "residual", "sigma"))
+        # A few imprecise points must not flatten the curve, so the others set the range.
+        is_precise = error <= 3 * np.nanmedian(error)
+        axes.update_datalim(np.column_stack([point_mz, ppm])[is_precise])
+        axes.margins(y=0.2)
+        axes.set_ylim(axes.get_ylim())
+        axes.errorbar(point_mz, ppm, error, fmt=".", ms=3, color="black", ecolor="silver", elinewidth=0.7, label=label)
+    figure.legend(fontsize=8, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
 def resolving_power(inspection: Inspection) -> Figure:
     figure = new_figure()
     axes = figure.subplots()
@@ -128,6 +159,11 @@ def fit(inspection: Inspection, rank: int) -> Figure:
     for ion, component in zip(model["fit_component_ion"][rank], model["fit_component"][rank], strict=True):
         if ion >= 0:
             top.fill_between(mz, baseline, baseline + component, alpha=0.35, label=plain(inspection.ions[ion]))
+    guest_mz = model["fit_component_guest_mz"][rank] if "fit_component_guest_mz" in model else np.empty(0)
+    for part in np.flatnonzero(np.isfinite(guest_mz)):
+        height = baseline + model["fit_component"][rank][part]
+        label = f"guest {guest_mz[part]:.3f}"
+        top.fill_between(mz, baseline, height, facecolor="none", edgecolor=_GUEST_COLOUR, hatch="////", label=label)
     top.plot(mz, total, color="C3", lw=1.2, label="sum, with others' isotopes")
     top.plot(mz, baseline, color="grey", lw=0.8, label="baseline")
     top.plot(mz, data, ".", color="black", ms=4, label="data")

@@ -11,7 +11,10 @@ from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 
 from . import inspection_figures as figures
 from .figures import as_html
-from .inspection import Inspection
+from .inspection import CheckSummary, Inspection
+
+_GUESTS_AT_FIRST_SIGHT = 12
+_SAME_MASS_TH = 0.3
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; margin: 1.5em auto; max-width: 1150px; padding: 0 1em; color: #1a1a1a }
@@ -21,6 +24,7 @@ table { border-collapse: collapse; margin: .6em 0; font-variant-numeric: tabular
 th, td { padding: .15em .8em; border-bottom: 1px solid #e4e4e4; text-align: right }
 th:first-child, td:first-child, th:last-child, td:last-child { text-align: left }
 summary { cursor: pointer }
+.failed { color: #b3261e }
 """
 
 
@@ -46,12 +50,15 @@ def _ion_table(inspection: Inspection, which: Iterable[int]) -> str:
     model = inspection.model
     mz = inspection.ion_mz
     measured = np.flatnonzero(model["ion_group"] >= 0)
+    peak_mz = np.concatenate([mz, inspection.guests.mz])
+    peak_names = [*inspection.ions, *(f"guest {one:.3f}" for one in inspection.guests.mz)]
+    fitted = np.concatenate([measured, np.arange(mz.size, peak_mz.size)])
 
     def row(k: int) -> list[str]:
-        others = measured[measured != k]
+        others = fitted[fitted != k]
         nearest = ""
         if others.size and model["ion_separation"][k] < 10:
-            nearest = inspection.ions[others[np.abs(mz[others] - mz[k]).argmin()]]
+            nearest = peak_names[others[np.abs(peak_mz[others] - mz[k]).argmin()]]
         sensitivity = np.nan
         if model["ion_rate"][k] > model["ion_rate_sigma"][k]:
             sensitivity = 100 * model["ion_shift_sensitivity"][k]
@@ -71,6 +78,54 @@ def _ion_table(inspection: Inspection, which: Iterable[int]) -> str:
     return _table(headings, map(row, sorted(which, key=lambda k: mz[k])))
 
 
+def _guest_table(inspection: Inspection, which: Iterable[int]) -> str:
+    guests = inspection.guests
+
+    def row(k: int) -> list[str]:
+        distance_th = np.abs(inspection.ion_mz - guests.mz[k])
+        return [
+            f"{guests.mz[k]:.4f}",
+            _number(guests.mz_sigma_ppm[k], ".1f"),
+            _significant(guests.rate[k]),
+            _significant(guests.sigma[k]),
+            inspection.ions[distance_th.argmin()] if distance_th.min() < _SAME_MASS_TH else "",
+        ]
+
+    return _table(["m/z", "± ppm", "Ions/s", "±", "Nearest listed ion of that mass"], map(row, which))
+
+
+def _guest_section(inspection: Inspection) -> list[str]:
+    count = inspection.guests.mz.size
+    parts = [
+        "<h2>Guests</h2>",
+        "<p>Peaks that the list lacks. They are fitted beside the listed ions, so that they do not distort them. "
+        "These are the strongest in the latest rolling sum.</p>",
+        _guest_table(inspection, np.argsort(-inspection.guests.rate)[:_GUESTS_AT_FIRST_SIGHT]),
+    ]
+    if count > _GUESTS_AT_FIRST_SIGHT:
+        parts.append(f"<details><summary>Show all {count}</summary>{_guest_table(inspection, range(count))}</details>")
+    return parts
+
+
+def _check_item(summary: CheckSummary) -> str:
+    finding = summary.latest
+    title = escape(finding.title)
+    if not summary.known_intervals:
+        return f"<li><b>{title}: not known.</b> The data cannot tell, or the check is turned off.</li>"
+    intervals = f"of the {summary.known_intervals} interval(s) in which the data can tell"
+    latest = f"In the last of them, {escape(finding.message)}."
+    if not summary.failed_intervals:
+        return f"<li><b>{title}: passed</b> in each {intervals}. {latest}</li>"
+    verdict = f'<b class="failed">{title}: failed</b> in {summary.failed_intervals} {intervals}.'
+    return f"<li>{verdict} {latest} <b>{escape(finding.check.advice)}</b></li>"
+
+
+def _check_section(inspection: Inspection) -> list[str]:
+    if not inspection.checks:
+        return []
+    return ["<h2>Self-checks</h2><ul>", *map(_check_item, inspection.checks), "</ul>"]
+
+
 def _overview(inspection: Inspection, notes: Sequence[str]) -> str:
     start = f"{datetime.fromtimestamp(inspection.start_time, UTC):%Y-%m-%d %H:%M:%S}"
     end = f"{datetime.fromtimestamp(inspection.end_time, UTC):%Y-%m-%d %H:%M:%S}"
@@ -81,10 +136,12 @@ def _overview(inspection: Inspection, notes: Sequence[str]) -> str:
     model = inspection.model
     if model:
         law = "a free exponent" if model["free_exponent"] else "the square-root law"
-        lines.append(f"The calibration uses {law}. Peaks scatter about it by {model['position_scatter']:.1f} ppm.")
+        lines.append(f"The calibration uses {law}. Peaks scatter by {model['position_scatter']:.1f} ppm.")
         settled = "has settled" if model["settled"] else "has not settled"
         lines.append(f"The peak model {settled}, and is good to {100 * model['shape_error']:.1f} %.")
         lines.append(f"Counts vary {np.sqrt(model['noise_factor']):.2f} times as much as Poisson's law gives.")
+        if inspection.guests.mz.size:
+            lines.append(f"{inspection.guests.mz.size} peak(s) that the list lacks are fitted as guests.")
     else:
         lines.append(
             "The calibrants were never found, so nothing was fitted. Check the profile and the list of calibrants."
@@ -110,11 +167,16 @@ def _sections(inspection: Inspection) -> list[str]:
     def flagged(flags: IonFlag) -> list[int]:
         return list(np.flatnonzero(model["ion_flags"] & int(flags)))
 
+    axis = []
+    if "axis_curve" in model:  # an older archive has none
+        axis.append(as_html(figures.axis_curve(inspection), "The bend of the mass axis against m/z"))
     return [
+        *_check_section(inspection),
         "<h2>Calibration residuals and drift</h2>",
         as_html(figures.drift(inspection), "Drift against time"),
         as_html(figures.residuals_in_time(inspection), "Calibrant residuals against time"),
         as_html(figures.residuals_by_mass(inspection), "Calibrant residuals against m/z"),
+        *axis,
         _calibrant_table(inspection),
         "<h2>Resolving power and peak shape</h2>",
         as_html(figures.resolving_power(inspection), "Resolving power against m/z"),
@@ -126,10 +188,11 @@ def _sections(inspection: Inspection) -> list[str]:
             as_html(figures.fit(inspection, int(rank)), f"Worst fit {rank + 1}")
             for rank in np.flatnonzero(np.isfinite(model["fit_misfit"]))
         ),
+        *_guest_section(inspection),
         "<h2>Ions that this instrument cannot separate</h2>",
-        "<p>Even in the rolling sum, their neighbours leave them less precise than 25 %. "
-        "X is the distance to the nearest "
-        "ion in half-widths, and ΔI the change of the rate if the calibration were 20 ppm off.</p>",
+        "<p>Even in the rolling sum, their neighbours leave them less precise than 25 %, or an unlisted neighbour "
+        "cannot be split off. X is the distance to the nearest ion or guest in half-widths, "
+        "and ΔI the change of the rate if the calibration were 20 ppm off.</p>",
         _ion_table(inspection, flagged(IonFlag.UNRESOLVED)),
         "<h2>Ions that are poorly fitted or saturated</h2>",
         _ion_table(inspection, flagged(IonFlag.POOR_FIT | IonFlag.SATURATED)),

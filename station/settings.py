@@ -7,7 +7,6 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, model_validator
 
 from tofstream.analysis.vocabulary.settings import AnalysisSettings, Finite, Limits, NotNegative, Positive, Section
-from tofstream.sinks.common.alerts import ALERTS
 from tofstream.sources.defaults import METRICS_ADDRESS, MONITOR_ENDPOINT, SPECTRA_ENDPOINT
 
 
@@ -42,12 +41,6 @@ def _mqtt_url(url: str) -> str:
     if url and not all(0 < len(label) < 64 for label in (parts.hostname or "").removesuffix(".").split(".")):
         raise ValueError("the host's name has an empty or overlong part; check its dots")
     return url
-
-
-def _alert_name(name: str) -> str:
-    if name not in ALERTS:
-        raise ValueError(f"there is no alert {name!r}; choose among {', '.join(ALERTS)}")
-    return name
 
 
 Endpoint = Annotated[str, AfterValidator(_endpoint)]
@@ -108,7 +101,7 @@ class AlertSettings(Section):
     """`[alerts]`: when a fault is reported. Falls and shares are fractions of one."""
 
     hold: NotNegative = 60.0  # seconds
-    off: tuple[Annotated[str, AfterValidator(_alert_name)], ...] = ()
+    off: tuple[str, ...] = ()  # make_station checks them, since the self-checks add names
     no_data: Positive = 30.0  # seconds
     backlog: Positive = 60.0  # seconds of spectra
     drift_ppm: Positive = 300.0  # within an hour

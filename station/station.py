@@ -10,11 +10,13 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from tofstream.analysis.analyser import make_analyser
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.profiles import PROFILES, profile_defaults
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Layout
 from tofstream.sinks.archive.writer import ArchiveWriter
+from tofstream.sinks.common.alerts import ALERTS
 from tofstream.sources.tables import read_text
 
 from .settings import Settings
@@ -87,7 +89,17 @@ def make_station(
     except ValidationError as error:
         raise UserError(f"{origin}: {_first_problem(error)}") from None
     method = load_method(settings, origin, folder)
+    _refuse_unknown_alerts(settings.alerts.off, method, origin)
     return Station(settings, method, station_path(folder, settings.archive.directory), folder, origin)
+
+
+def _refuse_unknown_alerts(names: tuple[str, ...], method: Method, origin: str) -> None:
+    if set(names) <= set(ALERTS):
+        return
+    known = [*ALERTS, *(check.name for check in make_analyser(method).layout.checks)]
+    for name in names:
+        if name not in known:
+            raise UserError(f"{origin}: alerts.off: there is no alert {name!r}; choose among {', '.join(known)}")
 
 
 def _chosen_profile(given: dict[str, Any], option: str | None, origin: str) -> str:

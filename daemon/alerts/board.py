@@ -64,6 +64,8 @@ class AlertBoard:
             self._held_seconds[key] = self._held_seconds.get(key, 0.0) + seconds
             if at_once or self._held_seconds[key] >= self._hold_seconds:
                 del self._held_seconds[key]
-                alert = Alert(time.time(), *self.last_spectrum, *key, not is_raised, message(), self._advice.get(key, ""))
+                alert = Alert(
+                    time.time(), *self.last_spectrum, *key, not is_raised, message(), self._advice.get(key, "")
+                )
                 self._alerts[key] = None if is_raised else alert
                 self._announce(alert)

@@ -97,7 +97,9 @@ class CalibrationPanel(Panel):
         mz = scene.about["calibrant_mz"]
         residual = model["calibrant_residual"]
         is_used = model["calibrant_state"] == CalibrantState.USED
-        peak_mz = np.concatenate([scene.about["ion_mz"], mz])
+        peak_mz = np.concatenate([scene.about["ion_mz"][model["ion_group"] >= 0], mz[is_used], scene.guests.mz])
+        if not peak_mz.size:
+            peak_mz = mz
         mz_range = 0.8 * peak_mz.min(), 1.05 * peak_mz.max()
         extent = [residual[is_used], [-1.0, 1.0]]
         entries = [(plot.theme.ink, "●", "calibrants"), (series_colour(1), "✕", "not used")]
@@ -106,8 +108,8 @@ class CalibrationPanel(Panel):
         if "axis_curve" in model:  # an older daemon or archive has none
             extent += self._draw_axis_curve(model, mz_range)
             entries[:0] = [
-                (series_colour(0), "─", "Bend of the mass axis, ± 1σ"),
-                (plot.theme.pale_ink, "•", f"its {int(model['axis_peaks'])} peaks"),
+                (series_colour(0), "─", "Bend of the axis"),
+                (plot.theme.pale_ink, "•", f"{int(model['axis_peaks'])} peaks"),
             ]
         plot.dots(mz[is_used], residual[is_used], plot.theme.ink, 8)
         plot.dots(mz[~is_used], residual[~is_used], series_colour(1), 8, are_crosses=True)
@@ -131,7 +133,9 @@ class CalibrationPanel(Panel):
             plot.line(np.repeat(mz[is_point], 3), error_bars[is_point].ravel(), faint(plot.theme.pale_ink, 0.35))
         plot.dots(mz[is_point], ppm[is_point], plot.theme.pale_ink, 4)
         plot.line(along, curve, series_colour(0), 2)
-        return [curve - sigma, curve + sigma, ppm]
+        # A few imprecise points must not flatten the curve.
+        is_precise = error <= 3 * np.median(error[is_point]) if is_point.any() else is_point
+        return [curve - sigma, curve + sigma, ppm[is_precise]]
 
     def _draw_width(self, scene: Scene) -> None:
         plot = self.width_plot
@@ -149,7 +153,7 @@ class CalibrationPanel(Panel):
         plot.frame((along[0], along[-1]), [law, measured], headroom=0.15)
         self._width_legend.show_entries(
             [
-                (series_colour(0), "─", "Resolving power of the model"),
+                (series_colour(0), "─", "Resolving power"),
                 (plot.theme.ink, "●", "calibrants"),
                 (series_colour(1), "✕", "not used"),
             ]

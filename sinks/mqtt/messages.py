@@ -6,7 +6,15 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from tofstream.analysis.vocabulary.records import GuestRates, IntervalResult, IonFlag, Layout, NewPeak, SpectrumResult, flag_names
+from tofstream.analysis.vocabulary.records import (
+    GuestRates,
+    IntervalResult,
+    IonFlag,
+    Layout,
+    NewPeak,
+    SpectrumResult,
+    flag_names,
+)
 from tofstream.kernels.jit import Indices
 from tofstream.kernels.text import put_keys_in
 from tofstream.sinks.common.findings import Finding, findings_of

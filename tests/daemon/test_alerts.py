@@ -17,6 +17,7 @@ from tofstream.sinks.common.alerts import ALERTS
 from tofstream.sinks.common.sink import SinkState
 from tofstream.sources.stream.wire import encode
 from tofstream.station.settings import AlertSettings
+from tofstream.station.station import make_station
 
 HEALTHY = replace(acsm(), duration=10.0, contents=AerosolInlet(transition_seconds=0.0))
 
@@ -120,6 +121,9 @@ def test_the_manual_says_what_to_do_about_each():
             manual,
         )
     assert set(ALERTS) == {*FAULTS, "no_data", "backlog", "disk_low", "disk_full", "sink_down"}
+    for check in analysis_for("ptr").layout.checks:
+        assert re.search(rf"`{check.name}` \| warning \|.*\| {re.escape(check.advice)}", manual)
+        assert make_station({"alerts": {"off": [check.name]}}, "ptr").settings.alerts.off == (check.name,)
 
 
 def test_an_alert_shows_everywhere_and_outlasts_a_restart(processes, publishing, broker, healthy):
