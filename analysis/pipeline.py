@@ -1,19 +1,20 @@
 """The analysis: a spectrum in, results out. The same spectra in the same order always give the same numbers."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from tofstream.analysis.checks.self_checks import SelfChecks
 from tofstream.analysis.discovery.watch import PeakWatch, SavedPeakWatch
 from tofstream.analysis.intake.intake import Intake, SavedIntake
 from tofstream.analysis.intervals.categories import Categories, SavedCategories
-from tofstream.analysis.intervals.intervals import Intervals, SavedIntervals
+from tofstream.analysis.intervals.intervals import Interval, Intervals, SavedIntervals
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.model.calibrator import Calibrator, SavedCalibrator
 from tofstream.analysis.model.latest import LatestSpectrum, keep_latest
 from tofstream.analysis.model.preview import preview
 from tofstream.analysis.model.rows import fit_spectrum
 from tofstream.analysis.model.updates import ModelUpdates, SavedModelUpdates
-from tofstream.analysis.vocabulary.records import Result, Spectrum
+from tofstream.analysis.vocabulary.records import IntervalResult, Result, Spectrum
 
 from .species_stage import SavedSpecies, Species
 
@@ -38,11 +39,12 @@ class Analysis:
         self._calibrator = Calibrator(method)
         self._model = ModelUpdates(method)
         self._peak_watch = PeakWatch(method)
+        self._checks = SelfChecks(method)
         self._categories = Categories(method)
         self._intervals = Intervals(method)
         self._species = Species(method)
         self._new_peaks: list[Result] = []
-        self.layout = self._species.layout
+        self.layout = replace(self._species.layout, checks=self._checks.listed)
         self.latest_spectra: dict[str, LatestSpectrum] = {}
 
     def analyse(self, spectrum: Spectrum) -> list[Result]:
@@ -51,15 +53,16 @@ class Analysis:
         signal = self._intake.take(spectrum)
         calibrated = self._calibrator.calibrate(signal)
         news = [*self._take_new_peaks(), *self._model.report_if_new(calibrated)]
-        fitted = fit_spectrum(self._method, calibrated, self._model.version)
+        self._checks.judge_if_new(calibrated.tuning)
+        fitted = self._checks.widen_row(fit_spectrum(self._method, calibrated, self._model.version))
         self._model.add(fitted)
         self._peak_watch.add(fitted)
         if signal.is_straggler:
             return [*news, fitted.row]
         fitted = self._categories.label(fitted)
         keep_latest(self.latest_spectra, fitted)
-        ended_before = self._species.quantify(self._intervals.close_before(fitted.row))
-        ended_with = self._species.quantify(self._intervals.add(fitted))
+        ended_before = self._quantify(self._intervals.close_before(fitted.row))
+        ended_with = self._quantify(self._intervals.add(fitted))
         return [*ended_before, *news, fitted.row, *ended_with]
 
     def learn_if_due(self) -> None:
@@ -80,7 +83,8 @@ class Analysis:
     def finish(self) -> list[Result]:
         """The interval that is still open."""
         news = [*self._take_new_peaks(), *self._peak_watch.search_if_due()]
-        return [*news, *self._species.quantify(self._intervals.close(input_has_ended=True))]
+        self._checks.judge_if_new(self._calibrator.tuning)
+        return [*news, *self._quantify(self._intervals.close(input_has_ended=True))]
 
     def save(self) -> SavedAnalysis:
         """The record shares its arrays with the analysis, so copy it before the next spectrum."""
@@ -103,6 +107,10 @@ class Analysis:
         self._categories.restore(saved.categories)
         self._intervals.restore(saved.intervals, self._calibrator.tuning)
         self._species.restore(saved.species)
+
+    def _quantify(self, intervals: list[Interval]) -> list[IntervalResult]:
+        results = self._species.quantify([self._checks.with_losses(interval) for interval in intervals])
+        return [self._checks.with_verdicts(result) for result in results]
 
     def _take_new_peaks(self) -> list[Result]:
         peaks = self._new_peaks

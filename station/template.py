@@ -29,6 +29,9 @@ interval = {interval}                        # seconds, aligned to the UTC clock
 # bin_width = 2e-10                  # seconds
 # single_ion_signal = 2.9            # mV ns
 
+[checks]
+# natural_isotopes = false           # for labelled experiments: isotope ratios then do not test the detector
+
 [archive]
 directory = "data"
 # raw = "sums"                       # also keep raw spectra: "spectra", or their "sums" over each interval

@@ -77,6 +77,12 @@ class UncertaintySettings(Section):
     noise_factor: Positive | None = None
 
 
+class CheckSettings(Section):
+    """`[checks]`: what the self-checks may take for granted."""
+
+    natural_isotopes: bool = True
+
+
 class Condition(Section):
     """Limits on one trace or on one ion's rate."""
 
@@ -265,6 +271,7 @@ class AnalysisSettings(Section):
     calibration: CalibrationSettings
     peaks: PeakSettings = PeakSettings()
     uncertainty: UncertaintySettings = UncertaintySettings()
+    checks: CheckSettings = CheckSettings()
     species: SpeciesSettings = SpeciesSettings()
     state: StateSettings = StateSettings()
     aerosol: AerosolSettings = AerosolSettings()
