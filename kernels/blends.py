@@ -38,7 +38,7 @@ from .tableau import make_tableau
 HIDDEN_VARIANCE, UNLISTED_DISTANCE, IS_DROPPED, SOURCE = range(PEAK_ROWS, PEAK_ROWS + 4)
 _ROWS = PEAK_ROWS + 4
 # Rows of the table of masses.
-MASS_SHIFT, MASS_SHIFT_VARIANCE, MASS_LOG_WIDTH, MASS_WIDTH_VARIANCE, MASS_CHI2 = range(5)
+MASS_SHIFT, MASS_SHIFT_VARIANCE, MASS_LOG_WIDTH, MASS_WIDTH_VARIANCE = range(4)
 
 # A peak joins if it lowers chi-squared by the first, and stays while it lowers it by the second.
 _CHI2_TO_JOIN, _CHI2_TO_STAY = 25.0, 16.0
@@ -53,8 +53,10 @@ _RAISED_BASELINE_ERROR = 0.05
 _HUMP_FWHM = np.array([[-5.5, 2.6], [-2.3, 1.0], [2.3, 1.0], [5.5, 2.6]])
 # An ion that is born elsewhere in the source lies out of place and has another width. It then looks like a blend.
 _ODD_SHIFT_FWHM = 0.2
+_ODD_WIDTH_ERROR = 0.2
 _ODD_REACH_FWHM = 1.2
-_ODD_ODDS = 0.2
+# The odds that it is one, if that fits as well: the first, times the second for each peak that it makes needless.
+_ODD_ODDS, _ODDS_PER_PEAK = 0.02, 15.0
 
 
 class Masses(NamedTuple):
@@ -69,6 +71,7 @@ class Masses(NamedTuple):
     fwhm: Floats
     shift_error: Floats  # bins
     width_error: Floats  # relative
+    odd_width_error: Floats  # the further one of its strongest peak
     core_error: Floats  # of the shape, relative to the signal
 
 
@@ -258,17 +261,22 @@ def _allow_for_odd_ions(
         if not (is_listed and peaks[UNLISTED_DISTANCE, k] < _ODD_REACH_FWHM):
             continue
         odd, odd_shared = peaks.copy(), shared.copy()
-        area = max(peaks[AREA, k], 0.0)
+        area, odds = max(peaks[AREA, k], 0.0), _ODD_ODDS
         moment = area * peaks[CENTRE, k]
         for j in range(count):
             if _is_unlisted(peaks, j) and abs(peaks[CENTRE, j] - peaks[CENTRE, k]) < _ODD_REACH_FWHM * stretch.fwhm:
                 area, moment = area + max(peaks[AREA, j], 0.0), moment + max(peaks[AREA, j], 0.0) * peaks[CENTRE, j]
                 odd[AREA, j], odd[EXPECTED_AREA, j], odd[AREA_ERROR, j], odd[IS_HELD, j] = 0.0, 0.0, 1e-3, 0.0
+                odds *= _ODDS_PER_PEAK
         if area > 0.0:
+            odd[IS_ODD] = 0.0
             odd[AREA, k], odd[CENTRE, k], odd[IS_HELD, k], odd[IS_ODD, k] = area, moment / area, 0.0, 1.0
             odd[CENTRE_ERROR, k] = math.hypot(_ODD_SHIFT_FWHM * stretch.fwhm, stretch.shift_error)
-            odd_chi2, _ = fit_stretch(shape, stretch, odd, count, odd_shared)
-            odds = _ODD_ODDS * math.exp(min((chi2 - odd_chi2) / (2 * scale), 300.0))
+            # The strongest peak gives up its own width, so all get its freedom.
+            errors = stretch.shift_error, math.hypot(stretch.width_error, stretch.odd_width_error), _ODD_WIDTH_ERROR
+            freer = Stretch(*stretch[:4], *errors, *stretch[7:])
+            odd_chi2, _ = fit_stretch(shape, freer, odd, count, odd_shared)
+            odds *= math.exp(min((chi2 - odd_chi2) / (2 * scale), 300.0))
             for j in range(count):
                 peaks[HIDDEN_VARIANCE, j] += odds / (1 + odds) * (odd[AREA, j] - peaks[AREA, j]) ** 2
 
@@ -293,14 +301,14 @@ def examine_masses(
     refitted, new = np.zeros((_ROWS, known.shape[1])), np.zeros((_ROWS, _MOST_NEW * masses.fwhm.size))
     _copy(known, 0, known.shape[1], refitted, 0)
     refitted[SOURCE], refitted[UNLISTED_DISTANCE] = np.arange(known.shape[1]), math.inf
-    table, found, most_peaks = np.zeros((5, masses.fwhm.size)), 0, 0
+    table, found, most_peaks = np.zeros((4, masses.fwhm.size)), 0, 0
     for m in range(masses.fwhm.size):
         most_peaks = max(most_peaks, masses.stop_peak[m] - masses.first_peak[m] + _MOST_NEW)
     tableau, peaks = make_tableau(SHARED + 2 * most_peaks), np.zeros((_ROWS, most_peaks))
     for m in range(masses.fwhm.size):
         first, stop, count = masses.first_cell[m], masses.stop_cell[m], masses.stop_peak[m] - masses.first_peak[m]
         room = np.empty((3 + SHARED + 2 * (count + _MOST_NEW), stop - first))
-        errors = masses.shift_error[m], masses.width_error[m]
+        errors = masses.shift_error[m], masses.width_error[m], masses.odd_width_error[m]
         stretch = Stretch(
             edges[first : stop + 1], room[0], room[1], masses.fwhm[m], *errors, room[3:], room[2], tableau
         )
@@ -320,11 +328,13 @@ def examine_masses(
                 below = look_up(shape.cumulative, (edges[c + 1] - peaks[CENTRE, k]) / peaks[FWHM, k], shape.reach)
                 stretch.target[c - first] += peaks[AREA, k] * (below - before)
 
+        if count:
+            peaks[IS_ODD, np.argmax(peaks[AREA, :count])] = 1.0
         shared = np.zeros(SHARED)
         count, chi2, scale, trials = _complete(shape, stretch, peaks, count, shared, search)
         _allow_for_hidden_peaks(trials, peaks, count, scale, search.peaks_per_fwhm)
         table[MASS_SHIFT, m], table[MASS_SHIFT_VARIANCE, m] = shared[SHIFT], scale * tableau.inverse[SHIFT, SHIFT]
-        table[MASS_LOG_WIDTH, m], table[MASS_CHI2, m] = shared[LOG_WIDTH], scale
+        table[MASS_LOG_WIDTH, m] = shared[LOG_WIDTH]
         table[MASS_WIDTH_VARIANCE, m] = scale * tableau.inverse[LOG_WIDTH, LOG_WIDTH]
         for k in range(count):
             peaks[AREA_VARIANCE, k] *= scale

@@ -19,7 +19,6 @@ LEVEL, SLOPE, FIRST_HUMP = range(3, 6)
 HUMPS = 4
 SHARED = FIRST_HUMP + HUMPS
 
-_ODD_WIDTH_ERROR = 0.2
 _MOST_STEPS = 14
 _LARGEST_STEP_FWHM = 0.3
 _SETTLED_FWHM = 0.01
@@ -34,6 +33,7 @@ class Stretch(NamedTuple):
     fwhm: float
     shift_error: float  # bins
     width_error: float  # relative
+    odd_width_error: float
     design: Floats  # (unknown, cell): the shared ones, each area, then each free centre
     residual: Floats
     tableau: Tableau
@@ -93,7 +93,7 @@ def _solve_linearly(stretch: Stretch, peaks: Floats, count: int, shared: Floats,
             tableau.gram[i, j] = tableau.gram[j, i] = product
     _add_prior(tableau, SHIFT, -shared[SHIFT], stretch.shift_error)
     _add_prior(tableau, LOG_WIDTH, -shared[LOG_WIDTH], stretch.width_error)
-    _add_prior(tableau, ODD_LOG_WIDTH, -shared[ODD_LOG_WIDTH], _ODD_WIDTH_ERROR)
+    _add_prior(tableau, ODD_LOG_WIDTH, -shared[ODD_LOG_WIDTH], stretch.odd_width_error)
     for hump in range(FIRST_HUMP, SHARED):
         _add_prior(tableau, hump, 0.0, 1.0)
     step = SHARED + count
@@ -152,7 +152,7 @@ def fit_stretch(shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int,
         if _take_step(stretch, peaks, count, shared, step < _MOST_STEPS // 2):
             break
     chi2 = (shared[SHIFT] / stretch.shift_error) ** 2 + (shared[LOG_WIDTH] / stretch.width_error) ** 2
-    chi2 += (shared[ODD_LOG_WIDTH] / _ODD_WIDTH_ERROR) ** 2
+    chi2 += (shared[ODD_LOG_WIDTH] / stretch.odd_width_error) ** 2
     for hump in range(FIRST_HUMP, SHARED):
         chi2 += stretch.tableau.solution[hump] ** 2
     for c in range(stretch.target.size):

@@ -9,7 +9,8 @@ from tofstream.analysis.method.method import Method
 from tofstream.analysis.model.completion import admit_passing_guests
 from tofstream.analysis.model.sum_fit import SumFitter, SummedCells, fit_sum
 from tofstream.analysis.model.tuning import Tuning
-from tofstream.analysis.peaks.examination import Examination, Leeway, blend_variance, examine
+from tofstream.analysis.peaks.blends import blend_variance
+from tofstream.analysis.peaks.examination import Examination, Leeway, examine
 from tofstream.analysis.peaks.fitter import Fitter
 from tofstream.analysis.peaks.references import SummedFit
 from tofstream.analysis.peaks.unit_mass import UnitMasses
@@ -87,7 +88,7 @@ def fit_means(method: Method, tuning: Tuning, sample: CellSum, background: CellS
     fitter = version.fitter
     unit_masses = version.unit_masses
     width_change = tuning.drift.lasting_width_change
-    leeway = replace(version.leeway, width=np.hypot(version.leeway.width, width_change))
+    leeway = replace(version.leeway, common_width=width_change)
     of_sample = None
     if sample.seconds:
         cells = _summed_cells(tuning, sample)

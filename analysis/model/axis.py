@@ -13,7 +13,7 @@ from tofstream.kernels.jit import Indices, Mask
 
 from .sum_fit import SumFitter
 
-_WIDE_OPEN = Leeway.even(shift_fwhm=0.5, width=0.2)
+_WIDE_OPEN = Leeway.even(shift_fwhm=0.5, common_width=0.2)
 # A nearer neighbour could pass for a shift, so it is left to show as an outlier.
 CLEAR_OF_LISTED_FWHM = 0.9
 _LARGEST_SHIFT_SIGMA_FWHM = 0.12
@@ -64,10 +64,7 @@ def _identified(summed: SummedFit, found: Examination) -> tuple[Indices, Indices
     placed = fitter.placed
     has_own_shape = np.isin(placed.ion, list(fitter.model.own_shapes))
     is_clear = found.ions.area > 5 * found.ions.area_sigma
-    ion = np.flatnonzero((placed.ion < fitter.first_guest) & (found.ions.area_sigma > 0) & is_clear)
-    ion = ion[np.argsort(-found.ions.area[ion], kind="stable")]
-    mass, strongest = np.unique(np.searchsorted(found.low_border, placed.centre[ion], "right") - 1, return_index=True)
-    ion = ion[strongest]
+    mass, ion = found.strongest_at_each_mass(np.flatnonzero((placed.ion < fitter.first_guest) & is_clear))
     is_precise = found.shift_sigma[mass] < _LARGEST_SHIFT_SIGMA_FWHM * found.fwhm[mass]
     wanted = is_precise & ~has_own_shape[ion]
     return mass[wanted], ion[wanted]

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from tofstream.analysis.peaks.examination import Examination, Leeway, blend_variance, examine
+from tofstream.analysis.peaks.blends import blend_variance
+from tofstream.analysis.peaks.examination import Examination, Leeway, examine
 from tofstream.analysis.peaks.guests import ISOTOPE_STEPS_TH, Guests, new_guests, usual_isotopes
 from tofstream.analysis.peaks.references import SummedFit
 from tofstream.analysis.vocabulary.records import Floats

@@ -143,6 +143,7 @@ def _improved_model(
         shape=shape,
         shape_error=shape_error,
         guests=model.guests,
+        usual_misfit=_usual_misfit(typical) if typical else model.usual_misfit,
     )
     return replace(improved, own_shapes=_own_shapes(summed, references, improved)), judgement, shape_ions
 

@@ -29,18 +29,19 @@ _NO_ISOTOPE = -1
 
 @dataclass(frozen=True, eq=False)
 class Leeway:
-    """How far the peaks of one mass may stray from the model together, beyond the stated errors of axis and width.
+    """How far the peaks of one mass may stray from the model, beyond the stated errors of axis and width.
 
-    Both depend on the log of the ions/s at that mass, since strong peaks often have ways of their own.
+    The arrays go by the log of the ions/s at that mass, since strong peaks often have ways of their own.
     """
 
     log_rate: Floats
     shift_fwhm: Floats
-    width: Floats  # relative
+    strongest_width: Floats  # relative, of the strongest peak alone
+    common_width: float = 0.0  # relative, of all
 
     @classmethod
-    def even(cls, shift_fwhm: float, width: float) -> "Leeway":
-        return cls(np.zeros(1), np.array([shift_fwhm]), np.array([width]))
+    def even(cls, shift_fwhm: float, common_width: float) -> "Leeway":
+        return cls(np.zeros(1), np.array([shift_fwhm]), np.array([1e-3]), common_width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,16 +75,24 @@ class Examination:
     new: FreePeaks
     guest_isotope_area: Floats  # (placed ion, 2); NaN but for the guests' isotopes that were examined
     guest_isotope_sigma: Floats
+    peaks_per_fwhm: float  # how thickly unlisted peaks lie
     # For each nominal mass that was examined:
     low_border: Floats  # bins
-    high_border: Floats
     log_rate: Floats
     fwhm: Floats
     shift: Floats  # of the listed ions, in bins
     shift_sigma: Floats
+    expected_shift_sigma: Floats  # before these cells were seen
     log_width: Floats  # of all its peaks, against the model
     width_sigma: Floats
-    excess_chi2: Floats  # 1 where the fit is as good as its errors allow
+
+    def strongest_at_each_mass(self, ions: Indices) -> tuple[Indices, Indices]:
+        """The masses that hold any of these placed ions, and the strongest of them at each."""
+        ions = ions[self.ions.area_sigma[ions] > 0]
+        ions = ions[np.argsort(-self.ions.area[ions], kind="stable")]
+        mass_of_ion = np.searchsorted(self.low_border, self.ions.centre[ions], "right") - 1
+        masses, strongest = np.unique(mass_of_ion, return_index=True)
+        return masses, ions[strongest]
 
 
 def examine(
@@ -131,15 +140,15 @@ def examine(
         new=FreePeaks.of(new[:, np.argsort(new[free_fit.CENTRE])]),
         guest_isotope_area=isotope_area,
         guest_isotope_sigma=isotope_sigma,
+        peaks_per_fwhm=search.peaks_per_fwhm,
+        expected_shift_sigma=masses.shift_error,
         low_border=masses.low_border,
-        high_border=masses.high_border,
         log_rate=log_rate,
         fwhm=masses.fwhm,
         shift=by_mass[blends.MASS_SHIFT],
         shift_sigma=np.sqrt(np.abs(by_mass[blends.MASS_SHIFT_VARIANCE])),
         log_width=by_mass[blends.MASS_LOG_WIDTH],
         width_sigma=np.sqrt(np.abs(by_mass[blends.MASS_WIDTH_VARIANCE])),
-        excess_chi2=by_mass[blends.MASS_CHI2],
     )
 
 
@@ -246,19 +255,8 @@ def _masses(summed: SummedFit, seconds: float, centres: Floats, leeway: Leeway) 
         shift_error=np.hypot(
             fitter.position_sigma_bins(mz), fwhm * np.interp(log_rate, leeway.log_rate, leeway.shift_fwhm)
         ),
-        width_error=np.hypot(fitter.width_error(mz), np.interp(log_rate, leeway.log_rate, leeway.width)),
+        width_error=np.hypot(fitter.width_error(mz), max(leeway.common_width, 1e-3)),
+        odd_width_error=np.interp(log_rate, leeway.log_rate, leeway.strongest_width),
         core_error=core_error[usable],
     )
     return masses, log_rate
-
-
-def blend_variance(summed: SummedFit, found: Examination) -> Floats:
-    """For each placed ion: the variance of its area that the constrained fit does not know of, in ions squared."""
-    ions = found.ions
-    is_examined = (ions.area_sigma > 0) & ~ions.is_dropped
-    beside_unlisted = ions.unlisted_distance < 2.5
-    # The constrained fit takes a guest's place for certain.
-    from_guests = np.where(beside_unlisted, np.maximum(ions.area_sigma**2 - summed.sigma**2, 0.0), 0.0)
-    # The two fits weigh the cells differently, and one holds areas at zero, so they may differ within the errors.
-    disagreement = np.maximum((ions.area - summed.fit.unclipped) ** 2 - (2 * summed.sigma) ** 2, 0.0)
-    return np.where(is_examined, from_guests + disagreement + ions.hidden_variance, 0.0)

@@ -31,6 +31,7 @@ class PeakModel:
     shape_error: float  # relative error of the modelled signal in one cell
     own_shapes: dict[int, OwnShape] = field(default_factory=dict)  # by ion
     guests: Guests = NONE_UNLISTED
+    usual_misfit: float = 0.0  # the part of `shape_error` that the peaks show, beyond their noise
 
     def place(self, mz: Floats) -> tuple[Floats, Floats]:
         """The centre and the FWHM, both in bins, of each fitted ion. `mz` is the IonTable's."""
