@@ -18,9 +18,11 @@ from .free_fit import (
     FWHM,
     HUMPS,
     IS_HELD,
-    IS_ODD,
     LEVEL,
     LOG_WIDTH,
+    ODD_LOG_WIDTH,
+    ODD_SHIFT,
+    ODDNESS,
     PEAK_ROWS,
     SHARED,
     SHIFT,
@@ -37,7 +39,7 @@ from .tableau import make_tableau
 # faint to be admitted adds to the area. The second is the distance to the nearest peak with a free centre, in widths.
 HIDDEN_VARIANCE, UNLISTED_DISTANCE, IS_DROPPED, SOURCE = range(PEAK_ROWS, PEAK_ROWS + 4)
 _ROWS = PEAK_ROWS + 4
-# Rows of the table of masses.
+# Rows of the table of masses. They describe the strongest peak of each.
 MASS_SHIFT, MASS_SHIFT_VARIANCE, MASS_LOG_WIDTH, MASS_WIDTH_VARIANCE = range(4)
 
 # A peak joins if it lowers chi-squared by the first, and stays while it lowers it by the second.
@@ -69,15 +71,14 @@ class Masses(NamedTuple):
     low_border: Floats  # bins
     high_border: Floats
     fwhm: Floats
-    shift_error: Floats  # bins
-    width_error: Floats  # relative
-    odd_width_error: Floats  # the further one of its strongest peak
+    errors: Floats  # (mass, 4): those of `Stretch`. The stronger a peak is within its mass, the odder it may be
     core_error: Floats  # of the shape, relative to the signal
 
 
 class Search(NamedTuple):
     tail_error: float  # of the shape, relative to its tails
     hump_error: float  # relative to a peak's height
+    ripple_per_bin: float  # of the baseline, in ions
     closest_fwhm: float  # no peak is admitted nearer than this to a listed ion
     peaks_per_fwhm: float  # how many unlisted peaks are to be expected
     may_drop: bool
@@ -112,6 +113,7 @@ def _weigh(
         raised = max(baseline[c] - noise.quiet_level_per_bin * bins, 0.0)
         variance[c] = noise.factor * (signal[c] * bins + raised + noise.factor) + noise.quiet_variance_per_bin * bins
         variance[c] += (core_error * signal[c] * bins) ** 2 + (_RAISED_BASELINE_ERROR * raised) ** 2
+        variance[c] += (2 * search.ripple_per_bin * bins) ** 2  # doubled, since neighbouring cells share it
     for top in range(size):
         is_top = signal[top] > signal[max(top - 1, 0)] * (top > 0) and signal[top] >= signal[min(top + 1, size - 1)]
         if is_top and (core_error * signal[top] * (edges[top + 1] - edges[top])) ** 2 > 1e-3 * noise.factor**2:
@@ -137,12 +139,12 @@ def _is_unlisted(peaks: Floats, k: int) -> bool:
 
 
 @inner_kernel
-def _distance(peaks: Floats, count: int, centre: float, shift: float, unlisted: bool) -> float:
-    """In widths, to the nearest listed ion, or to the nearest unlisted peak."""
+def _distance_to_listed(peaks: Floats, count: int, centre: float, shift: float) -> float:
+    """In widths."""
     nearest = math.inf
     for k in range(count):
-        if peaks[AREA_ERROR, k] == math.inf and _is_unlisted(peaks, k) == unlisted:
-            nearest = min(nearest, abs(peaks[CENTRE, k] + (0.0 if unlisted else shift) - centre) / peaks[FWHM, k])
+        if peaks[AREA_ERROR, k] == math.inf and peaks[CENTRE_ERROR, k] == 0.0:
+            nearest = min(nearest, abs(peaks[CENTRE, k] + shift - centre) / peaks[FWHM, k])
     return nearest
 
 
@@ -174,7 +176,7 @@ def _scan(
             cell += 1
         if edges[cell + 1] - edges[cell] > max(_COARSEST_CELL_FWHM * fwhm, 1.1):
             continue
-        if _distance(peaks, count, centre, shared[SHIFT], False) < max(search.closest_fwhm, 0.08):
+        if _distance_to_listed(peaks, count, centre, shared[SHIFT]) < max(search.closest_fwhm, 0.08):
             continue
         area, variance = try_peak(shape, stretch, unknowns, centre, fwhm, scratch[0], scratch[1])
         trials[j, 1], trials[j, 2] = area, area / math.sqrt(variance)
@@ -207,7 +209,7 @@ def _complete(
         attempt[CENTRE_ERROR, count], attempt[AREA_ERROR, count] = FREE_CENTRE_FWHM * stretch.fwhm, math.inf
         attempt[SOURCE, count] = -1
         lower, more_unknowns = fit_stretch(shape, stretch, attempt, count + 1, attempt_shared)
-        distance = _distance(attempt, count, attempt[CENTRE, count], attempt_shared[SHIFT], False)
+        distance = _distance_to_listed(attempt, count, attempt[CENTRE, count], attempt_shared[SHIFT])
         is_stale = not (chi2 - lower > _CHI2_TO_JOIN and distance >= search.closest_fwhm)
         if is_stale:
             trials[max(best - 3, 0) : best + 4, 2] = 0.0
@@ -269,13 +271,14 @@ def _allow_for_odd_ions(
                 odd[AREA, j], odd[EXPECTED_AREA, j], odd[AREA_ERROR, j], odd[IS_HELD, j] = 0.0, 0.0, 1e-3, 0.0
                 odds *= _ODDS_PER_PEAK
         if area > 0.0:
-            odd[IS_ODD] = 0.0
-            odd[AREA, k], odd[CENTRE, k], odd[IS_HELD, k], odd[IS_ODD, k] = area, moment / area, 0.0, 1.0
-            odd[CENTRE_ERROR, k] = math.hypot(_ODD_SHIFT_FWHM * stretch.fwhm, stretch.shift_error)
-            # The strongest peak gives up its own width, so all get its freedom.
-            errors = stretch.shift_error, math.hypot(stretch.width_error, stretch.odd_width_error), _ODD_WIDTH_ERROR
-            freer = Stretch(*stretch[:4], *errors, *stretch[7:])
-            odd_chi2, _ = fit_stretch(shape, freer, odd, count, odd_shared)
+            # The strong peaks give up their own width to this one, so all share their freedom.
+            odd[ODDNESS], errors = 0.0, stretch.errors.copy()
+            odd[AREA, k], odd[CENTRE, k], odd[IS_HELD, k], odd[ODDNESS, k] = area, moment / area, 0.0, 1.0
+            odd[CENTRE_ERROR, k] = math.hypot(_ODD_SHIFT_FWHM * stretch.fwhm, errors[SHIFT])
+            errors[SHIFT] = math.hypot(errors[SHIFT], errors[ODD_SHIFT])
+            errors[LOG_WIDTH] = math.hypot(errors[LOG_WIDTH], errors[ODD_LOG_WIDTH])
+            errors[ODD_LOG_WIDTH] = _ODD_WIDTH_ERROR
+            odd_chi2, _ = fit_stretch(shape, Stretch(*stretch[:4], errors, *stretch[5:]), odd, count, odd_shared)
             odds *= math.exp(min((chi2 - odd_chi2) / (2 * scale), 300.0))
             for j in range(count):
                 peaks[HIDDEN_VARIANCE, j] += odds / (1 + odds) * (odd[AREA, j] - peaks[AREA, j]) ** 2
@@ -308,10 +311,8 @@ def examine_masses(
     for m in range(masses.fwhm.size):
         first, stop, count = masses.first_cell[m], masses.stop_cell[m], masses.stop_peak[m] - masses.first_peak[m]
         room = np.empty((3 + SHARED + 2 * (count + _MOST_NEW), stop - first))
-        errors = masses.shift_error[m], masses.width_error[m], masses.odd_width_error[m]
-        stretch = Stretch(
-            edges[first : stop + 1], room[0], room[1], masses.fwhm[m], *errors, room[3:], room[2], tableau
-        )
+        cell_edges = edges[first : stop + 1]
+        stretch = Stretch(cell_edges, room[0], room[1], masses.fwhm[m], masses.errors[m], room[3:], room[2], tableau)
         own = cells[first:stop], baseline[first:stop], modelled[first:stop]
         _weigh(shape, stretch, *own, noise, masses.core_error[m], search)
         peaks[:] = 0.0
@@ -328,17 +329,22 @@ def examine_masses(
                 below = look_up(shape.cumulative, (edges[c + 1] - peaks[CENTRE, k]) / peaks[FWHM, k], shape.reach)
                 stretch.target[c - first] += peaks[AREA, k] * (below - before)
 
-        if count:
-            peaks[IS_ODD, np.argmax(peaks[AREA, :count])] = 1.0
+        for k in range(count):
+            peaks[ODDNESS, k] = (max(peaks[AREA, k], 0.0) / max(peaks[AREA, :count].max(), 1e-30)) ** 0.7
         shared = np.zeros(SHARED)
         count, chi2, scale, trials = _complete(shape, stretch, peaks, count, shared, search)
         _allow_for_hidden_peaks(trials, peaks, count, scale, search.peaks_per_fwhm)
-        table[MASS_SHIFT, m], table[MASS_SHIFT_VARIANCE, m] = shared[SHIFT], scale * tableau.inverse[SHIFT, SHIFT]
-        table[MASS_LOG_WIDTH, m] = shared[LOG_WIDTH]
-        table[MASS_WIDTH_VARIANCE, m] = scale * tableau.inverse[LOG_WIDTH, LOG_WIDTH]
+        inverse = tableau.inverse
+        for row, common, odd in ((MASS_SHIFT, SHIFT, ODD_SHIFT), (MASS_LOG_WIDTH, LOG_WIDTH, ODD_LOG_WIDTH)):
+            table[row, m] = shared[common] + shared[odd]
+            table[row + 1, m] = scale * (inverse[common, common] + 2 * inverse[common, odd] + inverse[odd, odd])
         for k in range(count):
             peaks[AREA_VARIANCE, k] *= scale
-            peaks[UNLISTED_DISTANCE, k] = _distance(peaks, count, peaks[CENTRE, k], 0.0, True)
+            peaks[UNLISTED_DISTANCE, k] = math.inf
+            for j in range(count):
+                if peaks[CENTRE_ERROR, j] > 0.0:
+                    distance = abs(peaks[CENTRE, j] - peaks[CENTRE, k]) / stretch.fwhm
+                    peaks[UNLISTED_DISTANCE, k] = min(peaks[UNLISTED_DISTANCE, k], distance)
         if search.closest_fwhm == 0.0:
             _allow_for_odd_ions(shape, stretch, peaks, count, shared, chi2, scale)
         for k in range(count):

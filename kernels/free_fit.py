@@ -8,14 +8,14 @@ from .shape import ShapeTables, look_up
 from .tableau import Tableau, solve_freely
 
 # Rows of a table of peaks, in bins and ions. A centre's error of 0 ties the peak to the mass axis, and an area's error
-# of infinity leaves it free, but not negative. An odd peak has a width of its own.
-CENTRE, FWHM, AREA, EXPECTED_CENTRE, CENTRE_ERROR, EXPECTED_AREA, AREA_ERROR, IS_ODD = range(8)
+# of infinity leaves it free, but not negative. ODDNESS, from 0 to 1, is its part in a further shift and width.
+CENTRE, FWHM, AREA, EXPECTED_CENTRE, CENTRE_ERROR, EXPECTED_AREA, AREA_ERROR, ODDNESS = range(8)
 IS_HELD, AREA_VARIANCE, CENTRE_VARIANCE = range(8, 11)
 PEAK_ROWS = 11
-# What the peaks share: a shift of the axis in bins, and the log of a ratio of widths, for all and for the odd ones.
-SHIFT, LOG_WIDTH, ODD_LOG_WIDTH = range(3)
+# What the peaks share: a shift of the axis in bins and the log of a ratio of widths, for all and for the odd ones.
+SHIFT, LOG_WIDTH, ODD_SHIFT, ODD_LOG_WIDTH = range(4)
 # What lies under them follows: a line, and humps in their tails. The caller lays these rows of the design.
-LEVEL, SLOPE, FIRST_HUMP = range(3, 6)
+LEVEL, SLOPE, FIRST_HUMP = range(4, 7)
 HUMPS = 4
 SHARED = FIRST_HUMP + HUMPS
 
@@ -31,9 +31,7 @@ class Stretch(NamedTuple):
     target: Floats
     weight: Floats
     fwhm: float
-    shift_error: float  # bins
-    width_error: float  # relative
-    odd_width_error: float
+    errors: Floats  # of the four unknowns that the peaks share
     design: Floats  # (unknown, cell): the shared ones, each area, then each free centre
     residual: Floats
     tableau: Tableau
@@ -44,12 +42,12 @@ def _lay_design(shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int,
     """Returns the number of unknowns."""
     design, edges, size = stretch.design, stretch.edges, stretch.target.size
     for c in range(size):
-        design[SHIFT, c] = design[LOG_WIDTH, c] = design[ODD_LOG_WIDTH, c] = 0.0
+        design[SHIFT, c] = design[LOG_WIDTH, c] = design[ODD_SHIFT, c] = design[ODD_LOG_WIDTH, c] = 0.0
     unknowns = SHARED + count
     for k in range(count):
         is_tied = peaks[CENTRE_ERROR, k] == 0.0
-        centre = peaks[CENTRE, k] + (shared[SHIFT] if is_tied else 0.0)
-        fwhm = peaks[FWHM, k] * math.exp(shared[LOG_WIDTH] + peaks[IS_ODD, k] * shared[ODD_LOG_WIDTH])
+        centre = peaks[CENTRE, k] + (shared[SHIFT] + peaks[ODDNESS, k] * shared[ODD_SHIFT] if is_tied else 0.0)
+        fwhm = peaks[FWHM, k] * math.exp(shared[LOG_WIDTH] + peaks[ODDNESS, k] * shared[ODD_LOG_WIDTH])
         area = max(peaks[AREA, k], 0.0)
         below = height = offset = 0.0
         for e in range(size + 1):
@@ -61,11 +59,13 @@ def _lay_design(shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int,
                 design[SHARED + k, e - 1] = below - below_before
                 per_width = area * (height_before * offset_before - height * offset)
                 design[LOG_WIDTH, e - 1] += per_width
-                design[ODD_LOG_WIDTH, e - 1] += peaks[IS_ODD, k] * per_width
+                design[ODD_LOG_WIDTH, e - 1] += peaks[ODDNESS, k] * per_width
+                per_shift = area * (height_before - height) / fwhm
                 if is_tied:
-                    design[SHIFT, e - 1] += area * (height_before - height) / fwhm
+                    design[SHIFT, e - 1] += per_shift
+                    design[ODD_SHIFT, e - 1] += peaks[ODDNESS, k] * per_shift
                 else:
-                    design[unknowns, e - 1] = area * (height_before - height) / fwhm
+                    design[unknowns, e - 1] = per_shift
         unknowns += not is_tied
     return unknowns
 
@@ -91,9 +91,8 @@ def _solve_linearly(stretch: Stretch, peaks: Floats, count: int, shared: Floats,
             for c in range(size):
                 product += weighted[c] * design[j, c]
             tableau.gram[i, j] = tableau.gram[j, i] = product
-    _add_prior(tableau, SHIFT, -shared[SHIFT], stretch.shift_error)
-    _add_prior(tableau, LOG_WIDTH, -shared[LOG_WIDTH], stretch.width_error)
-    _add_prior(tableau, ODD_LOG_WIDTH, -shared[ODD_LOG_WIDTH], stretch.odd_width_error)
+    for i in range(LEVEL):
+        _add_prior(tableau, i, -shared[i], stretch.errors[i])
     for hump in range(FIRST_HUMP, SHARED):
         _add_prior(tableau, hump, 0.0, 1.0)
     step = SHARED + count
@@ -117,8 +116,10 @@ def _limited(step: float, largest: float) -> float:
 def _take_step(stretch: Stretch, peaks: Floats, count: int, shared: Floats, may_release: bool) -> bool:
     """Returns whether the fit has settled. An area that comes out negative is held at zero in the next step."""
     solution, inverse, fwhm = stretch.tableau.solution, stretch.tableau.inverse, stretch.fwhm
-    shared[SHIFT] += _limited(solution[SHIFT], _LARGEST_STEP_FWHM * fwhm)
-    largest = abs(solution[SHIFT]) / fwhm
+    largest = 0.0
+    for shift in (SHIFT, ODD_SHIFT):
+        shared[shift] += _limited(solution[shift], _LARGEST_STEP_FWHM * fwhm)
+        largest = max(largest, abs(solution[shift]) / fwhm)
     for width in (LOG_WIDTH, ODD_LOG_WIDTH):
         shared[width] = _limited(shared[width] + _limited(solution[width], 0.2), 0.7)
         largest = max(largest, abs(solution[width]))
@@ -151,8 +152,9 @@ def fit_stretch(shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int,
         _solve_linearly(stretch, peaks, count, shared, unknowns)
         if _take_step(stretch, peaks, count, shared, step < _MOST_STEPS // 2):
             break
-    chi2 = (shared[SHIFT] / stretch.shift_error) ** 2 + (shared[LOG_WIDTH] / stretch.width_error) ** 2
-    chi2 += (shared[ODD_LOG_WIDTH] / stretch.odd_width_error) ** 2
+    chi2 = 0.0
+    for i in range(LEVEL):
+        chi2 += (shared[i] / stretch.errors[i]) ** 2
     for hump in range(FIRST_HUMP, SHARED):
         chi2 += stretch.tableau.solution[hump] ** 2
     for c in range(stretch.target.size):

@@ -144,7 +144,7 @@ def variance_if_alone(area: Floats, baseline: Floats, precision: Precision, nois
     for k in range(area.size):
         level = max(baseline[precision.first_cell[k]] / precision.first_cell_bins[k] - noise.quiet_level_per_bin, 0.0)
         under_peak = 2 * precision.fwhm[k] * (noise.factor * level + noise.quiet_variance_per_bin)
-        variance[k] = noise.factor * (area[k] + noise.factor) + under_peak
+        variance[k] = noise.factor * (max(area[k], 0.0) + noise.factor) + under_peak
     return variance
 
 

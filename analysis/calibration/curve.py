@@ -18,8 +18,8 @@ _SIZES_PPM = np.geomspace(0.3, 64.0, 8)
 _LENGTHS = np.array([0.12, 0.25, 0.5])  # as shares of the range of flight times
 _WAVES = np.arange(1, 33) * np.pi / 2
 _SCATTERS_PPM = np.geomspace(0.1, 64.0, 15)
-_OUTLIER_FWHM = 0.2
-_CALIBRANT_OUTLIER_SHARE = 0.03
+_OUTLIER_FWHM = 0.1
+_CALIBRANT_OUTLIER_SHARE = 0.15
 _OTHER_OUTLIER_SHARE = 0.3
 # The law's own errors count twice, since its calibrants are among the points.
 _LAW_SLACK = 2.0
@@ -57,12 +57,12 @@ def fit_curve(
     per_ppm = calibration.law.bins_per_ppm(points.mz)
     ppm = 1e6 * (calibration.law.mz(points.bin) / points.mz - 1)
     own_variance = (points.sigma_bins / per_ppm) ** 2
-    outlier_variance = (_OUTLIER_FWHM * points.fwhm_bins / per_ppm) ** 2 + _SIZES_PPM[-1] ** 2 / 4
+    outlier_variance = (_OUTLIER_FWHM * points.fwhm_bins / per_ppm) ** 2
     outlier_share = np.where(is_calibrant, _CALIBRANT_OUTLIER_SHARE, _OTHER_OUTLIER_SHARE)
     design = _design(calibration, points.mz, mz_range)
 
     # At first every point is doubted, so that no precise outlier can lead the curve astray.
-    variance = own_variance + outlier_share**2 * outlier_variance
+    variance = own_variance + outlier_share * outlier_variance
     for _ in range(_ROUNDS):
         fitted, fitted_variance = _solve(design, ppm, variance).at(design)
         share_of_others = np.maximum(1 - fitted_variance / variance, 1e-4)

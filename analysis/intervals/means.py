@@ -6,20 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tofstream.analysis.method.method import Method
-from tofstream.analysis.model.completion import admit_passing_guests
-from tofstream.analysis.model.sum_fit import SumFitter, SummedCells, fit_sum
+from tofstream.analysis.model.interval_fit import fit_interval
+from tofstream.analysis.model.sum_fit import SummedCells
 from tofstream.analysis.model.tuning import Tuning
-from tofstream.analysis.peaks.blends import blend_variance
-from tofstream.analysis.peaks.examination import Examination, Leeway, examine
 from tofstream.analysis.peaks.fitter import Fitter
 from tofstream.analysis.peaks.references import SummedFit
 from tofstream.analysis.peaks.unit_mass import UnitMasses
 from tofstream.analysis.vocabulary.records import NO_GUESTS, Bytes, Floats, GuestRates, IonFlag
 
 from .background import CellSum
-
-# Building a fitter takes too long for every one of many short intervals. Their new peaks only widen the errors.
-_SHORTEST_FOR_OWN_GUESTS_SECONDS = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,35 +78,25 @@ class _Measured:
 
 
 def fit_means(method: Method, tuning: Tuning, sample: CellSum, background: CellSum | None) -> Means:
-    """Each sum is judged by its own residual. Peaks that only the sample shows are fitted in both."""
-    version = tuning.learner.version
-    fitter = version.fitter
-    unit_masses = version.unit_masses
-    width_change = tuning.drift.lasting_width_change
-    leeway = replace(version.leeway, common_width=width_change)
-    of_sample = None
-    if sample.seconds:
-        cells = _summed_cells(tuning, sample)
-        summed, found = _examined(fitter, cells, leeway)
-        if method.settings.peaks.guests and sample.seconds >= _SHORTEST_FOR_OWN_GUESTS_SECONDS:
-            sums = SumFitter(method.table, method.settings.uncertainty, cells)
-            summed, found = admit_passing_guests(sums, summed, found, leeway)
-        if summed.fitter is not fitter:
-            fitter = summed.fitter
-            unit_masses = UnitMasses(fitter, method.settings.ions.unit_masses)
-        of_sample = _measure(summed, found, unit_masses, cells)
-    of_background = None
-    if background is not None:
-        cells = _summed_cells(tuning, background)
-        of_background = _measure(*_examined(fitter, cells, leeway), unit_masses, cells)
-
-    if of_sample is None:
-        return Means(background=_rates(of_background, width_change)[0] if of_background else None)
-    sample_rates, guests = _rates(of_sample, width_change)
-    if of_background is None:
-        return Means(sample_rates, guests=guests)
-    difference = of_sample.minus(of_background)
-    return Means(sample_rates, _rates(of_background, width_change)[0], _rates(difference, width_change)[0], guests)
+    """Either sum may be missing, but not both."""
+    fits = fit_interval(
+        method,
+        tuning.learner.version,
+        _summed_cells(tuning, sample) if sample.seconds else None,
+        _summed_cells(tuning, background) if background else None,
+        tuning.drift.lasting_width_change,
+    )
+    means = Means()
+    if fits.background is not None and background is not None:
+        of_background = _measure(fits.background, fits.unit_masses, background.seconds)
+        means = replace(means, background=_rates(of_background, fits.width_error)[0])
+    if fits.sample is not None:
+        of_sample = _measure(fits.sample, fits.unit_masses, sample.seconds)
+        rates, guests = _rates(of_sample, fits.width_error)
+        means = replace(means, sample=rates, guests=guests)
+        if means.background is not None:
+            means = replace(means, difference=_rates(of_sample.minus(of_background), fits.width_error)[0])
+    return means
 
 
 def _summed_cells(tuning: Tuning, summed: CellSum) -> SummedCells:
@@ -119,22 +104,16 @@ def _summed_cells(tuning: Tuning, summed: CellSum) -> SummedCells:
     return SummedCells(tuning.learner.grid, summed.cells, summed.seconds, 1.0, noise)
 
 
-def _examined(fitter: Fitter, cells: SummedCells, leeway: Leeway) -> tuple[SummedFit, Examination]:
-    summed = fit_sum(fitter, cells)
-    return summed, examine(summed, cells.seconds, leeway, guests_may_change=False)
-
-
-def _measure(summed: SummedFit, found: Examination, unit_masses: UnitMasses, cells: SummedCells) -> _Measured:
-    seconds = cells.seconds
-    fitter = summed.fitter.with_blend_errors(summed.fit, blend_variance(summed, found))
-    fit = fit_sum(fitter, cells).fit
+def _measure(summed: SummedFit, unit_masses: UnitMasses, seconds: float) -> _Measured:
+    fitter = summed.fitter
+    fit = summed.fit
     return _Measured(
         seconds,
         np.array([fit.unclipped, fit.per_shift, fit.per_blur]) / seconds,
         np.array([fit.counting_variance, fit.shape_variance, fitter.variance_if_alone(fit)]) / seconds**2,
         fit.flags,
-        np.array([unit_masses.sums(cells.cells, fit), unit_masses.excess_moments(cells.cells, fit)]) / seconds,
-        unit_masses.variances(cells.cells, fit) / seconds**2,
+        np.array([unit_masses.sums(summed.cells, fit), unit_masses.excess_moments(summed.cells, fit)]) / seconds,
+        unit_masses.variances(summed.cells, fit) / seconds**2,
         fitter,
     )
 

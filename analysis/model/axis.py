@@ -13,7 +13,7 @@ from tofstream.kernels.jit import Indices, Mask
 
 from .sum_fit import SumFitter
 
-_WIDE_OPEN = Leeway.even(shift_fwhm=0.5, common_width=0.2)
+_WIDE_OPEN = Leeway.even(shift_fwhm=0.5, width=0.2)
 # A nearer neighbour could pass for a shift, so it is left to show as an outlier.
 CLEAR_OF_LISTED_FWHM = 0.9
 _LARGEST_SHIFT_SIGMA_FWHM = 0.12
@@ -50,7 +50,7 @@ def learn_axis(sums: SumFitter, summed: SummedFit, calibrants: Indices) -> Learn
         calibration = replace(model.calibration, curve=curve)
         used_points = points[used]
         misses_fwhm = (points.bin - calibration.bin(points.mz)) / points.fwhm_bins
-        leeway = _leeway(found, mass, misses_fwhm)
+        leeway = _leeway(found, mass, misses_fwhm, calibration.sigma_bins(points.mz) / points.fwhm_bins)
         moves = calibration.bin(points.mz) - model.calibration.bin(points.mz)
         summed = sums.refit(replace(model, calibration=calibration), summed)
         if np.abs(moves / points.fwhm_bins).max() < _SETTLED_FWHM:
@@ -82,11 +82,12 @@ def _positions(summed: SummedFit, found: Examination, mass: Indices, ion: Indice
     return Positions(mz, fitter.placed.centre[ion] + found.shift[mass], sigma, fwhm)
 
 
-def _leeway(found: Examination, mass: Indices, misses_fwhm: Floats) -> Leeway:
+def _leeway(found: Examination, mass: Indices, misses_fwhm: Floats, axis_sigma_fwhm: Floats) -> Leeway:
     """What most peaks of a like strength do is no sign of a neighbour."""
     order = np.argsort(found.log_rate[mass], kind="stable")
     mass = mass[order]
-    shift = _running_scatter(misses_fwhm[order], found.shift_sigma[mass] / found.fwhm[mass])
+    expected_miss_fwhm = np.hypot(found.shift_sigma[mass] / found.fwhm[mass], axis_sigma_fwhm[order])
+    shift = _running_scatter(misses_fwhm[order], expected_miss_fwhm)
     width = _running_scatter(found.log_width[mass], found.width_sigma[mass])
     return Leeway(found.log_rate[mass], shift, width)
 

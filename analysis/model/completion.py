@@ -13,7 +13,7 @@ from tofstream.kernels.jit import Mask
 from tofstream.kernels.judgement import DOMINANT_SHARE
 
 from .axis import CLEAR_OF_LISTED_FWHM
-from .sum_fit import SumFitter, fit_sum
+from .sum_fit import SumFitter, SummedCells, fit_sum
 
 # Any nearer to a listed ion, a guest could as well be that ion out of place, so the ion's error covers it instead.
 _CLOSEST_FWHM = 0.3
@@ -56,9 +56,9 @@ def admit_passing_guests(
     return summed, found
 
 
-def with_blend_errors(sums: SumFitter, summed: SummedFit, found: Examination) -> SummedFit:
+def with_blend_errors(cells: SummedCells, summed: SummedFit, found: Examination) -> SummedFit:
     """The fit again, by a fitter whose errors cover what the examination left in doubt."""
-    return fit_sum(summed.fitter.with_blend_errors(summed.fit, blend_variance(summed, found)), sums.summed)
+    return fit_sum(summed.fitter.with_blend_errors(summed.fit, blend_variance(summed, found)), cells)
 
 
 def distant_guests(summed: SummedFit) -> Guests:

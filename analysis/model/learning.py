@@ -92,7 +92,7 @@ def learn(
         summed, found = complete(sums, summed, axis.leeway)
     else:
         found = examine(summed, rolling.seconds, axis.leeway)
-    summed = with_blend_errors(sums, distrust_misfits(summed, rolling), found)
+    summed = with_blend_errors(rolling, distrust_misfits(summed, rolling), found)
 
     calibrants = _placed_calibrants(method, summed.fitter)
     references = _measure(summed, calibrants[calibrants >= 0], calibrants, summed.fitter.model.shape)

@@ -9,11 +9,16 @@ from .references import SummedFit
 
 _BESIDE_FWHM = 2.5
 # A neighbour that only shows by moving a peak lies about this far from it, and moves it by up to the second.
-_HIDDEN_NEIGHBOUR_FWHM = 0.3
+_HIDDEN_NEIGHBOUR_FWHM = 0.2
 _USUAL_PULL_FWHM = 0.1
+# Unlisted peaks this close on both sides may as well be the flanks of one deformed peak.
+_FLANK_FWHM = 1.1
+_SHARE_OF_FLANKS = 0.6
 # A misfit of the shape is smooth, so a weak neighbour takes up this share of it.
 _MISFIT_TAKEN_UP = 0.6
 _MISFIT_REACH_FWHM = 1.5
+# An area takes up the baseline of about this many widths.
+_RIPPLE_TAKEN_UP_FWHM = 2.0
 
 
 def blend_variance(summed: SummedFit, found: Examination) -> Floats:
@@ -24,9 +29,10 @@ def blend_variance(summed: SummedFit, found: Examination) -> Floats:
     from_guests[ions.unlisted_distance > _BESIDE_FWHM] = 0.0
     # The two fits weigh the cells differently, and one holds areas at zero, so they may differ within the errors.
     disagreement = np.maximum((ions.area - summed.fit.unclipped) ** 2 - (2 * summed.sigma) ** 2, 0.0)
-    from_hidden = np.maximum(ions.hidden_variance, _from_shifts(summed, found))
+    from_hidden = np.max([ions.hidden_variance, _from_shifts(summed, found), _from_flanks(summed, found)], axis=0)
     is_examined = (ions.area_sigma > 0) & ~ions.is_dropped
-    return np.where(is_examined, from_guests + disagreement + from_hidden, 0.0) + _from_misfits(summed)
+    from_ripple = (_RIPPLE_TAKEN_UP_FWHM * summed.fitter.placed.fwhm * found.ripple_per_bin) ** 2
+    return np.where(is_examined, from_guests + disagreement + from_hidden, 0.0) + _from_misfits(summed) + from_ripple
 
 
 def _from_shifts(summed: SummedFit, found: Examination) -> Floats:
@@ -44,6 +50,17 @@ def _from_shifts(summed: SummedFit, found: Examination) -> Floats:
     variance = np.zeros(found.ions.area.size)
     variance[ion] = odds / (1 + odds) * (found.ions.area[ion] * pull_fwhm / _HIDDEN_NEIGHBOUR_FWHM) ** 2
     return variance
+
+
+def _from_flanks(summed: SummedFit, found: Examination) -> Floats:
+    placed = summed.fitter.placed
+    is_guest = (placed.ion >= summed.fitter.first_guest) & ~found.ions.is_dropped
+    centre = np.concatenate([found.ions.centre[is_guest], found.new.centre])
+    order = np.argsort(centre)
+    running_area = np.cumsum(np.concatenate([[0.0], np.concatenate([found.ions.area[is_guest], found.new.area])[order]]))
+    places = placed.centre + np.outer([-_FLANK_FWHM, 0.0, _FLANK_FWHM], placed.fwhm)
+    before, after = np.diff(running_area[np.searchsorted(centre[order], places)], axis=0)
+    return np.where(is_guest, 0.0, (2 * _SHARE_OF_FLANKS * np.minimum(before, after)) ** 2)
 
 
 def _from_misfits(summed: SummedFit) -> Floats:

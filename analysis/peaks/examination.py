@@ -16,6 +16,7 @@ from tofstream.kernels.resample import sum_between
 
 from .guests import ISOTOPE_STEPS_TH, usual_isotopes
 from .references import SummedFit
+from .ripple import ripple_per_bin
 
 # A mass's cells reach this far beyond the places where its peaks may lie.
 _MARGIN_FWHM = 2.0
@@ -35,13 +36,15 @@ class Leeway:
     """
 
     log_rate: Floats
-    shift_fwhm: Floats
-    strongest_width: Floats  # relative, of the strongest peak alone
-    common_width: float = 0.0  # relative, of all
+    strongest_shift_fwhm: Floats  # of the strongest peak, and of the others by their share of it
+    strongest_width: Floats  # relative
+    common_shift_fwhm: float = 0.0  # of all alike
+    common_width: float = 0.0
 
     @classmethod
-    def even(cls, shift_fwhm: float, common_width: float) -> "Leeway":
-        return cls(np.zeros(1), np.array([shift_fwhm]), np.array([1e-3]), common_width)
+    def even(cls, shift_fwhm: float, width: float) -> "Leeway":
+        """The same for every peak."""
+        return cls(np.zeros(1), np.array([1e-3]), np.array([1e-3]), shift_fwhm, width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +56,7 @@ class FreePeaks:
     area: Floats
     area_sigma: Floats  # 0 for a peak that could not be examined
     hidden_variance: Floats  # what a neighbour too faint to be admitted adds to the area's
-    unlisted_distance: Floats  # to the nearest unlisted peak, in widths
+    unlisted_distance: Floats  # to the nearest unlisted peak or isotope of one, in widths
     is_dropped: Mask  # a guest that is no longer needed
 
     @classmethod
@@ -75,15 +78,16 @@ class Examination:
     new: FreePeaks
     guest_isotope_area: Floats  # (placed ion, 2); NaN but for the guests' isotopes that were examined
     guest_isotope_sigma: Floats
+    ripple_per_bin: float  # of the baseline, in ions
     peaks_per_fwhm: float  # how thickly unlisted peaks lie
     # For each nominal mass that was examined:
     low_border: Floats  # bins
     log_rate: Floats
     fwhm: Floats
-    shift: Floats  # of the listed ions, in bins
+    shift: Floats  # of its strongest listed ion, in bins
     shift_sigma: Floats
     expected_shift_sigma: Floats  # before these cells were seen
-    log_width: Floats  # of all its peaks, against the model
+    log_width: Floats  # of its strongest peak, against the model
     width_sigma: Floats
 
     def strongest_at_each_mass(self, ions: Indices) -> tuple[Indices, Indices]:
@@ -109,9 +113,11 @@ def examine(
     table = np.ascontiguousarray(table[:, order])
     masses, log_rate = _masses(summed, seconds, table[free_fit.CENTRE], leeway)
     present = int(np.count_nonzero(summed.fit.area > 5 * summed.sigma))
+    ripple = ripple_per_bin(summed)
     search = blends.Search(
         tail_error=float(np.clip(10 * model.shape_error, 0.05, 0.3)),
         hump_error=float(np.clip(4 * model.shape_error, 0.005, 0.05)),
+        ripple_per_bin=ripple,
         closest_fwhm=closest_fwhm,
         peaks_per_fwhm=float(np.clip(0.4 * model.guests.mz.size / max(present, 1), 0.01, 0.3)),
         may_drop=guests_may_change,
@@ -140,8 +146,9 @@ def examine(
         new=FreePeaks.of(new[:, np.argsort(new[free_fit.CENTRE])]),
         guest_isotope_area=isotope_area,
         guest_isotope_sigma=isotope_sigma,
+        ripple_per_bin=ripple,
         peaks_per_fwhm=search.peaks_per_fwhm,
-        expected_shift_sigma=masses.shift_error,
+        expected_shift_sigma=np.hypot(masses.errors[:, free_fit.SHIFT], masses.errors[:, free_fit.ODD_SHIFT]),
         low_border=masses.low_border,
         log_rate=log_rate,
         fwhm=masses.fwhm,
@@ -244,6 +251,11 @@ def _masses(summed: SummedFit, seconds: float, centres: Floats, leeway: Leeway) 
 
     signal = sum_between(summed.cells - summed.fit.baseline, first, stop, 1.0)
     log_rate = np.log(np.maximum(signal, summed.noise.factor) / seconds)
+    errors = np.empty((mz.size, 4))
+    errors[:, free_fit.SHIFT] = np.hypot(fitter.position_sigma_bins(mz), max(leeway.common_shift_fwhm, 1e-3) * fwhm)
+    errors[:, free_fit.LOG_WIDTH] = np.hypot(fitter.width_error(mz), max(leeway.common_width, 1e-3))
+    errors[:, free_fit.ODD_SHIFT] = fwhm * np.interp(log_rate, leeway.log_rate, leeway.strongest_shift_fwhm)
+    errors[:, free_fit.ODD_LOG_WIDTH] = np.interp(log_rate, leeway.log_rate, leeway.strongest_width)
     masses = blends.Masses(
         first_cell=first,
         stop_cell=stop,
@@ -252,11 +264,7 @@ def _masses(summed: SummedFit, seconds: float, centres: Floats, leeway: Leeway) 
         low_border=np.maximum(low_border[usable], grid.edges[first] + 0.5 * fwhm),
         high_border=np.minimum(high_border[usable], grid.edges[stop] - 0.5 * fwhm),
         fwhm=fwhm,
-        shift_error=np.hypot(
-            fitter.position_sigma_bins(mz), fwhm * np.interp(log_rate, leeway.log_rate, leeway.shift_fwhm)
-        ),
-        width_error=np.hypot(fitter.width_error(mz), max(leeway.common_width, 1e-3)),
-        odd_width_error=np.interp(log_rate, leeway.log_rate, leeway.strongest_width),
+        errors=errors,
         core_error=core_error[usable],
     )
     return masses, log_rate

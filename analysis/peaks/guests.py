@@ -53,9 +53,12 @@ def usual_isotopes(mz: Floats) -> tuple[Floats, Floats]:
     carbon_share = np.where(is_organic, 0.67, 0.2)
     per_share = CARBON_13_RATIO * mz / 12
     first = carbon_share * per_share
-    second = first**2 / 2 + 0.2 * _OXYGEN_18_RATIO * mz / 16
+    of_oxygen = 0.25 * _OXYGEN_18_RATIO * mz / 16
+    second = first**2 / 2 + of_oxygen
     first_error = np.where(is_organic, 0.17, 0.2) * per_share
-    return np.stack([first, second], axis=1), np.stack([first_error, 0.5 * second], axis=1)
+    return np.stack([first, second], axis=1), np.stack(
+        [first_error, np.hypot(first * first_error, 0.8 * of_oxygen)], axis=1
+    )
 
 
 def new_guests(number: Indices, mz: Floats, mz_sigma: Floats) -> Guests:
