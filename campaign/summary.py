@@ -1,5 +1,6 @@
 """What `process` has done, in a few lines."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -37,6 +38,8 @@ class Summary:
     flags: Counter[str] = field(default_factory=Counter)
     model: ModelReport | None = None
     notes: list[str] = field(default_factory=list)
+    # By the words of each kind of note, without its numbers: the first such note, and in how many intervals.
+    interval_notes: dict[str, tuple[str, int]] = field(default_factory=dict)
     errors: list[str] = field(default_factory=list)
     written: list[Path] = field(default_factory=list)
 
@@ -48,12 +51,17 @@ class Summary:
             self.flags.update(flag_names(result.flags))
         elif isinstance(result, IntervalResult):
             self.intervals += 1
-            if result.note and result.note not in self.notes:
-                self.notes.append(result.note)
+            for note in result.note.split("; ") if result.note else ():
+                self._count_note(note)
         elif isinstance(result, NewPeak):
             self.new_peaks += 1
         else:
             self.model = result
+
+    def _count_note(self, note: str, intervals: int = 1) -> None:
+        kind = re.sub(r"\b\d[\d.]*", "", note)
+        first, earlier = self.interval_notes.get(kind, (note, 0))
+        self.interval_notes[kind] = first, earlier + intervals
 
     def add(self, later: "Summary") -> None:
         self.spectra += later.spectra
@@ -65,6 +73,8 @@ class Summary:
         self.new_peaks = max(self.new_peaks, later.new_peaks)  # each part reports the same peaks
         self.model = later.model or self.model
         self.notes += [note for note in later.notes if note not in self.notes]
+        for note, intervals in later.interval_notes.values():
+            self._count_note(note, intervals)
 
     def lines(self, method: Method) -> list[str]:
         """What `process` prints at its end."""
@@ -75,6 +85,8 @@ class Summary:
         if self.new_peaks:
             lines.append(f"{self.new_peaks} peaks are on no list; see peaks/ in the archive, or `tofstream discover`")
         lines += [f"Note: {note}" for note in self.notes]
+        for note, intervals in self.interval_notes.values():
+            lines.append(f"Note: {note}" if intervals == 1 else f"Note, in {intervals} intervals: {note}")
         if len(self.written) > _MOST_FILES_NAMED:
             return [*lines, f"Wrote {len(self.written)} files to {self.written[0].parent}"]
         return [*lines, *(f"Wrote {path}" for path in self.written)]

@@ -40,7 +40,7 @@ from .tableau import make_tableau
 HIDDEN_VARIANCE, UNLISTED_DISTANCE, IS_DROPPED, SOURCE = range(PEAK_ROWS, PEAK_ROWS + 4)
 _ROWS = PEAK_ROWS + 4
 # Rows of the table of masses. They describe the strongest peak of each.
-MASS_SHIFT, MASS_SHIFT_VARIANCE, MASS_LOG_WIDTH, MASS_WIDTH_VARIANCE = range(4)
+MASS_SHIFT, MASS_SHIFT_VARIANCE, MASS_LOG_WIDTH, MASS_WIDTH_VARIANCE, MASS_EXCESS_CHI2 = range(5)
 
 # A peak joins if it lowers chi-squared by the first, and stays while it lowers it by the second.
 _CHI2_TO_JOIN, _CHI2_TO_STAY = 25.0, 16.0
@@ -304,7 +304,7 @@ def examine_masses(
     refitted, new = np.zeros((_ROWS, known.shape[1])), np.zeros((_ROWS, _MOST_NEW * masses.fwhm.size))
     _copy(known, 0, known.shape[1], refitted, 0)
     refitted[SOURCE], refitted[UNLISTED_DISTANCE] = np.arange(known.shape[1]), math.inf
-    table, found, most_peaks = np.zeros((4, masses.fwhm.size)), 0, 0
+    table, found, most_peaks = np.zeros((5, masses.fwhm.size)), 0, 0
     for m in range(masses.fwhm.size):
         most_peaks = max(most_peaks, masses.stop_peak[m] - masses.first_peak[m] + _MOST_NEW)
     tableau, peaks = make_tableau(SHARED + 2 * most_peaks), np.zeros((_ROWS, most_peaks))
@@ -334,7 +334,7 @@ def examine_masses(
         shared = np.zeros(SHARED)
         count, chi2, scale, trials = _complete(shape, stretch, peaks, count, shared, search)
         _allow_for_hidden_peaks(trials, peaks, count, scale, search.peaks_per_fwhm)
-        inverse = tableau.inverse
+        inverse, table[MASS_EXCESS_CHI2, m] = tableau.inverse, scale
         for row, common, odd in ((MASS_SHIFT, SHIFT, ODD_SHIFT), (MASS_LOG_WIDTH, LOG_WIDTH, ODD_LOG_WIDTH)):
             table[row, m] = shared[common] + shared[odd]
             table[row + 1, m] = scale * (inverse[common, common] + 2 * inverse[common, odd] + inverse[odd, odd])

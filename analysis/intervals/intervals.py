@@ -29,6 +29,8 @@ _ROW_FLAGS_KEPT = (
 )
 COMPLETE_SHARE = 0.75
 _MOST_TRACES = 1000
+# A peak this clear in one interval will stand out of the rolling sum too.
+_PLUME_SIGMAS = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,7 +237,11 @@ class Intervals:
             return
         if background is None and self._own_background.seconds:
             background = self._own_background
-        current.parts.append(fit_means(self._method, self._tuning, self._sample, background))
+        means = fit_means(self._method, self._tuning, self._sample, background)
+        current.parts.append(means)
+        is_passing = means.guests.number == 0
+        if (means.guests.rate[is_passing] > _PLUME_SIGMAS * means.guests.sigma[is_passing]).any():
+            self._tuning.learner.hurry()
         if not self._tuning.learner.settled:
             current.flags |= Flag.MODEL_SETTLING
         self._sample = CellSum.empty(self._sample.cells.size)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tofstream.analysis.peaks.blends import blend_variance
+from tofstream.analysis.peaks.echoes import are_echoes, find_echoes
 from tofstream.analysis.peaks.examination import Examination, Leeway, examine
 from tofstream.analysis.peaks.guests import ISOTOPE_STEPS_TH, Guests, new_guests, usual_isotopes
 from tofstream.analysis.peaks.references import SummedFit
@@ -29,6 +30,10 @@ _NUMBERS_PER_TH = 1e4
 def complete(sums: SumFitter, summed: SummedFit, leeway: Leeway) -> tuple[SummedFit, Examination]:
     """The fit of the rolling sum with the guests that it needs, and its examination."""
     found = examine(summed, sums.summed.seconds, leeway)
+    echoes = find_echoes(summed, *found.unlisted_peaks(summed))
+    if echoes:
+        summed = sums.refit(replace(summed.fitter.model, echoes=echoes), summed)
+        found = examine(summed, sums.summed.seconds, leeway)
     for _ in range(_MOST_ROUNDS):
         staying, have_changed = _staying(summed, found)
         joining = _joining(summed, found, staying)
@@ -40,6 +45,28 @@ def complete(sums: SumFitter, summed: SummedFit, leeway: Leeway) -> tuple[Summed
         summed = sums.refit(replace(summed.fitter.model, guests=guests), summed)
         found = examine(summed, sums.summed.seconds, leeway)
     return summed, found
+
+
+def without_false_own_shapes(sums: SumFitter, summed: SummedFit, leeway: Leeway) -> SummedFit:
+    """A dominant peak keeps a shape of its own only if no plain neighbour explains it."""
+    model = summed.fitter.model
+    if not model.own_shapes:
+        return summed
+    plain = sums.refit(replace(model, own_shapes={}), summed)
+    found = examine(plain, sums.summed.seconds, leeway)
+    centre, area = found.unlisted_peaks(plain)
+    placed = plain.fitter.placed
+    own_shapes = dict(model.own_shapes)
+    for k in np.flatnonzero(np.isin(placed.ion, list(own_shapes)) & (found.ions.area_sigma > 0)):
+        distance_fwhm = np.abs(centre - placed.centre[k]) / placed.fwhm[k]
+        beside = distance_fwhm[(distance_fwhm < 2.5) & (area > _RINGING_SHARE * found.ions.area[k])]
+        fits_well = found.excess_chi2[found.mass_at(placed.centre[k])] < 3
+        is_certain = found.ions.hidden_variance[k] < (0.1 * found.ions.area[k]) ** 2
+        if 1 <= beside.size <= 2 and beside.min() > _CLOSEST_FWHM and fits_well and is_certain:
+            del own_shapes[int(placed.ion[k])]
+    if len(own_shapes) == len(model.own_shapes):
+        return summed
+    return sums.refit(replace(model, own_shapes=own_shapes), plain)
 
 
 def admit_passing_guests(
@@ -129,7 +156,7 @@ def _joining(summed: SummedFit, found: Examination, staying: Guests) -> Guests:
 
 
 def _may_be_guests(summed: SummedFit, centre: Floats, area: Floats) -> Mask:
-    """Not too near a listed ion, and not where a dominant peak rings."""
+    """Not too near a listed ion, no echo, and not where a dominant peak may ring."""
     fitter = summed.fitter
     placed = fitter.placed
     fwhm = fitter.model.width.fwhm_bins(fitter.model.calibration.law.mz(centre))
@@ -138,7 +165,7 @@ def _may_be_guests(summed: SummedFit, centre: Floats, area: Floats) -> Mask:
     offset_fwhm = (centre[:, None] - placed.centre[dominant]) / np.maximum(placed.fwhm[dominant], fwhm[:, None])
     is_small = area[:, None] < _RINGING_SHARE * summed.fit.area[dominant]
     rings = ((np.abs(offset_fwhm) < _RINGING_REACH_FWHM) & is_small).any(axis=1)
-    possible: Mask = is_apart & ~rings & (area > 0)
+    possible: Mask = is_apart & ~rings & ~are_echoes(summed, centre, area) & (area > 0)
     return possible
 
 

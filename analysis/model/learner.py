@@ -24,6 +24,7 @@ _SPECTRA_TO_SETTLE = 8
 _GROWTH_WHILE_SETTLING = 2.5
 _GROWTH_WHEN_SETTLED = 6.0
 _SMALLEST_SHARE_KEPT = 0.1
+_SOONEST_FOR_A_PLUME_SECONDS = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,8 +92,13 @@ class Learner:
         growth = _GROWTH_WHEN_SETTLED if self.settled else _GROWTH_WHILE_SETTLING
         has_grown = self._ions > growth * self._ions_learned
         can_settle = self._spectra_learned < _SPECTRA_TO_SETTLE <= self._spectra_seen
-        is_old = self._sum.seconds - self._seconds_learned >= self._method.settings.peaks.refresh
-        return has_grown or can_settle or is_old
+        age_seconds = self._sum.seconds - self._seconds_learned
+        is_outdated = self._lacks_a_peak and age_seconds >= _SOONEST_FOR_A_PLUME_SECONDS
+        return has_grown or can_settle or is_outdated or age_seconds >= self._method.settings.peaks.refresh
+
+    def hurry(self) -> None:
+        """An interval has shown a strong peak that the model lacks, and single spectra should have it too."""
+        self._lacks_a_peak = True
 
     def learn_again(self, units_known: bool, thorough: bool = False) -> None:
         """Learn from the rolling sum, then let it fade."""
@@ -119,6 +125,7 @@ class Learner:
         self.version: ModelVersion = learn(method, summed, rolling.saturated, start, self._library_matches, rounds)
         self._ions_learned = float(self.version.summed.fit.area.sum()) + self.noise.factor
         self._ions = self._ions_learned
+        self._lacks_a_peak = False
         self._spectra_learned = self._spectra_seen
         is_pinned = method.pinned_shape is not None and method.settings.peaks.resolving_power is not None
         has_evidence = self.version.shape_ions >= _IONS_TO_SETTLE and self._spectra_seen >= _SPECTRA_TO_SETTLE

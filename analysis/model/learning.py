@@ -30,7 +30,7 @@ from tofstream.kernels.judgement import DOMINANT_SHARE
 from .anchors import make_anchors
 from .axis import learn_axis
 from .calibrants import FAR_BEYOND, MISSHAPEN, Judgement, judge_calibrants
-from .completion import complete, distant_guests, with_blend_errors
+from .completion import complete, distant_guests, with_blend_errors, without_false_own_shapes
 from .sum_fit import SumFitter, SummedCells, distrust_misfits, fit_sum
 
 _SMALLEST_SHAPE_ERROR = 0.001
@@ -89,6 +89,7 @@ def learn(
     if distant.mz.size < guests.mz.size:
         summed = sums.refit(replace(summed.fitter.model, guests=guests), summed)
     if settings.peaks.guests:
+        summed = without_false_own_shapes(sums, summed, axis.leeway)
         summed, found = complete(sums, summed, axis.leeway)
     else:
         found = examine(summed, rolling.seconds, axis.leeway)

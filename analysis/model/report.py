@@ -25,9 +25,10 @@ def report_model(method: Method, learned: ModelVersion, version: int, time: floa
         np.nan if reference is None else 1e6 * float(law.bins_per_ppm(np.array(reference.mz))) / reference.fwhm
         for reference in learned.calibrant_references
     ]
-    # Among equally good fits, show those with the most signal.
+    # Among equally good fits, show those with the most signal. Groups of guests alone come last.
     area = np.bincount(fitter.placed.group, summed.fit.area, summed.fit.misfit.size)
-    worst = np.lexsort((-area, -summed.fit.misfit))[:WORST_FITS]
+    has_listed_ion = np.bincount(fitter.placed.group, fitter.placed.ion < listed, area.size) > 0
+    worst = np.lexsort((-area, -summed.fit.misfit, ~has_listed_ion))[:WORST_FITS]
     ions, guests = fitter.ion_rates(summed.fit, seconds, listed)
     return ModelReport(
         version=version,
@@ -56,7 +57,9 @@ def _axis_residuals(learned: ModelVersion) -> AxisResiduals:
     law = calibration.law
     points = learned.axis_points
     lightest, heaviest = law.mz(learned.fitter.grid.edges[[0, -1]])
-    inside = (lightest <= AXIS_MZ) & (heaviest >= AXIS_MZ)
+    first, last = np.searchsorted(AXIS_MZ, (lightest, heaviest))
+    inside = np.zeros(AXIS_MZ.size, bool)
+    inside[max(first - 1, 0) : last + 1] = True
     curve_ppm = np.zeros(AXIS_MZ.size) if calibration.curve is None else calibration.curve.ppm
     return AxisResiduals(
         curve_ppm=np.where(inside, curve_ppm, np.nan),

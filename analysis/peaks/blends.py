@@ -4,6 +4,7 @@ import numpy as np
 
 from tofstream.analysis.vocabulary.records import Floats
 
+from .echoes import echo_areas
 from .examination import Examination
 from .references import SummedFit
 
@@ -31,8 +32,9 @@ def blend_variance(summed: SummedFit, found: Examination) -> Floats:
     disagreement = np.maximum((ions.area - summed.fit.unclipped) ** 2 - (2 * summed.sigma) ** 2, 0.0)
     from_hidden = np.max([ions.hidden_variance, _from_shifts(summed, found), _from_flanks(summed, found)], axis=0)
     is_examined = (ions.area_sigma > 0) & ~ions.is_dropped
-    from_ripple = (_RIPPLE_TAKEN_UP_FWHM * summed.fitter.placed.fwhm * found.ripple_per_bin) ** 2
-    return np.where(is_examined, from_guests + disagreement + from_hidden, 0.0) + _from_misfits(summed) + from_ripple
+    from_others = _from_misfits(summed) + echo_areas(summed) ** 2
+    from_others += (_RIPPLE_TAKEN_UP_FWHM * summed.fitter.placed.fwhm * found.ripple_per_bin) ** 2
+    return np.where(is_examined, from_guests + disagreement + from_hidden, 0.0) + from_others
 
 
 def _from_shifts(summed: SummedFit, found: Examination) -> Floats:
@@ -54,13 +56,12 @@ def _from_shifts(summed: SummedFit, found: Examination) -> Floats:
 
 def _from_flanks(summed: SummedFit, found: Examination) -> Floats:
     placed = summed.fitter.placed
-    is_guest = (placed.ion >= summed.fitter.first_guest) & ~found.ions.is_dropped
-    centre = np.concatenate([found.ions.centre[is_guest], found.new.centre])
-    order = np.argsort(centre)
-    running_area = np.cumsum(np.concatenate([[0.0], np.concatenate([found.ions.area[is_guest], found.new.area])[order]]))
+    centre, area = found.unlisted_peaks(summed)
+    running_area = np.concatenate([[0.0], np.cumsum(area)])
     places = placed.centre + np.outer([-_FLANK_FWHM, 0.0, _FLANK_FWHM], placed.fwhm)
-    before, after = np.diff(running_area[np.searchsorted(centre[order], places)], axis=0)
-    return np.where(is_guest, 0.0, (2 * _SHARE_OF_FLANKS * np.minimum(before, after)) ** 2)
+    before, after = np.diff(running_area[np.searchsorted(centre, places)], axis=0)
+    is_listed = placed.ion < summed.fitter.first_guest
+    return np.where(is_listed, (2 * _SHARE_OF_FLANKS * np.minimum(before, after)) ** 2, 0.0)
 
 
 def _from_misfits(summed: SummedFit) -> Floats:

@@ -89,13 +89,24 @@ class Examination:
     expected_shift_sigma: Floats  # before these cells were seen
     log_width: Floats  # of its strongest peak, against the model
     width_sigma: Floats
+    excess_chi2: Floats  # 1 where the fit is as good as its errors allow
+
+    def mass_at(self, bins: Floats) -> Indices:
+        """The place, among the masses that were examined, of the one that holds each of these positions."""
+        return np.maximum(np.searchsorted(self.low_border, bins, "right") - 1, 0)
+
+    def unlisted_peaks(self, summed: SummedFit) -> tuple[Floats, Floats]:
+        """The centres and areas of the guests that stay and of the new peaks, in order of position."""
+        is_guest = (summed.fitter.placed.ion >= summed.fitter.first_guest) & ~self.ions.is_dropped
+        centre = np.concatenate([self.ions.centre[is_guest], self.new.centre])
+        order = np.argsort(centre)
+        return centre[order], np.concatenate([self.ions.area[is_guest], self.new.area])[order]
 
     def strongest_at_each_mass(self, ions: Indices) -> tuple[Indices, Indices]:
         """The masses that hold any of these placed ions, and the strongest of them at each."""
         ions = ions[self.ions.area_sigma[ions] > 0]
         ions = ions[np.argsort(-self.ions.area[ions], kind="stable")]
-        mass_of_ion = np.searchsorted(self.low_border, self.ions.centre[ions], "right") - 1
-        masses, strongest = np.unique(mass_of_ion, return_index=True)
+        masses, strongest = np.unique(self.mass_at(self.ions.centre[ions]), return_index=True)
         return masses, ions[strongest]
 
 
@@ -150,6 +161,7 @@ def examine(
         peaks_per_fwhm=search.peaks_per_fwhm,
         expected_shift_sigma=np.hypot(masses.errors[:, free_fit.SHIFT], masses.errors[:, free_fit.ODD_SHIFT]),
         low_border=masses.low_border,
+        excess_chi2=by_mass[blends.MASS_EXCESS_CHI2],
         log_rate=log_rate,
         fwhm=masses.fwhm,
         shift=by_mass[blends.MASS_SHIFT],

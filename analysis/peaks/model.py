@@ -21,6 +21,14 @@ class OwnShape:
     misfit: float
 
 
+@dataclass(frozen=True)
+class Echo:
+    """The detector rings this long after each strong peak."""
+
+    delay_bins: float
+    share: float  # of the peak's area
+
+
 @dataclass(frozen=True, eq=False)
 class PeakModel:
     """The mass axis, the widths, the peak shape, and the peaks that the list lacks."""
@@ -31,6 +39,7 @@ class PeakModel:
     shape_error: float  # relative error of the modelled signal in one cell
     own_shapes: dict[int, OwnShape] = field(default_factory=dict)  # by ion
     guests: Guests = NONE_UNLISTED
+    echoes: tuple[Echo, ...] = ()
     usual_misfit: float = 0.0  # the part of `shape_error` that the peaks show, beyond their noise
 
     def place(self, mz: Floats) -> tuple[Floats, Floats]:
