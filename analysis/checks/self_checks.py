@@ -37,7 +37,7 @@ class SelfChecks:
         if tuning is None or tuning.learner.version is self._judged:
             return
         version = tuning.learner.version
-        is_saturated = tuning.learner.save().rolling_sum.saturated
+        is_saturated = tuning.learner.saturated
         evidence = Evidence(self._method, version, is_saturated, self._listed_isotopes)
         findings = [one.judge(evidence) for one in SELF_CHECKS]
         losses = [finding.loss for finding in findings if finding.loss is not None]

@@ -19,6 +19,8 @@ from .sum_fit import SumFitter, SummedCells, fit_sum
 # Any nearer to a listed ion, a guest could as well be that ion out of place, so the ion's error covers it instead.
 _CLOSEST_FWHM = 0.3
 _CLOSEST_GUESTS_FWHM = 0.3
+_OWN_SHAPE_FWHM = 1.2
+_ON_AN_ISOTOPE_FWHM = 0.2
 _RINGING_REACH_FWHM = 12.0
 _RINGING_SHARE = 0.05
 _MOST_GUESTS = 2000
@@ -156,17 +158,35 @@ def _joining(summed: SummedFit, found: Examination, staying: Guests) -> Guests:
 
 
 def _may_be_guests(summed: SummedFit, centre: Floats, area: Floats) -> Mask:
-    """Not too near a listed ion, no echo, and not where a dominant peak may ring."""
+    """Not a part of a listed ion or of its isotope, no echo, and not where a dominant peak may ring."""
     fitter = summed.fitter
     placed = fitter.placed
     fwhm = fitter.model.width.fwhm_bins(fitter.model.calibration.law.mz(centre))
     is_apart = _distance(centre, placed.centre[placed.ion < fitter.first_guest]) > _CLOSEST_FWHM * fwhm
+    is_apart &= (
+        _distance(centre, placed.centre[np.isin(placed.ion, list(fitter.model.own_shapes))]) > _OWN_SHAPE_FWHM * fwhm
+    )
+    is_apart &= area > 0.5 * _isotope_area_at(summed, centre, _ON_AN_ISOTOPE_FWHM * fwhm)
     dominant = np.flatnonzero(summed.fit.area > DOMINANT_SHARE * summed.fit.total_area)
     offset_fwhm = (centre[:, None] - placed.centre[dominant]) / np.maximum(placed.fwhm[dominant], fwhm[:, None])
     is_small = area[:, None] < _RINGING_SHARE * summed.fit.area[dominant]
     rings = ((np.abs(offset_fwhm) < _RINGING_REACH_FWHM) & is_small).any(axis=1)
     possible: Mask = is_apart & ~rings & ~are_echoes(summed, centre, area) & (area > 0)
     return possible
+
+
+def _isotope_area_at(summed: SummedFit, centre: Floats, reach: Floats) -> Floats:
+    """Of the listed ions' isotope peaks within reach of each place, all in bins."""
+    placed = summed.fitter.placed
+    parent = placed.segment_ion
+    isotope = np.flatnonzero((np.diff(parent, prepend=-1) == 0) & (placed.ion[parent] < summed.fitter.first_guest))
+    isotope = isotope[np.argsort(placed.segment_mz[isotope])]
+    places = summed.fitter.model.calibration.bin(placed.segment_mz[isotope])
+    running_area = np.concatenate([[0.0], np.cumsum((summed.fit.area[parent] * placed.segment_ratio)[isotope])])
+    area: Floats = (
+        running_area[np.searchsorted(places, centre + reach)] - running_area[np.searchsorted(places, centre - reach)]
+    )
+    return area
 
 
 def _stand_apart(centre: Floats, area: Floats, fwhm: Floats) -> Mask:

@@ -11,7 +11,7 @@ from tofstream.analysis.peaks.grid import Grid
 from tofstream.analysis.peaks.model import PeakModel
 from tofstream.analysis.peaks.noise import NoiseMeter, NoiseRates, SavedNoiseMeter
 from tofstream.analysis.vocabulary.records import Floats, State
-from tofstream.kernels.jit import Indices
+from tofstream.kernels.jit import Indices, Mask
 
 from .learning import ModelVersion, learn
 from .rolling_sum import RollingSum
@@ -95,6 +95,11 @@ class Learner:
         age_seconds = self._sum.seconds - self._seconds_learned
         is_outdated = self._lacks_a_peak and age_seconds >= _SOONEST_FOR_A_PLUME_SECONDS
         return has_grown or can_settle or is_outdated or age_seconds >= self._method.settings.peaks.refresh
+
+    @property
+    def saturated(self) -> Mask:
+        """For each fitted ion: whether it is clipped in the rolling sum."""
+        return self._sum.saturated
 
     def hurry(self) -> None:
         """An interval has shown a strong peak that the model lacks, and single spectra should have it too."""

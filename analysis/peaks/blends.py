@@ -31,7 +31,9 @@ def blend_variance(summed: SummedFit, found: Examination) -> Floats:
     # The two fits weigh the cells differently, and one holds areas at zero, so they may differ within the errors.
     disagreement = np.maximum((ions.area - summed.fit.unclipped) ** 2 - (2 * summed.sigma) ** 2, 0.0)
     from_hidden = np.max([ions.hidden_variance, _from_shifts(summed, found), _from_flanks(summed, found)], axis=0)
-    is_examined = (ions.area_sigma > 0) & ~ions.is_dropped
+    # The examination knows nothing of a peak's own shape, and would cut it into several.
+    has_own_shape = np.isin(summed.fitter.placed.ion, list(summed.fitter.model.own_shapes))
+    is_examined = (ions.area_sigma > 0) & ~ions.is_dropped & ~has_own_shape
     from_others = _from_misfits(summed) + echo_areas(summed) ** 2
     from_others += (_RIPPLE_TAKEN_UP_FWHM * summed.fitter.placed.fwhm * found.ripple_per_bin) ** 2
     return np.where(is_examined, from_guests + disagreement + from_hidden, 0.0) + from_others
