@@ -16,6 +16,8 @@ from .sum_fit import SumFitter, SummedCells, distrust_misfits, fit_sum
 
 # Building a fitter takes too long for every one of many short intervals. What they show only widens the errors.
 _SHORTEST_FOR_OWN_MODEL_SECONDS = 10.0
+# Below this even the examination would take too much of the time, and an interval is judged as a spectrum is.
+_SHORTEST_EXAMINED_SECONDS = 0.9
 _SMALLEST_WIDTH_CHANGE = 0.005
 
 
@@ -41,6 +43,10 @@ def fit_interval(
     `width_change` is by how much single spectra have lately differed from the model.
     """
     fitter = version.fitter
+    if method.settings.species.interval < _SHORTEST_EXAMINED_SECONDS:
+        of_sample = fit_sum(fitter, sample) if sample else None
+        of_background = fit_sum(fitter, background) if background else None
+        return IntervalFits(of_sample, of_background, version.unit_masses, width_change)
     leeway = replace(version.leeway, common_width=width_change)
     of_sample = None
     if sample is not None:
