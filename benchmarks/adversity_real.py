@@ -42,8 +42,12 @@ def read(path):
 
 
 def processed(spectra, quantifier="ions", live=False, units=True):
-    """With the `ptr` profile. The `ions` quantifier gives rates, with their own flags; `ptr` gives ppb."""
-    sections = {"species": {"quantifier": quantifier}}
+    """With the `ptr` profile. The `ions` quantifier gives rates, with their own flags; `ptr` gives ppb.
+
+    These files' detector loses weak ions, which widens the rates' errors enough to hide any blend. So rates are judged
+    with that check off.
+    """
+    sections = {"species": {"quantifier": quantifier}, "checks": {"natural_isotopes": quantifier == "ptr"}}
     if units and spectra[0].scale is None:
         sections["digitizer"] = UNITS
     analysis = analysis_for("ptr", **sections)

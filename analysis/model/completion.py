@@ -144,6 +144,7 @@ def _joining(summed: SummedFit, found: Examination, staying: Guests) -> Guests:
     per_th = model.calibration.law.bins_per_th(mz)
     joins = _may_be_guests(summed, new.centre, new.area) & _stand_apart(new.centre, new.area, fwhm)
     joins &= _distance(new.centre, model.calibration.bin(staying.mz)) > _CLOSEST_GUESTS_FWHM * fwhm
+    joins &= _show_in_residual(summed, new.centre, new.area, fwhm)
     # What may be the isotope of another new peak waits until that has joined.
     ratio, error = usual_isotopes(mz)
     parents = np.flatnonzero(joins)
@@ -173,6 +174,15 @@ def _may_be_guests(summed: SummedFit, centre: Floats, area: Floats) -> Mask:
     rings = ((np.abs(offset_fwhm) < _RINGING_REACH_FWHM) & is_small).any(axis=1)
     possible: Mask = is_apart & ~rings & ~are_echoes(summed, centre, area) & (area > 0)
     return possible
+
+
+def _show_in_residual(summed: SummedFit, centre: Floats, area: Floats, fwhm: Floats) -> Mask:
+    """A peak that stands alone must lie above the common baseline too, and not only above the examination's line."""
+    running = np.concatenate([[0.0], np.cumsum(summed.cells - summed.fit.baseline - summed.fit.peaks)])
+    edges = summed.fitter.grid.edges
+    residual = np.interp(centre + fwhm, edges, running) - np.interp(centre - fwhm, edges, running)
+    shows: Mask = (residual > 0.3 * area) | (_distance(centre, summed.fitter.placed.centre) < 2.5 * fwhm)
+    return shows
 
 
 def _isotope_area_at(summed: SummedFit, centre: Floats, reach: Floats) -> Floats:
