@@ -220,7 +220,7 @@ class Intervals:
         seconds = fitted.row.duration
         middle = fitted.row.time + seconds / 2
         current.usable_seconds += seconds
-        current.saturated_ions.update(fitted.saturated.tolist())
+        current.saturated_ions.update(fitted.spoiled.tolist())
         if fitted.row.state == State.SAMPLE:
             self._sample.add(fitted.cells, middle, seconds)
             self._background.add_sample(middle, seconds)

@@ -56,7 +56,7 @@ class _Measured:
 
     seconds: float
     signals: Floats  # rate, and its change with shift and with blur
-    variances: Floats  # counting, shape, and counting with no neighbour
+    variances: Floats  # counting, shape, counting with no neighbour, and the blends that this sum shows
     flags: Bytes
     unit_signals: Floats  # rate and excess moment
     unit_variance: Floats
@@ -66,6 +66,9 @@ class _Measured:
         variances = self.variances + other.variances
         # Errors of the model are the same in both, and cancel with the signal.
         variances[1] = (np.sqrt(self.variances[1]) - np.sqrt(other.variances[1])) ** 2
+        # But a hidden neighbour cancels only as far as the background shows it too.
+        uncancelled = np.maximum(np.sqrt(self.variances[3]) - np.sqrt(other.variances[3]), 0.0)
+        variances[1] = np.maximum(variances[1], uncancelled**2)
         return _Measured(
             self.seconds,
             self.signals - other.signals,
@@ -86,16 +89,17 @@ def fit_means(method: Method, tuning: Tuning, sample: CellSum, background: CellS
         _summed_cells(tuning, background) if background else None,
         tuning.drift.lasting_width_change,
     )
+    lost_mz = tuning.fitter.table.mz[tuning.drifted_out_of_range()]
     means = Means()
     if fits.background is not None and background is not None:
-        of_background = _measure(fits.background, fits.unit_masses, background.seconds)
-        means = replace(means, background=_rates(of_background, fits.width_error)[0])
+        of_background = _measure(fits.background, fits.background_blends, fits.unit_masses, background.seconds)
+        means = replace(means, background=_rates(of_background, fits.width_error, lost_mz)[0])
     if fits.sample is not None:
-        of_sample = _measure(fits.sample, fits.unit_masses, sample.seconds)
-        rates, guests = _rates(of_sample, fits.width_error)
+        of_sample = _measure(fits.sample, fits.sample_blends, fits.unit_masses, sample.seconds)
+        rates, guests = _rates(of_sample, fits.width_error, lost_mz)
         means = replace(means, sample=rates, guests=guests)
         if means.background is not None:
-            means = replace(means, difference=_rates(of_sample.minus(of_background), fits.width_error)[0])
+            means = replace(means, difference=_rates(of_sample.minus(of_background), fits.width_error, lost_mz)[0])
     return means
 
 
@@ -104,13 +108,14 @@ def _summed_cells(tuning: Tuning, summed: CellSum) -> SummedCells:
     return SummedCells(tuning.learner.grid, summed.cells, summed.seconds, 1.0, noise)
 
 
-def _measure(summed: SummedFit, unit_masses: UnitMasses, seconds: float) -> _Measured:
+def _measure(summed: SummedFit, blend_variance: Floats, unit_masses: UnitMasses, seconds: float) -> _Measured:
     fitter = summed.fitter
     fit = summed.fit
     return _Measured(
         seconds,
         np.array([fit.unclipped, fit.per_shift, fit.per_blur]) / seconds,
-        np.array([fit.counting_variance, fit.shape_variance, fitter.variance_if_alone(fit)]) / seconds**2,
+        np.array([fit.counting_variance, fit.shape_variance, fitter.variance_if_alone(fit), blend_variance])
+        / seconds**2,
         fit.flags,
         np.array([unit_masses.sums(summed.cells, fit), unit_masses.excess_moments(summed.cells, fit)]) / seconds,
         unit_masses.variances(summed.cells, fit) / seconds**2,
@@ -118,20 +123,24 @@ def _measure(summed: SummedFit, unit_masses: UnitMasses, seconds: float) -> _Mea
     )
 
 
-def _rates(measured: _Measured, width_change: float) -> tuple[Rates, GuestRates]:
+def _rates(measured: _Measured, width_change: float, lost_mz: Floats) -> tuple[Rates, GuestRates]:
+    """`lost_mz` are the peaks that the drift has carried off the recorded bins."""
     fitter = measured.fitter
     rate, per_shift, per_blur = measured.signals
-    counting, shape, alone = measured.variances
+    counting, shape, alone, _ = measured.variances
     model = shape + fitter.imprecision_variance(per_shift, per_blur, width_change)
+    is_lost = np.isin(fitter.table.mz, lost_mz)
     fitted = slice(fitter.first_guest)
 
     def in_table_order(of_placed: Floats) -> Floats:
         values = np.full(fitter.table.mz.size, np.nan)
         values[fitter.placed.ion] = of_placed
+        values[is_lost] = np.nan
         return values
 
     flags = np.full(fitter.table.mz.size, IonFlag.NOT_MEASURED, np.uint8)
     flags[fitter.placed.ion] = measured.flags | fitter.unresolved(rate, counting + model, counting, alone)
+    flags[is_lost] = IonFlag.NOT_MEASURED
     rates = Rates(
         seconds=measured.seconds,
         ion=in_table_order(rate)[fitted],
@@ -172,7 +181,8 @@ def _join(parts: list[Rates]) -> Rates | None:
         seconds,
         mean("ion"),
         mean("ion_counting_variance", 2),
-        mean("ion_model_variance", 2),
+        # The same blends and the same shape are in every part.
+        np.sum([np.sqrt(part.ion_model_variance) * part.seconds / seconds for part in parts], axis=0) ** 2,
         np.bitwise_or.reduce([part.ion_flags for part in parts]),
         mean("ion_separation"),
         mean("ion_resolving_power"),

@@ -25,17 +25,24 @@ _RINGING_REACH_FWHM = 12.0
 _RINGING_SHARE = 0.05
 _MOST_GUESTS = 2000
 _MOST_ROUNDS = 5
+_PASSING_SIGMAS = 4.0
 _SETTLED_FWHM = 0.02
 _NUMBERS_PER_TH = 1e4
 
 
-def complete(sums: SumFitter, summed: SummedFit, leeway: Leeway) -> tuple[SummedFit, Examination]:
-    """The fit of the rolling sum with the guests that it needs, and its examination."""
+def with_echoes(sums: SumFitter, summed: SummedFit, leeway: Leeway) -> tuple[SummedFit, Examination]:
+    """The fit of the rolling sum with a model that knows of any ringing, and its examination."""
     found = examine(summed, sums.summed.seconds, leeway)
     echoes = find_echoes(summed, *found.unlisted_peaks(summed))
-    if echoes:
-        summed = sums.refit(replace(summed.fitter.model, echoes=echoes), summed)
-        found = examine(summed, sums.summed.seconds, leeway)
+    if not echoes:
+        return summed, found
+    summed = sums.refit(replace(summed.fitter.model, echoes=echoes), summed)
+    return summed, examine(summed, sums.summed.seconds, leeway)
+
+
+def complete(sums: SumFitter, summed: SummedFit, leeway: Leeway) -> tuple[SummedFit, Examination]:
+    """The same, with the guests that it needs."""
+    summed, found = with_echoes(sums, summed, leeway)
     for _ in range(_MOST_ROUNDS):
         staying, have_changed = _staying(summed, found)
         joining = _joining(summed, found, staying)
@@ -82,6 +89,15 @@ def admit_passing_guests(
             break
         summed = sums.refit(replace(summed.fitter.model, guests=guests + joining), summed)
         found = examine(summed, sums.summed.seconds, leeway, guests_may_change=False)
+    # The baseline under a plume is wrong until that is fitted, which can raise ghosts.
+    fitter = summed.fitter
+    is_real = fitter.model.guests.number > 0
+    is_guest = fitter.placed.ion >= fitter.first_guest
+    is_clear = summed.fit.area > _PASSING_SIGMAS * np.sqrt(summed.fit.counting_variance)
+    is_real[fitter.placed.ion[is_guest & is_clear] - fitter.first_guest] = True
+    if not is_real.all():
+        summed = sums.refit(replace(fitter.model, guests=fitter.model.guests[is_real]), summed)
+        found = examine(summed, sums.summed.seconds, leeway, guests_may_change=False)
     return summed, found
 
 
@@ -96,12 +112,18 @@ def distant_guests(summed: SummedFit) -> Guests:
     placed = fitter.placed
     area = summed.fit.area
     is_guest = placed.ion >= fitter.first_guest
-    centre = placed.centre[is_guest]
-    distance = np.abs(centre[:, None] - placed.centre[~is_guest]) / placed.fwhm[~is_guest]
-    share = area[is_guest, None] / np.maximum(area[~is_guest], 1e-30)
-    on_a_flank = ((distance < 1.5) & (share < 1)) | ((distance < 6) & (share < 0.1))
-    is_distant = ~((distance < CLEAR_OF_LISTED_FWHM) | on_a_flank).any(axis=1)
-    return fitter.model.guests[np.sort(placed.ion[is_guest][is_distant]) - fitter.first_guest]
+    listed = np.flatnonzero(~is_guest)
+    is_distant = []
+    for guest in np.flatnonzero(is_guest):
+        reach = 6 * placed.fwhm[guest]
+        first, stop = np.searchsorted(
+            placed.centre[listed], (placed.centre[guest] - reach, placed.centre[guest] + reach)
+        )
+        near = listed[first:stop]
+        distance = np.abs(placed.centre[near] - placed.centre[guest]) / placed.fwhm[near]
+        on_a_flank = area[guest] < np.where(distance < 1.5, 1.0, 0.1) * area[near]
+        is_distant.append(not ((distance < CLEAR_OF_LISTED_FWHM) | on_a_flank).any())
+    return fitter.model.guests[np.sort(placed.ion[is_guest][np.array(is_distant, bool)]) - fitter.first_guest]
 
 
 def _staying(summed: SummedFit, found: Examination) -> tuple[Guests, bool]:

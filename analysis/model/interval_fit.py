@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tofstream.analysis.method.method import Method
+from tofstream.analysis.peaks.blends import blend_variance
 from tofstream.analysis.peaks.examination import Leeway, examine
+from tofstream.analysis.peaks.fitter import Fit, Fitter
 from tofstream.analysis.peaks.references import SummedFit, measure_reference
 from tofstream.analysis.peaks.unit_mass import UnitMasses
-from tofstream.analysis.vocabulary.records import CalibrantState
+from tofstream.analysis.vocabulary.records import CalibrantState, Floats
 
-from .completion import admit_passing_guests, with_blend_errors
+from .completion import admit_passing_guests
 from .learning import ModelVersion
 from .sum_fit import SumFitter, SummedCells, distrust_misfits, fit_sum
 
@@ -29,6 +31,9 @@ class IntervalFits:
     background: SummedFit | None
     unit_masses: UnitMasses
     width_error: float  # relative, beyond the model's own
+    # For each placed ion, in ions squared: the doubt from the blends that each sum shows by itself.
+    sample_blends: Floats
+    background_blends: Floats
 
 
 def fit_interval(
@@ -46,31 +51,47 @@ def fit_interval(
     if method.settings.species.interval < _SHORTEST_EXAMINED_SECONDS:
         of_sample = fit_sum(fitter, sample) if sample else None
         of_background = fit_sum(fitter, background) if background else None
-        return IntervalFits(of_sample, of_background, version.unit_masses, width_change)
+        none = np.zeros(fitter.placed.ion.size)
+        return IntervalFits(of_sample, of_background, version.unit_masses, width_change, none, none)
     leeway = replace(version.leeway, common_width=width_change)
     of_sample = None
+    sample_blends = np.empty(0)
     if sample is not None:
         sums = SumFitter(method.table, method.settings.uncertainty, sample)
-        summed = fit_sum(fitter, sample)
+        as_learned = fit_sum(fitter.without_blend_errors(), sample)
+        summed = as_learned
         is_long = sample.seconds >= _SHORTEST_FOR_OWN_MODEL_SECONDS
         if is_long and method.settings.peaks.resolving_power is None:
             summed, leeway = _with_own_widths(version, sums, summed, leeway)
         found = examine(summed, sample.seconds, leeway, guests_may_change=False)
         if is_long and method.settings.peaks.guests:
             summed, found = admit_passing_guests(sums, summed, found, leeway)
-        if summed.fitter is not fitter:
+        if summed is not as_learned:
             summed = distrust_misfits(summed, sample)
-            fitter = summed.fitter
-        of_sample = with_blend_errors(sample, summed, found)
+            fitter = _with_learned_blends(summed, fitter, as_learned.fit)
+        sample_blends = blend_variance(summed, found)
+        of_sample = fit_sum(fitter.with_blend_errors(summed.fit, sample_blends), sample)
     of_background = None
+    background_blends = np.empty(0)
     if background is not None:
-        summed = fit_sum(fitter, background)
+        summed = fit_sum(fitter.without_blend_errors(), background)
         found = examine(summed, background.seconds, leeway, guests_may_change=False)
-        of_background = with_blend_errors(background, summed, found)
+        background_blends = blend_variance(summed, found)
+        of_background = fit_sum(fitter.with_blend_errors(summed.fit, background_blends), background)
     unit_masses = version.unit_masses
     if fitter is not version.fitter:
         unit_masses = UnitMasses(fitter, method.settings.ions.unit_masses)
-    return IntervalFits(of_sample, of_background, unit_masses, leeway.common_width)
+    return IntervalFits(of_sample, of_background, unit_masses, leeway.common_width, sample_blends, background_blends)
+
+
+def _with_learned_blends(summed: SummedFit, earlier: Fitter, its_fit: Fit) -> Fitter:
+    """The rolling sum shows fainter blends than an interval does, so a new fitter must keep its doubts."""
+    placed = earlier.placed
+    group_area = np.bincount(placed.group, its_fit.area_in_peaks)[placed.group]
+    variance = np.zeros(max(earlier.table.mz.size, summed.fitter.table.mz.size))
+    variance[placed.ion] = (earlier.blend_error * group_area) ** 2
+    variance[earlier.first_guest :] = 0.0
+    return summed.fitter.with_blend_errors(summed.fit, variance[summed.fitter.placed.ion])
 
 
 def _with_own_widths(

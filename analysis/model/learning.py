@@ -6,7 +6,7 @@ import numpy as np
 
 from tofstream.analysis.calibration.regression import Positions
 from tofstream.analysis.method.method import Method
-from tofstream.analysis.peaks.examination import Leeway, examine
+from tofstream.analysis.peaks.examination import Leeway
 from tofstream.analysis.peaks.fitter import Fitter
 from tofstream.analysis.peaks.guests import NONE_UNLISTED
 from tofstream.analysis.peaks.model import OwnShape, PeakModel
@@ -30,7 +30,7 @@ from tofstream.kernels.judgement import DOMINANT_SHARE
 from .anchors import make_anchors
 from .axis import learn_axis
 from .calibrants import FAR_BEYOND, MISSHAPEN, Judgement, judge_calibrants
-from .completion import complete, distant_guests, with_blend_errors, without_false_own_shapes
+from .completion import complete, distant_guests, with_blend_errors, with_echoes, without_false_own_shapes
 from .sum_fit import SumFitter, SummedCells, distrust_misfits, fit_sum
 
 _SMALLEST_SHAPE_ERROR = 0.001
@@ -92,7 +92,7 @@ def learn(
         summed = without_false_own_shapes(sums, summed, axis.leeway)
         summed, found = complete(sums, summed, axis.leeway)
     else:
-        found = examine(summed, rolling.seconds, axis.leeway)
+        summed, found = with_echoes(sums, summed, axis.leeway)
     summed = with_blend_errors(rolling, distrust_misfits(summed, rolling), found)
 
     calibrants = _placed_calibrants(method, summed.fitter)

@@ -6,7 +6,7 @@ import numpy as np
 
 from tofstream.analysis.intake.signal import Signal
 from tofstream.analysis.method.method import Method
-from tofstream.analysis.peaks.fitter import Fit
+from tofstream.analysis.peaks.fitter import Fit, Fitter
 from tofstream.analysis.vocabulary.records import Flag, Floats, IonFlag, IonRates, Spectrum, SpectrumResult
 from tofstream.kernels.drift import judge_calibration
 from tofstream.kernels.jit import Indices
@@ -17,6 +17,7 @@ from .tuning import NO_IONS, Tuning
 
 # Three equal bins at the top of a peak are no accident above this many ions in each.
 _FLAT_TOP_IONS = 2000.0
+_SPOILING_SHARE = 0.05
 _NONE_SEEN = np.empty(0)
 
 
@@ -30,6 +31,7 @@ class Fitted(NamedTuple):
     cells: Floats | None = None  # (cell), in ions
     fit: Fit | None = None
     saturated: Indices = NO_IONS  # places among the fitted ions
+    spoiled: Indices = NO_IONS  # the same, and those that lie under a clipped peak or its isotopes
 
 
 def fit_spectrum(method: Method, calibrated: Calibrated, model_version: int) -> Fitted:
@@ -41,9 +43,18 @@ def fit_spectrum(method: Method, calibrated: Calibrated, model_version: int) -> 
     if cells is None:
         return Fitted(signal, tuning, False, withheld_row(method, signal.spectrum, flags | Flag.BAD_SAMPLES))
     fit = tuning.fitter.fit(cells, tuning.learner.noise.over(signal.spectrum.duration))
-    saturated = _saturated_ions(method, signal, tuning, fit)
+    clipped = _clipped_peaks(method, signal, tuning, fit)
+    saturated = NO_IONS
+    spoiled = NO_IONS
+    if clipped.size:
+        # A clipped guest is most often a reagent ion, which casts no doubt on the whole spectrum.
+        ions = tuning.fitter.placed.ion[clipped]
+        saturated = ions[ions < tuning.fitter.first_guest]
+        spoiled = np.union1d(saturated, _ions_under(tuning.fitter, fit, clipped))
     row = _fitted_row(method, calibrated, tuning, cells, fit, saturated, model_version)
-    return Fitted(signal, tuning, reading is not None, row, cells, fit, saturated)
+    if spoiled.size:
+        row.ions.flags[spoiled[spoiled < len(method.ions)]] |= np.uint8(IonFlag.SATURATED)
+    return Fitted(signal, tuning, reading is not None, row, cells, fit, saturated, spoiled)
 
 
 def withheld_row(method: Method, spectrum: Spectrum, flags: Flag) -> SpectrumResult:
@@ -65,8 +76,8 @@ def withheld_row(method: Method, spectrum: Spectrum, flags: Flag) -> SpectrumRes
     )
 
 
-def _saturated_ions(method: Method, signal: Signal, tuning: Tuning, fit: Fit) -> Indices:
-    """Those with a flat top, and those that a counter could not follow."""
+def _clipped_peaks(method: Method, signal: Signal, tuning: Tuning, fit: Fit) -> Indices:
+    """The placed ions with a flat top, and those that a counter could not follow."""
     placed = tuning.fitter.placed
     dtype = signal.spectrum.samples.dtype
     ceiling = method.settings.digitizer.saturation or (np.iinfo(dtype).max if dtype.kind == "u" else np.inf)
@@ -78,11 +89,18 @@ def _saturated_ions(method: Method, signal: Signal, tuning: Tuning, fit: Fit) ->
         first = np.searchsorted(signal.saturated_bins, centres - 1.5 * placed.fwhm)
         stop = np.searchsorted(signal.saturated_bins, centres + 1.5 * placed.fwhm)
         clipped = np.union1d(clipped, np.flatnonzero(stop > first))
-    if not clipped.size:
-        return clipped
-    # A clipped guest is most often a reagent ion, which casts no doubt on the spectrum.
-    ions = placed.ion[clipped]
-    return ions[ions < tuning.fitter.first_guest]
+    return clipped
+
+
+def _ions_under(fitter: Fitter, fit: Fit, clipped: Indices) -> Indices:
+    """A clipped peak's area is too small, so too little is taken off the ions under it and under its isotopes."""
+    placed = fitter.placed
+    segments = np.flatnonzero(np.isin(placed.segment_ion, clipped))
+    area = fit.area[placed.segment_ion[segments]] * placed.segment_ratio[segments]
+    distance_bins = placed.centre[:, None] - fitter.model.calibration.bin(placed.segment_mz[segments])
+    overlap = np.exp(-((distance_bins / placed.fwhm[:, None]) ** 2) / 0.7) @ area
+    ions: Indices = placed.ion[overlap > _SPOILING_SHARE * fit.area + 3 * np.sqrt(fit.counting_variance)]
+    return ions[ions < fitter.first_guest]
 
 
 def _fitted_row(
@@ -102,9 +120,11 @@ def _fitted_row(
     ions, guests = version.fitter.ion_rates(fit, spectrum.duration, listed, unsteadiness)
     if saturated.size or signal.saturated_bins.size:
         flags |= Flag.SATURATED
-        ions.flags[saturated[saturated < listed]] |= np.uint8(IonFlag.SATURATED)
     lost = tuning.drifted_out_of_range()
     if lost.size:
+        lost_guests = lost[lost >= version.fitter.first_guest] - version.fitter.first_guest
+        guests.rate[lost_guests] = np.nan
+        guests.sigma[lost_guests] = np.nan
         lost = lost[lost < listed]
         ions.rate[lost] = np.nan
         ions.sigma[lost] = np.nan

@@ -21,6 +21,7 @@ from .ripple import ripple_per_bin
 # A mass's cells reach this far beyond the places where its peaks may lie.
 _MARGIN_FWHM = 2.0
 _FEWEST_CELLS = 10
+_CELLS_FOR_A_PEAK = 1.7
 # No peak is taken to follow the common shape better than this.
 _SMALLEST_CORE_ERROR = 0.003
 _LISTED_ISOTOPE_ERROR = 0.03
@@ -249,13 +250,20 @@ def _masses(summed: SummedFit, seconds: float, centres: Floats, leeway: Leeway) 
     for ion, own in model.own_shapes.items():
         np.maximum.at(core_error, mass[placed.ion == ion], 2 * own.misfit)
 
-    # Each mass keeps to the recorded stretch that holds its middle.
-    middle = np.clip(np.searchsorted(grid.edges, calibration.bin(mz)) - 1, 0, grid.bins.size - 1)
+    # Each mass keeps to the recorded stretch that holds its strongest ion, or else its middle.
+    heart = calibration.bin(mz)
+    by_area = np.argsort(summed.fit.area, kind="stable")
+    heart[mass[by_area]] = placed.centre[by_area]
+    middle = np.clip(np.searchsorted(grid.edges, heart) - 1, 0, grid.bins.size - 1)
     holes = np.concatenate([[-1], np.flatnonzero(~grid.recorded), [grid.bins.size]])
     next_hole = np.searchsorted(holes, middle)
     first = np.maximum(np.searchsorted(grid.edges, low - _MARGIN_FWHM * fwhm) - 1, holes[next_hole - 1] + 3)
     stop = np.minimum(np.searchsorted(grid.edges, high + _MARGIN_FWHM * fwhm), holes[next_hole] - 2)
-    usable = np.flatnonzero(grid.recorded[middle] & (stop - first >= _FEWEST_CELLS))
+    # Where the known peaks can take up any signal, nothing more can be found, and their own errors are large.
+    peaks = np.diff(np.searchsorted(centres, grid.edges[np.clip([first, stop], 0, grid.bins.size)]), axis=0)[0]
+    usable = np.flatnonzero(
+        grid.recorded[middle] & (stop - first >= np.maximum(_FEWEST_CELLS, _CELLS_FOR_A_PEAK * peaks))
+    )
     first = first[usable]
     stop = stop[usable]
     mz = mz[usable]

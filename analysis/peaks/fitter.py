@@ -170,6 +170,12 @@ class Fitter:
         doubting._precision = self._precision._replace(separation=separation)
         return doubting
 
+    def without_blend_errors(self) -> "Fitter":
+        """For a sum that is to show its own."""
+        plain = copy(self)
+        plain._neighbourhoods = self._neighbourhoods._replace(blend_error=np.zeros(self.placed.ion.size))
+        return plain
+
     def fit(self, cells: Floats, noise: Noise, passes: int = 2) -> Fit:
         """Fit the ions in each cell of the grid. Each pass subtracts the isotopes and tails that the last one found."""
         ions, groups, peaks, baseline = fit_groups(cells, self.placed.basis, self.plan, noise, passes)

@@ -11,7 +11,7 @@ from tofstream.analysis.analyser import make_analyser
 from tofstream.analysis.intervals.raw_sums import RawSums
 from tofstream.analysis.state.saving import restore_state, save_state
 from tofstream.analysis.vocabulary.ions import parse_ion
-from tofstream.analysis.vocabulary.records import IonFlag
+from tofstream.analysis.vocabulary.records import IonFlag, State
 from tofstream.simulator.instrument import Moment
 from tofstream.simulator.shapes import SHAPES
 from tofstream.station.station import make_station
@@ -80,7 +80,8 @@ def test_no_shape_of_a_complete_list_makes_a_guest(shape):
     assert not run.models[-1].guests.mz.size and not run.intervals[-1].guests.mz.size
 
 
-def test_ringing_is_no_guest_and_an_ion_under_it_is_not_silently_wrong():
+@pytest.mark.parametrize("guests", [True, False])
+def test_ringing_is_no_guest_and_an_ion_under_it_is_not_silently_wrong(guests):
     strong = {f"ion {mass}.05": 2e4 for mass in range(100, 180, 10)}
     p1, delay_bins = steady(strong).calibration[0], 35
     listed = strong | {f"under {(100.05**0.5 + delay_bins / p1) ** 2:.5f}": 100}
@@ -88,7 +89,12 @@ def test_ringing_is_no_guest_and_an_ion_under_it_is_not_silently_wrong():
     def with_echo(spectrum):
         return replace(spectrum, samples=spectrum.samples + 0.01 * np.roll(spectrum.samples, delay_bins))
 
-    run = simulate(analysis_for(**sections(listed)), steady(STRONG | listed, duration=10.0), 12, change=with_echo)
+    run = simulate(
+        analysis_for(**sections(listed, peaks={"guests": guests})),
+        steady(STRONG | listed, duration=10.0),
+        12,
+        change=with_echo,
+    )
     after_bins = p1 * (np.sqrt(run.models[-1].guests.mz[:, None]) - np.sqrt([parse_ion(ion).mz for ion in strong]))
     assert not (np.abs(after_bins - delay_bins) < 3).any()
     assert is_honest(run.intervals[-1], 100)
@@ -130,3 +136,39 @@ def test_guests_keep_their_numbers_over_versions_and_a_restart():
 def test_a_peak_that_is_smeared_is_not_cut_into_guests_in_silence():
     parts = {f"part {100 + step * FWHM_TH:.5f}": 1000 for step in (-1.0, -0.5, 0.5, 1.0)}
     assert is_honest(run_with({"listed 100.0": 1000}, parts).intervals[-1], 5000)
+
+
+def test_an_ion_under_the_isotope_of_a_clipped_guest_is_flagged():
+    listed = {f"under {parse_ion('[13C]C4H10NO+').mz:.5f}": 1e4, "clear 120.1": 1e4}
+    instrument = steady(STRONG | listed | {"C5H10NO+": 3e6}, duration=10.0)
+    ceiling = float(next(instrument.run())[0].samples.max()) / 2
+
+    def clipped(spectrum):
+        return replace(spectrum, samples=np.minimum(spectrum.samples, ceiling))
+
+    run = simulate(analysis_for(**sections(listed, digitizer={"saturation": ceiling})), instrument, 12, change=clipped)
+    for flags in (run.rows[-1].ions.flags, run.intervals[-1].value_flags):
+        assert flags[-2] & IonFlag.SATURATED and not flags[-1]
+
+
+def test_a_hidden_neighbour_that_only_the_sample_has_does_not_cancel_with_the_background():
+    mz = parse_ion("C6H13O+").mz
+    rates = STRONG | {"C6H13O+": 5000, f"unlisted {mz - 0.25 * mz / 4000}": 2000}
+    sample = Moment(np.array([*rates.values()], float))
+    background = Moment(np.append(sample.rates[:-1], 0.0), State.BACKGROUND)
+    instrument = steady(rates, duration=10.0, contents=lambda seconds: background if seconds % 60 < 20 else sample)
+    more = {"ptr": {"drift_voltage": 600, "drift_pressure": 2.3, "drift_temperature": 60, "transmission": "duty-cycle"}}
+    interval = simulate(analysis_for("ptr", **sections(["C6H13O+"], **more)), instrument, 24).intervals[-1]
+    assert interval.ion_rate[-1] > 6000 and np.isfinite(interval.value[-1]) and is_honest(interval, 0.0)
+
+
+def test_a_blend_beside_a_gap_in_the_recording_is_examined_too():
+    instrument = steady(STRONG | {"listed 99.9": 5000, f"unlisted {99.9 + 0.25 * FWHM_TH}": 1500}, duration=10.0)
+    p1, p2, _ = instrument.calibration
+    gap = [round(p1 * mz**0.5 + p2) for mz in (99.99, 102)]
+
+    def with_gap(spectrum):
+        return replace(spectrum, recorded=((0, gap[0]), (gap[1], instrument.bins)))
+
+    interval = simulate(analysis_for(**sections(["listed 99.9"])), instrument, 12, change=with_gap).intervals[-1]
+    assert np.isfinite(interval.value[-1]) and is_honest(interval, 5000)
