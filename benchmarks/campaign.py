@@ -37,9 +37,9 @@ def differences_in_sigmas(parted, serial):
     """The largest of the five species' intervals, and the rms of the calibrations."""
     for name in ("time", "species/time", "species/flags", "species/sample_duration"):
         np.testing.assert_array_equal(archived(parted, name), archived(serial, name))
-    species = (archived(parted, "species/value") - archived(serial, "species/value")) / archived(
-        serial, "species/sigma"
-    )
+    # The two may admit different guests or take different routes, and each states the error of its own choice.
+    sigma = np.maximum(archived(parted, "species/sigma"), archived(serial, "species/sigma"))
+    species = (archived(parted, "species/value") - archived(serial, "species/value")) / sigma
     ours, theirs = (p1 * 32**p3 + p2 for p1, p2, p3 in (archived(one, "calibration").T for one in (parted, serial)))
     ppm = 2e6 * (ours - theirs) / (theirs - archived(serial, "calibration")[:, 1])
     return np.abs(species[:, :5]).max(), np.sqrt(np.mean((ppm / archived(serial, "calibration_sigma")) ** 2))
