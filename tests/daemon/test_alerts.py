@@ -66,7 +66,8 @@ def test_a_fault_of_the_instrument_raises_its_alert_and_its_end_clears_it(health
         for k in range(10 if name in ("calibration_drifting", "poor_fits") else 1)
         for one in healthy[80:]
     ]
-    alerts = [alert for alert in alerts_raised("acsm", SETTINGS, healthy[:40] + faulty + later) if alert.name == name]
+    settings = SETTINGS | {"peaks": {"guests": name != "poor_fits"}}  # as a guest, the neighbour would fit well
+    alerts = [alert for alert in alerts_raised("acsm", settings, healthy[:40] + faulty + later) if alert.name == name]
     assert [alert.active for alert in alerts] == [True, False]
     assert 45 <= alerts[0].seq < 80 <= alerts[1].seq
 
