@@ -67,6 +67,7 @@ class PeakSettings(Section):
     refresh: Positive = 600.0  # seconds
     discover: bool = True
     guests: bool = True
+    surface_ions: tuple[str, ...] = ()
 
 
 class UncertaintySettings(Section):
@@ -125,6 +126,7 @@ class StateSettings(Section):
     pattern_unit: Literal["seconds", "spectra"] = "seconds"
     pattern_offset: Finite = 0.0
     transition: NotNegative = 0.0  # seconds
+    follow_signal: bool = True
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
