@@ -26,6 +26,7 @@ class SavedTuning:
     units_known: bool
     drift: SavedDrift
     learner: SavedLearner
+    keeps_grid_until: float | None = None
 
 
 class Tuning:
@@ -36,15 +37,21 @@ class Tuning:
         self.units_known = units_known
         self.drift = drift
         self.learner = learner
+        # After the list has grown: the end of the open interval, whose sums are on this grid. In Unix seconds.
+        self.keeps_grid_until: float | None = None
         self._margin_of: Fitter | None = None
         self._margin_bins = 0.0
 
     def save(self) -> SavedTuning:
-        return SavedTuning(self._ranges, self.units_known, self.drift.save(), self.learner.save())
+        return SavedTuning(
+            self._ranges, self.units_known, self.drift.save(), self.learner.save(), self.keeps_grid_until
+        )
 
     @classmethod
     def restored(cls, method: Method, saved: SavedTuning) -> "Tuning":
-        return cls(saved.recorded_bins, saved.units_known, DriftTracker(saved.drift), Learner(method, saved.learner))
+        tuning = cls(saved.recorded_bins, saved.units_known, DriftTracker(saved.drift), Learner(method, saved.learner))
+        tuning.keeps_grid_until = saved.keeps_grid_until
+        return tuning
 
     @property
     def fitter(self) -> Fitter:
@@ -81,11 +88,5 @@ class Tuning:
         return placed.ion[outside]
 
     def grid_is_outgrown(self) -> bool:
-        """Whether later knowledge has moved a peak off its fine cells."""
-        fitter = self.fitter
-        grid = fitter.grid
-        usual_fwhm = fitter.model.width.fwhm_bins(fitter.table.mz[fitter.placed.ion])
-        before = np.searchsorted(grid.edges[1:-1], fitter.placed.centre - usual_fwhm)
-        after = np.searchsorted(grid.edges[1:-1], fitter.placed.centre + usual_fwhm)
-        is_coarse = np.maximum(grid.bins[before], grid.bins[after]) > np.maximum(0.6 * usual_fwhm, 1.5)
-        return bool(is_coarse[fitter.placed.ion < fitter.first_guest].any())
+        """Whether a listed ion lies off the fine cells, since later knowledge has moved it or the list has grown."""
+        return bool(self.fitter.on_coarse_cells.any())

@@ -1,5 +1,6 @@
 """The model stage: feeds each spectrum to the learner, has it learn when that is due, and numbers the versions."""
 
+import math
 from dataclasses import dataclass
 
 from tofstream.analysis.method.method import Method
@@ -21,6 +22,7 @@ class ModelUpdates:
     def __init__(self, method: Method) -> None:
         self._method = method
         self._reported: ModelVersion | None = None
+        self._next_middle_time = -math.inf  # of the spectrum that is expected
         self.version = 0
         self.previewed_spectra = 0  # the next ones, which a preview has put into the rolling sum already
 
@@ -42,16 +44,24 @@ class ModelUpdates:
 
     def add(self, fitted: Fitted) -> None:
         """Only a spectrum whose calibrants were seen joins the rolling sum."""
+        row = fitted.row
+        self._next_middle_time = row.time + 1.5 * row.duration
         if self.previewed_spectra:
             self.previewed_spectra -= 1
         elif fitted.calibrants_seen:
             assert fitted.tuning is not None and fitted.cells is not None and fitted.fit is not None
-            row = fitted.row
             fitted.tuning.learner.add(fitted.cells, row.state, row.duration, fitted.fit.total_area, fitted.saturated)
 
     def learn_if_due(self, tuning: Tuning | None) -> bool:
         """False if the new model has outgrown the tuning's grid, so that all must be learned anew."""
-        if tuning is None or self.previewed_spectra or not tuning.learner.is_due:
+        if tuning is None or self.previewed_spectra:
             return True
-        tuning.learner.learn_again(tuning.units_known)
+        is_due = tuning.learner.is_due
+        if is_due:
+            tuning.learner.learn_again(tuning.units_known)
+        if tuning.keeps_grid_until is None:
+            return not (is_due and tuning.grid_is_outgrown())
+        if self._next_middle_time < tuning.keeps_grid_until:
+            return True
+        tuning.keeps_grid_until = None
         return not tuning.grid_is_outgrown()

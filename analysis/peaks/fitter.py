@@ -86,6 +86,8 @@ class Fitter:
         self.bins_per_ppm = model.calibration.law.bins_per_ppm(mz)
         gaps = np.diff(placed.centre, prepend=-np.inf, append=np.inf) if placed.ion.size else np.ones(1)
         self.separation = np.minimum(gaps[:-1], gaps[1:]) / (placed.fwhm / 2)  # in half-widths
+        is_coarse = grid.is_coarse_for(placed.centre, model.width.fwhm_bins(mz))
+        self.on_coarse_cells = is_coarse & (placed.ion < self.first_guest)  # for each placed ion; never a guest
         self.settings = settings
         first_cell = placed.basis.group_first_cell[placed.group]
         self._precision = Precision(
@@ -118,6 +120,7 @@ class Fitter:
         placed = self.placed
         unresolved = (self.separation < SMALLEST_SEPARATION) | placed.beside_cut
         flags = np.where(unresolved, IonFlag.UNRESOLVED, 0).astype(np.uint8)
+        flags[self.on_coarse_cells] |= np.uint8(IonFlag.POOR_FIT)
         own_misfit = np.zeros(placed.ion.size)
         for ion, own in model.own_shapes.items():
             own_misfit[placed.ion == ion] = own.misfit

@@ -45,6 +45,12 @@ class Grid:
         first, stop = self.edges.searchsorted((centre - reach, centre + reach))
         return slice(max(int(first) - 1, 0), min(int(stop), self.bins.size))
 
+    def is_coarse_for(self, centres: Floats, fwhm: Floats) -> Mask:
+        """For each peak, whether its cells are too wide to show its shape. Both arguments are in bins."""
+        before = np.searchsorted(self.edges[1:-1], centres - fwhm)
+        after = np.searchsorted(self.edges[1:-1], centres + fwhm)
+        return np.maximum(self.bins[before], self.bins[after]) > np.maximum(0.6 * fwhm, 1.5)
+
     def near(self, positions: Floats, reaches: Floats) -> Mask:
         """The cells within reach of any of the positions, all in bins."""
         size = self.bins.size + 1

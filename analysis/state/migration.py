@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from tofstream.analysis.method.method import Method
-from tofstream.analysis.vocabulary.ions import WRITTEN_MZ_ERROR
+from tofstream.analysis.vocabulary.ions import WRITTEN_MZ_ERROR, Ion
 from tofstream.analysis.vocabulary.snapshot import Snapshot
 
 Fields = dict[str, Any]
@@ -21,9 +21,13 @@ def from_format_1(snapshot: Snapshot, method: Method) -> Snapshot:
     raw_sums = {name: decoder.decode(node) for name, node in tree.get("raw_sums", {}).items()}
     fingerprint = _fingerprint(tree["fingerprint"])
     is_of_particles = "classes" in old
-    places = _saved_places(fingerprint["fitted_ions"], method)
-    if places is not None:
-        _read_labels_as_today(decoder.records, fingerprint, places, method)
+    ions = _todays_ions(fingerprint["fitted_ions"], method)
+    if ions is not None:
+        _read_labels_as_today(decoder.records, fingerprint, ions)
+        if not is_of_particles and old["quantifier"]:
+            masses = fingerprint["unit_masses"]
+            kept = [*range(masses), *(masses + place for place in ions)]
+            old["quantifier"]["backgrounds"] = [signals[kept] for signals in old["quantifier"]["backgrounds"]]
     state = {
         "fingerprint": fingerprint,
         "position": tree.get("position"),
@@ -177,30 +181,32 @@ def _raw_sum(old: Fields) -> Fields:
     return old | {"first": old["first"] | {"aux": dict(old["first"]["aux"])}, "aux": dict(old["aux"])}
 
 
-def _saved_places(saved: list[list[Any]], method: Method) -> list[int] | None:
-    """Of each fitted ion among the saved labels and m/z. None if they are the same, or the user has changed them."""
-    if saved == [[ion.label, round(ion.mz, 4)] for ion in method.fitted]:
+def _todays_ions(saved: list[list[Any]], method: Method) -> dict[int, Ion] | None:
+    """The fitted ions, by their places among the saved labels and m/z; those that are new are left out.
+
+    None if each saved ion is there as it was, or the user has taken one away.
+    """
+    today = {(ion.label, round(ion.mz, 4)) for ion in method.fitted}
+    if all((label, mz) in today for label, mz in saved):
         return None
     calibrant_mz = {ion.mz for ion in method.calibrants}
-    places = []
+    ions = {}
     for ion in method.fitted:
         slack = WRITTEN_MZ_ERROR if ion.atoms or ion.mz in calibrant_mz else 0.0
         same = [k for k, (label, mz) in enumerate(saved) if label == ion.label and abs(mz - round(ion.mz, 4)) <= slack]
-        if not same:
-            return None
-        places.append(same[0])
-    twins = [mz for k, (_, mz) in enumerate(saved) if k not in places]
-    if places != sorted(places) or any(abs(method.table.mz - mz).min() > WRITTEN_MZ_ERROR for mz in twins):
+        if same:
+            ions[same[0]] = ion
+    twins = [mz for k, (_, mz) in enumerate(saved) if k not in ions]
+    if not all(any(abs(ion.mz - mz) <= WRITTEN_MZ_ERROR for ion in ions.values()) for mz in twins):
         return None
-    return places
+    return ions
 
 
-def _read_labels_as_today(
-    records: list[tuple[str, Fields]], fingerprint: Fields, places: list[int], method: Method
-) -> None:
+def _read_labels_as_today(records: list[tuple[str, Fields]], fingerprint: Fields, ions: dict[int, Ion]) -> None:
     """An early state may know a label such as `acetone 59.049` by its written m/z, and hold the calibrant that it
     stands for as a second ion. Today the label is that ion, at the exact m/z.
     """
+    places = list(ions)
     renumbered = {old: new for new, old in enumerate(places)}
     for kind, fields in records:
         if kind == "Tuning":
@@ -211,4 +217,4 @@ def _read_labels_as_today(
             fields["saturated_ions"] = [renumbered[ion] for ion in fields["saturated_ions"] if ion in renumbered]
         elif kind == "PeakModel":
             fields["own_shapes"] = []  # they are relative to the written m/z, and are learned again on restoring
-    fingerprint["fitted_ions"] = [(ion.label, round(ion.mz, 4)) for ion in method.fitted]
+    fingerprint["fitted_ions"] = [(ion.label, round(ion.mz, 4)) for ion in ions.values()]

@@ -7,6 +7,7 @@ from tofstream.analysis.pipeline import Analysis
 from tofstream.analysis.vocabulary.records import Position
 from tofstream.analysis.vocabulary.snapshot import Snapshot
 
+from .growth import carry_over
 from .migration import from_format_1
 from .schema import STATE_FORMAT_VERSION, Fingerprint, SavedState
 
@@ -26,14 +27,15 @@ def save_state(method: Method, analysis: Analyser, raw_sums: RawSums, position: 
 def restore_state(snapshot: Snapshot, method: Method, analysis: Analyser, raw_sums: RawSums) -> SavedState | None:
     """Into parts that have seen no spectrum. None, and no change, if the state is of other ions or intervals.
 
+    The method may have gained ions and species.
     A damaged state raises an error of any kind, and the parts are then of no use.
     """
     if snapshot.format_version > STATE_FORMAT_VERSION:
         raise ValueError("a newer tofstream wrote it")
     if snapshot.format_version == 1:
         snapshot = from_format_1(snapshot, method)
-    state = snapshot.read(SavedState)
-    if state.fingerprint != Fingerprint.of(method, analysis.layout):
+    state = carry_over(snapshot.read(SavedState), Fingerprint.of(method, analysis.layout))
+    if state is None:
         return None
     if isinstance(analysis, Analysis):
         assert state.analysis is not None

@@ -17,7 +17,7 @@ STATE_FORMAT_VERSION = 2
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """A state fits any method with the same fingerprint."""
+    """A state fits any method with the same fingerprint, and is carried over to one with more ions or species."""
 
     fitted_ions: list[tuple[str, float]]  # label and m/z
     calibrants: list[str]

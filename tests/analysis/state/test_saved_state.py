@@ -83,12 +83,15 @@ def test_a_state_that_knows_a_label_by_its_written_mass_is_carried_over(tmp_path
     def method_for(labels):
         return make_station({"species": {"interval": 120}, "ions": {"list": labels}}, "acsm").method
 
-    for changed in (labels[:3], [*labels, "NO2+"], [*labels[:3], "NO2+"], labels[::-1]):
+    for changed in (labels[:3], [*labels[:3], "NO2+"]):
         assert restored(snapshot, method_for(changed)) is None
+    grown = analyse(restored(snapshot, method_for(["NO2+", *labels[::-1]])), second).intervals[-1]
     method = method_for(labels)
     ours, theirs = analyse(restored(snapshot, method), second), analyse(make_analyser(method), first + second)
     assert ours.intervals[-1].sample_seconds > sum(row.duration for row in ours.rows if row.state == State.SAMPLE)
     assert ours.intervals[-1].ion_rate[0] == pytest.approx(theirs.intervals[-1].ion_rate[0], rel=0.02)
+    assert grown.ion_rate[-1] == pytest.approx(ours.intervals[-1].ion_rate[0], rel=0.002)
+    assert np.isnan(grown.ion_rate[0])  # the finished part lacks it
     assert ours.rows[0].ions.rate[2] == pytest.approx(theirs.rows[35].ions.rate[2], rel=0.01)
 
 
