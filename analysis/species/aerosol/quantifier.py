@@ -25,9 +25,9 @@ from .corrections import (
     micrograms_per_rate,
     predicted_ammonium,
 )
-from .markers import interference_variance, marker_weights
+from .markers import marker_weights
 from .quality import ActrisFlags, SavedActrisFlags
-from .routes import Routes, Weights, duty_cycle_correction
+from .routes import Routes, Weights, duty_cycle_correction, fitted_species
 from .signals import Signals
 
 MASS = "µg/m³"
@@ -108,7 +108,7 @@ class AerosolQuantifier:
         self._method = method
         self._settings = method.settings.aerosol
         self.routes = Routes(method)
-        markers = marker_weights(method)
+        markers = marker_weights(method, self.routes)
         self._marker_weights = np.array(list(markers.values())).reshape(len(markers), self.routes.signal_mz.size)
         rie = DEFAULT_RIE | self._settings.rie
         masses = {name: MASS if name in rie else f"{MASS} nitrate-equivalent" for name in (*PARTS, *markers)}
@@ -195,9 +195,10 @@ class AerosolQuantifier:
         routes = self.routes
         ion_mz = self._method.table.mz
         unit_masses = unit_mass_differences(difference, sample, background, ion_mz)
-        signals = Signals(unit_masses, ion_differences(difference, sample, background), sample, ion_mz)
-        blocks = self._published_blocks(result, difference)
-        published = routes.weights(blocks)
+        ions = ion_differences(difference, sample, background)
+        signals = routes.signals(unit_masses, ions, difference, sample, interval.means.guests.mz)
+        fitted = self._deciding_ions(result, signals, difference)
+        published = routes.weights(fitted)
         weights = np.vstack([published.totals, self._marker_weights])
         rie = self._rie + self._lacking(result, signals, weights)
 
@@ -211,12 +212,10 @@ class AerosolQuantifier:
         conversion = Conversion(signals, per_rate, *self._fill_collection(result, interval, signals, uncollected, rie))
 
         factor = per_rate.value / (rie * conversion.collection)
-        unlisted = np.append(np.zeros(len(PARTS)), interference_variance(self._marker_weights, difference, ion_mz))
         masses = conversion.masses(weights, rie)
-        masses += Uncertain.of(np.zeros(rie.size), model_variance=unlisted * factor**2).flagged(masses.flags)
         for k in range(rie.size):
             self.put(result, self.names[k], masses[k])
-        self._fill_routes(result, conversion, rie[: len(PARTS)], blocks, routes.possible(difference))
+        self._fill_routes(result, conversion, rie[: len(PARTS)], fitted, routes.possible(difference))
 
         chopped_air = np.zeros(routes.unit_masses)
         if chopped:
@@ -225,17 +224,16 @@ class AerosolQuantifier:
         self._fill_limits(result, weights * factor[:, None], sample, background, chopped_air)
         return Measured(difference, signals, published, conversion, rie)
 
-    def _published_blocks(self, result: Quantities, difference: Rates) -> frozenset[str]:
-        """The blocks of the table that fitted ions replace in the published values."""
+    def _deciding_ions(self, result: Quantities, signals: Signals, difference: Rates) -> frozenset[str]:
+        """The fitted ions that replace rows of the table in the published values."""
         if self._settings.route == "table":
             return frozenset()
         if self._settings.route == "fitted":
             return self.routes.possible(difference)
-        trusted = self.routes.trusted(difference)
-        set_aside = self.routes.separable(difference) - trusted
-        if set_aside:
-            result.notes.append(f"the table stands in for doubtful fits of {', '.join(sorted(set_aside))}")
-        return trusted
+        fitted, failed = self.routes.choose(signals, difference)
+        if failed:
+            result.notes.append(f"the table stands in for doubtful fits of {', '.join(failed)}")
+        return fitted
 
     def _fill_collection(
         self, result: Quantities, interval: Interval, signals: Signals, uncollected: Floats, rie: Floats
@@ -270,12 +268,11 @@ class AerosolQuantifier:
         possible: frozenset[str],
     ) -> None:
         """Which route each of the five species took, and what both routes give."""
-        # Organics are what the other species leave, except ammonium.
-        uses_fits = [species in published or (species == "Org" and bool(published - {"NH4"})) for species in PARTS]
-        result.extras["route"][: len(PARTS)] = np.where(uses_fits, Route.FITTED, Route.TABLE)
-        can_be_fitted = [species in possible or (species == "Org" and bool(possible)) for species in PARTS]
+        result.extras["route"][: len(PARTS)] = np.where(fitted_species(published), Route.FITTED, Route.TABLE)
         by_table = conversion.masses(self.routes.weights(frozenset()).totals, rie)
-        by_fits = conversion.masses(self.routes.weights(possible).totals, np.where(can_be_fitted, rie, np.nan))
+        by_fits = conversion.masses(
+            self.routes.weights(possible).totals, np.where(fitted_species(possible), rie, np.nan)
+        )
         for route, masses in (("table", by_table), ("fitted", by_fits)):
             result.extras[f"{route}_value"][: len(PARTS)] = masses.value
             result.extras[f"{route}_sigma"][: len(PARTS)] = masses.sigma
@@ -305,10 +302,11 @@ class AerosolQuantifier:
         result.extras["detection_limit_counting"][:count] = 3 * np.sqrt(
             blank.variance(weights, blank.counting_variance)
         )
-        self._backgrounds.append(blank.values)
+        measured = self.routes.measured_signals
+        self._backgrounds.append(blank.values[:measured])
         if len(self._backgrounds) >= _BACKGROUNDS_NEEDED:
             # Differences, so that a slow change is not taken for noise; two apart, since neighbours share a block.
-            series = np.array(self._backgrounds) @ weights.T
+            series = np.array(self._backgrounds) @ weights[:, :measured].T
             steps = series[2:] - series[:-2]
             result.extras["detection_limit_observed"][:count] = 3 * np.sqrt((steps**2).mean(axis=0) / 2)
 

@@ -14,41 +14,49 @@ from tofstream.analysis.method.expressions import Linear, Term, parse_expression
 from tofstream.analysis.method.fragmentation import PARTS, FragmentationTable
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.peaks.fitter import SMALLEST_SEPARATION
+from tofstream.analysis.species.uncertain import Uncertain
 from tofstream.analysis.vocabulary.records import Floats, IonFlag
-from tofstream.kernels.jit import Indices
+from tofstream.analysis.vocabulary.settings import MARKER_IONS
 from tofstream.kernels.judgement import USABLE_PRECISION
 
+from .guesses import GUESS_NAMES, GUESSED_MZ, guess_errors, with_guess_errors
+from .neighbours import UnlistedNeighbours
+from .signals import Signals
+
+# By species and fitted ion, the rows that the ion replaces. A species' first ion is its main one.
 _FITTED_ROWS = {
     "NO3": {
-        ("no3", 30): "I[NO+]",
-        ("no3", 46): "I[NO2+]",
-        ("org", 30): "S[30] - air[30] - NO3[30]",
-        ("org", 46): "S[46] - NO3[46]",
-        ("org", 47): "S[47] - NO3[47]",
+        "NO+": {("no3", 30): "I[NO+]", ("org", 30): "S[30] - air[30] - NO3[30]"},
+        "NO2+": {("no3", 46): "I[NO2+]", ("org", 46): "S[46] - NO3[46]", ("org", 47): "S[47] - NO3[47]"},
     },
     "SO4": {
-        ("so3", 48): "I[SO+] - H2SO4[48]",
-        ("so3", 64): "I[SO2+] - H2SO4[64]",
-        ("so3", 80): "0.25*I[SO3+]",
-        ("h2so4", 80): "0.75*I[SO3+]",
-        ("h2so4", 81): "I[HSO3+]",
-        ("h2so4", 98): "I[H2SO4+]",
-        ("org", 48): "S[48] - I[SO+] - NO3[48]",
-        ("org", 64): "S[64] - I[SO2+]",
-        ("org", 80): "S[80] - I[SO3+]",
-        ("org", 81): "S[81] - I[HSO3+]",
-        ("org", 98): "S[98] - I[H2SO4+]",
+        "SO2+": {("so3", 64): "I[SO2+] - H2SO4[64]", ("org", 64): "S[64] - I[SO2+]"},
+        "SO+": {("so3", 48): "I[SO+] - H2SO4[48]", ("org", 48): "S[48] - I[SO+] - NO3[48]"},
+        "SO3+": {("so3", 80): "0.25*I[SO3+]", ("h2so4", 80): "0.75*I[SO3+]", ("org", 80): "S[80] - I[SO3+]"},
+        "HSO3+": {("h2so4", 81): "I[HSO3+]", ("org", 81): "S[81] - I[HSO3+]"},
+        "H2SO4+": {("h2so4", 98): "I[H2SO4+]", ("org", 98): "S[98] - I[H2SO4+]"},
     },
-    "NH4": {("nh4", 16): "I[NH2+]", ("nh4", 17): "I[NH3+]"},
-    "Chl": {("chl", 35): "I[Cl+]", ("chl", 36): "I[HCl+]", ("org", 36): "S[36] - air[36] - Chl[36]"},
-    "K": {("k", 39): "I[K+]", ("org", 39): "S[39] - K[39]"},
-    "Ar": {("org", 40): "I[C3H4+]", ("air", 40): "S[40] - org[40]"},
+    "NH4": {
+        "NH3+": {("nh4", 17): "I[NH3+]"},
+        "NH2+": {("nh4", 16): "I[NH2+]"},
+    },
+    "Chl": {
+        "HCl+": {("chl", 36): "I[HCl+]", ("org", 36): "S[36] - air[36] - Chl[36]"},
+        "Cl+": {("chl", 35): "I[Cl+]"},
+    },
+    "K": {"K+": {("k", 39): "I[K+]", ("org", 39): "S[39] - K[39]"}},
+    "Ar": {"C3H4+": {("org", 40): "I[C3H4+]", ("air", 40): "S[40] - org[40]"}},
 }
-_ROWS = {block: {term: parse_expression(text) for term, text in rows.items()} for block, rows in _FITTED_ROWS.items()}
-BLOCK_IONS = {
-    block: sorted({str(key) for linear in rows.values() for name, key in linear if name == "i"})
-    for block, rows in _ROWS.items()
+_ROWS = {
+    ion: {term: parse_expression(text) for term, text in rows.items()}
+    for of_species in _FITTED_ROWS.values()
+    for ion, rows in of_species.items()
 }
+_SPECIES_OF = {ion: species for species, ions in _FITTED_ROWS.items() for ion in ions}
+# Their masses are ruled by water and argon, so the signal there says nothing of how much is organic.
+_AMONG_GASES = ("NH3+", "NH2+", "C3H4+")
+# A fit whose systematic error is a smaller share of it than this is kept, even if the table's were smaller still.
+_GOOD_ENOUGH = 0.03
 # Timonen 4.1: below this, ammonium's ions drown beside those of water.
 _AMMONIUM_RESOLVING_POWER = 1000.0
 _DUTY_CYCLE_MZ = 28.0
@@ -56,7 +64,7 @@ _DUTY_CYCLE_MZ = 28.0
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """Weights on the measured signals, nominal masses first and then ions. They include the duty cycle."""
+    """Weights on the Signals: nominal masses, ions, and errors of guesses. They include the duty cycle."""
 
     spectra: dict[str, Floats]  # (nominal mass, signal), for the five species and "air"
     totals: Floats  # (species, signal)
@@ -67,10 +75,17 @@ def duty_cycle_correction(mz: Floats) -> Floats:
     return np.sqrt(_DUTY_CYCLE_MZ / mz)
 
 
-class Routes:
-    """The weights of both routes. A block is the rows that one species' fitted ions replace.
+def fitted_species(fitted: frozenset[str]) -> list[bool]:
+    """For each of the five species, whether it goes by the fitted route if these ions replace the table's rows."""
+    # Organics are what the other species leave, except ammonium.
+    organics = any(_SPECIES_OF[ion] != "NH4" for ion in fitted)
+    return [organics if species == "Org" else next(iter(_FITTED_ROWS[species])) in fitted for species in PARTS]
 
-    `weights(blocks)` gives the Weights with those blocks fitted; with none, it is the table's route.
+
+class Routes:
+    """The weights of both routes, and the choice between them at each nominal mass.
+
+    `weights(fitted)` gives the Weights with those ions in place of the table's rows; with none, the table's route.
     """
 
     def __init__(self, method: Method) -> None:
@@ -81,28 +96,40 @@ class Routes:
         if pieber:
             row = self._table.rows.get(("org", 44), {})
             self._table = self._table.changed({("org", 44): _less_nitrate(row, pieber)})
+        self._table = with_guess_errors(self._table)
         self.unit_masses = method.settings.ions.unit_masses
-        self.signal_mz = np.concatenate([np.arange(1.0, self.unit_masses + 1), method.table.mz])
+        self.measured_signals = self.unit_masses + method.table.mz.size
+        self.signal_mz = np.concatenate([np.arange(1.0, self.unit_masses + 1), method.table.mz, GUESSED_MZ])
         self.weights = lru_cache(maxsize=8)(self._weights)
-        self._indices: dict[str, Indices] = {}
-        for block, ions in BLOCK_IONS.items():
-            indices = [method.index_of(ion) for ion in ions]
-            if None not in indices and self._suits_the_table(block):
-                self._indices[block] = np.array(indices)
+        self._index: dict[str, int] = {}
+        for species, ions in _FITTED_ROWS.items():
+            for ion in ions:
+                index = method.index_of(ion)
+                if index is not None and round(method.table.mz[index]) <= self.unit_masses and self._suits(species):
+                    self._index[ion] = index
+        markers = [ion for ions in MARKER_IONS.values() for ion in ions]
+        self._neighbours = UnlistedNeighbours(method, [ion for ion in (*_ROWS, *markers) if ion not in _AMONG_GASES])
 
-    def _suits_the_table(self, block: str) -> bool:
+    def _suits(self, species: str) -> bool:
         """A station's table may be built another way, or add fragments that these rows would count twice."""
-        replaced = [term for term in _ROWS[block] if term[0] != "org"]
-        return all(term in self._table.rows for term in replaced) and not self._changed(frozenset([block])).cycle()
+        ions = frozenset(_FITTED_ROWS[species])
+        replaced = [term for ion in ions for term in _ROWS[ion] if term[0] != "org"]
+        return all(term in self._table.rows for term in replaced) and not self._changed(ions).cycle()
 
-    def _changed(self, blocks: frozenset[str]) -> FragmentationTable:
-        return self._table.changed({term: linear for block in sorted(blocks) for term, linear in _ROWS[block].items()})
+    def _changed(self, fitted: frozenset[str]) -> FragmentationTable:
+        return self._table.changed({term: linear for ion in sorted(fitted) for term, linear in _ROWS[ion].items()})
 
-    def _weights(self, fitted_blocks: frozenset[str]) -> Weights:
-        table = self._changed(fitted_blocks)
+    def _place(self, name: str) -> int | None:
+        """Among the signals that follow the nominal masses."""
+        if name in GUESS_NAMES:
+            return self._method.table.mz.size + GUESS_NAMES.index(name)
+        return self._method.index_of(name)
+
+    def _weights(self, fitted: frozenset[str]) -> Weights:
+        table = self._changed(fitted)
         if table.cycle():
             table = self._table
-        matrices = table.matrices(self.unit_masses, self.signal_mz.size, self._method.index_of)
+        matrices = table.matrices(self.unit_masses, self.signal_mz.size, self._place)
         nothing = np.zeros((self.unit_masses, self.signal_mz.size))
         spectra = {
             species: sum((matrices.get(part, nothing) for part in parts), nothing)
@@ -111,31 +138,56 @@ class Routes:
         }
         return Weights(spectra, np.array([spectra[species].sum(axis=0) for species in PARTS]))
 
+    def signals(
+        self, unit_masses: Uncertain, ions: Uncertain, difference: Rates, sample: Rates, guest_mz: Floats
+    ) -> Signals:
+        """The differences at the nominal masses and of the ions, with the doubts that the organics cast on them."""
+        rates = np.nan_to_num(unit_masses.value)
+        by_table = self.weights(frozenset()).spectra["Org"][:, : self.unit_masses] @ rates
+        organics = float(by_table.sum())
+        # Masses beyond the last that is summed have no signal, and so no error.
+        beyond = (0, int(GUESSED_MZ.max()))
+        duty_cycle = duty_cycle_correction(GUESSED_MZ.astype(np.float64))
+        guessed = np.pad(by_table, beyond)[GUESSED_MZ - 1] / duty_cycle
+        guesses = guess_errors(organics / duty_cycle, guessed, np.pad(rates, beyond)[GUESSED_MZ - 1])
+        ions += self._neighbours.errors(difference, guest_mz, organics)
+        return Signals(unit_masses, ions, sample, self._method.table.mz, guesses)
+
     def possible(self, rates: Rates) -> frozenset[str]:
-        """The blocks whose ions are all listed and measured."""
-        return frozenset(block for block, index in self._indices.items() if np.isfinite(rates.ion[index]).all())
+        """The ions that could replace rows of the table, being listed and measured."""
+        return frozenset(ion for ion, index in self._index.items() if np.isfinite(rates.ion[index]))
 
-    def separable(self, rates: Rates) -> frozenset[str]:
-        """The blocks whose ions this instrument separates."""
-        return frozenset(block for block in self.possible(rates) if self._is_separable(block, rates))
+    def choose(self, signals: Signals, difference: Rates) -> tuple[frozenset[str], list[str]]:
+        """The ions whose fits decide, and the species that go by the table only because a fit has failed."""
+        fitted = set()
+        failed = set()
+        for ion in self.possible(difference):
+            index = self._index[ion]
+            if _SPECIES_OF[ion] == "NH4" and difference.ion_resolving_power[index] < _AMMONIUM_RESOLVING_POWER:
+                continue
+            is_separable = not difference.ion_separation[index] < SMALLEST_SEPARATION
+            is_poor = bool(difference.ion_flags[index] & IonFlag.POOR_FIT)
+            if not is_poor and not self._table_is_better(index, signals, is_separable):
+                fitted.add(ion)
+            elif is_separable and (is_poor or self._is_unusable(index, signals)):
+                failed.add(_SPECIES_OF[ion])
+        return frozenset(fitted), sorted(failed)
 
-    def trusted(self, difference: Rates) -> frozenset[str]:
-        """The separable blocks whose fits hold in this interval."""
-        return frozenset(block for block in self.separable(difference) if self._fits_hold(block, difference))
-
-    def _is_separable(self, block: str, rates: Rates) -> bool:
-        index = self._indices[block]
-        if block == "NH4" and rates.ion_resolving_power[index].min() < _AMMONIUM_RESOLVING_POWER:
+    def _table_is_better(self, index: int, signals: Signals, is_separable: bool) -> bool:
+        """Counting alone does not speak against a fit, since that error averages away and a guess's does not."""
+        mass = round(self._method.table.mz[index])
+        fit = signals[self.unit_masses + index]
+        of_guess = signals.model_variance[self.measured_signals :][mass == GUESSED_MZ].sum()
+        if fit.counting_variance + fit.model_variance <= signals.counting_variance[mass - 1] + of_guess:
             return False
-        return not rates.ion_separation[index].min() < SMALLEST_SEPARATION
+        return not is_separable or bool(
+            fit.model_variance > max(fit.counting_variance, (_GOOD_ENOUGH * fit.value) ** 2)
+        )
 
-    def _fits_hold(self, block: str, rates: Rates) -> bool:
-        index = self._indices[block]
-        if (rates.ion_flags[index] & IonFlag.POOR_FIT).any():
-            return False
-        nominal = np.round(self._method.table.mz[index]).astype(np.int64) - 1
-        signal = np.abs(rates.unit_mass[nominal]).sum() + 4 * np.sqrt(rates.ion_counting_variance[index].sum())
-        return bool(np.sqrt(rates.ion_model_variance[index].sum()) < USABLE_PRECISION * signal)
+    def _is_unusable(self, index: int, signals: Signals) -> bool:
+        fit = signals[self.unit_masses + index]
+        at_its_mass = abs(signals.values[round(self._method.table.mz[index]) - 1])
+        return bool(np.sqrt(fit.model_variance) > USABLE_PRECISION * (at_its_mass + 4 * np.sqrt(fit.counting_variance)))
 
 
 def _less_nitrate(row: Linear, share: float) -> Linear:

@@ -9,30 +9,41 @@ from tofstream.analysis.intervals.means import Rates
 from tofstream.analysis.species.uncertain import DESCRIPTIVE, Uncertain
 from tofstream.analysis.vocabulary.records import Floats
 
+from .guesses import GUESSED_MZ
+
 # A signal that is missing spoils a sum only if it weighs this much there.
 _IMPORTANT_WEIGHT = 0.05
+_NO_GUESSES = Uncertain.of(np.zeros(GUESSED_MZ.size))
 
 
 class Signals:
-    """Nominal masses first, then the fitted ions. `gross` is what was counted, before any background came off.
+    """Nominal masses, then the fitted ions, then the errors of the table's guesses, which are zero unless given.
+
+    `gross` is what was counted, before any background came off.
 
     Species share signals, so their errors are not independent. Each result is therefore taken straight from the
     signals, by its slope against each: what is in both halves of a ratio then cancels, and so does its flag.
     """
 
-    def __init__(self, unit_masses: Uncertain, ions: Uncertain, gross: Rates, ion_mz: Floats) -> None:
-        signals = Uncertain.joined(unit_masses, ions).excused(DESCRIPTIVE)
+    def __init__(
+        self, unit_masses: Uncertain, ions: Uncertain, gross: Rates, ion_mz: Floats, guesses: Uncertain = _NO_GUESSES
+    ) -> None:
+        signals = Uncertain.joined(unit_masses, ions, guesses).excused(DESCRIPTIVE)
         self.missing = ~np.isfinite(signals.value + signals.sigma)
         self._signals = signals.zero_where(self.missing)
         self.values = self._signals.value
         self.counting_variance = self._signals.counting_variance
+        self.model_variance = self._signals.model_variance
         count = gross.unit_mass.size
-        self._unit_masses = count
+        self._ions = slice(count, count + ion_mz.size)
         # An ion's counts are part of its nominal mass's, so the two vary together.
         self._nominal = np.minimum(np.round(ion_mz).astype(np.int64), count) - 1
         whole = np.nan_to_num(gross.unit_mass[self._nominal])
         share = np.clip(np.nan_to_num(gross.ion) / np.maximum(whole, 1e-30), 0.0, 1.0)
         self._share = np.where(np.round(ion_mz) <= count, share, 0.0)
+
+    def __getitem__(self, index: int) -> Uncertain:
+        return self._signals[index]
 
     def weighted(self, weights: Floats) -> Uncertain:
         """One sum for each row of `weights`."""
@@ -59,9 +70,9 @@ class Signals:
 
     def variance(self, weights: Floats, counting_variance: Floats) -> Floats:
         """Of each row's weighted sum, if the signals have this counting variance."""
-        of_ion = counting_variance[self._unit_masses :]
+        of_ion = counting_variance[self._ions]
         covariance = np.minimum(self._share * counting_variance[self._nominal], of_ion)
-        mixed = (weights[..., self._nominal] * weights[..., self._unit_masses :]) @ covariance
+        mixed = (weights[..., self._nominal] * weights[..., self._ions]) @ covariance
         variance: Floats = np.maximum(weights**2 @ counting_variance + 2 * mixed, 0.0)
         return variance
 
