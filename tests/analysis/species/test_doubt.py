@@ -277,7 +277,8 @@ def test_derived_errors_agree_with_monte_carlo_although_they_share_signals(parti
     scatter = dict(zip(stage.layout.species, np.std([draw.value for draw in draws], axis=0), strict=True))
     published = particles.published(**settings)
     for name in (*TRUTH, "CE", "f43", "f44", "O:C", "H:C", "OSc", "OOA", "NH4_predicted", "ion_balance"):
-        assert published.of(name, "sigma") == pytest.approx(scatter[name], rel=0.12), name
+        counting = np.sqrt(published.of(name, "sigma") ** 2 - published.of(name, "systematic_sigma") ** 2)
+        assert counting == pytest.approx(scatter[name], rel=0.12), name
 
 
 @pytest.mark.parametrize(
