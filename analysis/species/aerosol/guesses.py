@@ -49,9 +49,16 @@ def with_guess_errors(table: FragmentationTable) -> FragmentationTable:
     return FragmentationTable(rows)
 
 
-def guess_errors(all_organics: Floats, guessed: Floats, measured: Floats) -> Uncertain:
-    """In ions/s at each of GUESSED_MZ, as are the arguments: all organics, the table's part of them, and the signal."""
+def guess_errors(all_organics: Floats, guessed: Floats, measured: Floats, by_fits: Uncertain) -> Uncertain:
+    """Zero at each of GUESSED_MZ, with the variance of the guess there.
+
+    The arguments are in ions/s at those masses too: all organics, the table's guess, the whole signal, and the
+    organics that the fits leave.
+    """
     # The organics at a mass lie between nothing and its whole signal.
     largest = np.maximum(np.abs(guessed), np.abs(measured - guessed))
-    sigma = np.minimum(np.array(list(SPREAD.values())) * np.maximum(all_organics, 0.0), largest)
+    usual = np.array(list(SPREAD.values())) * np.maximum(all_organics, 0.0)
+    # Even a fit that is too imprecise to decide shows up an aerosol that is unlike the usual ones.
+    shown = (by_fits.value - guessed) ** 2 - by_fits.sigma**2
+    sigma = np.minimum(np.sqrt(np.maximum(usual**2, shown)), largest)
     return Uncertain.of(np.zeros(sigma.size), model_variance=sigma**2).flagged(IonFlag.UNRESOLVED)

@@ -17,7 +17,6 @@ from tofstream.analysis.peaks.fitter import SMALLEST_SEPARATION
 from tofstream.analysis.species.uncertain import Uncertain
 from tofstream.analysis.vocabulary.records import Floats, IonFlag
 from tofstream.analysis.vocabulary.settings import MARKER_IONS
-from tofstream.kernels.judgement import USABLE_PRECISION
 
 from .guesses import GUESS_NAMES, GUESSED_MZ, guess_errors, with_guess_errors
 from .neighbours import UnlistedNeighbours
@@ -55,6 +54,8 @@ _ROWS = {
 _SPECIES_OF = {ion: species for species, ions in _FITTED_ROWS.items() for ion in ions}
 # Their masses are ruled by water and argon, so the signal there says nothing of how much is organic.
 _AMONG_GASES = ("NH3+", "NH2+", "C3H4+")
+# Each is a few percent of sulphate and often lies under stronger organics, so the table's taking over is no news.
+_MINOR_IONS = ("SO3+", "HSO3+", "H2SO4+")
 # A fit whose systematic error is a smaller share of it than this is kept, even if the table's were smaller still.
 _GOOD_ENOUGH = 0.03
 # Timonen 4.1: below this, ammonium's ions drown beside those of water.
@@ -142,23 +143,26 @@ class Routes:
         self, unit_masses: Uncertain, ions: Uncertain, difference: Rates, sample: Rates, guest_mz: Floats
     ) -> Signals:
         """The differences at the nominal masses and of the ions, with the doubts that the organics cast on them."""
+        ion_mz = self._method.table.mz
         rates = np.nan_to_num(unit_masses.value)
         by_table = self.weights(frozenset()).spectra["Org"][:, : self.unit_masses] @ rates
         organics = float(by_table.sum())
-        # Masses beyond the last that is summed have no signal, and so no error.
-        beyond = (0, int(GUESSED_MZ.max()))
-        duty_cycle = duty_cycle_correction(GUESSED_MZ.astype(np.float64))
-        guessed = np.pad(by_table, beyond)[GUESSED_MZ - 1] / duty_cycle
-        guesses = guess_errors(organics / duty_cycle, guessed, np.pad(rates, beyond)[GUESSED_MZ - 1])
         ions += self._neighbours.errors(difference, guest_mz, organics)
-        return Signals(unit_masses, ions, sample, self._method.table.mz, guesses)
+
+        # No row rests on a guess beyond the last nominal mass, so any row may stand in for it.
+        rows = np.minimum(GUESSED_MZ, self.unit_masses) - 1
+        duty_cycle = duty_cycle_correction(rows + 1.0)
+        left_by_fits = self.weights(self.possible(difference)).spectra["Org"][rows] / duty_cycle[:, None]
+        by_fits = Signals(unit_masses, ions, sample, ion_mz).weighted(left_by_fits)
+        guesses = guess_errors(organics / duty_cycle, by_table[rows] / duty_cycle, rates[rows], by_fits)
+        return Signals(unit_masses, ions, sample, ion_mz, guesses)
 
     def possible(self, rates: Rates) -> frozenset[str]:
         """The ions that could replace rows of the table, being listed and measured."""
         return frozenset(ion for ion, index in self._index.items() if np.isfinite(rates.ion[index]))
 
     def choose(self, signals: Signals, difference: Rates) -> tuple[frozenset[str], list[str]]:
-        """The ions whose fits decide, and the species that go by the table only because a fit has failed."""
+        """The ions whose fits decide, and the species for which the table stands in although the peaks lie apart."""
         fitted = set()
         failed = set()
         for ion in self.possible(difference):
@@ -169,7 +173,7 @@ class Routes:
             is_poor = bool(difference.ion_flags[index] & IonFlag.POOR_FIT)
             if not is_poor and not self._table_is_better(index, signals, is_separable):
                 fitted.add(ion)
-            elif is_separable and (is_poor or self._is_unusable(index, signals)):
+            elif is_separable and ion not in _MINOR_IONS:
                 failed.add(_SPECIES_OF[ion])
         return frozenset(fitted), sorted(failed)
 
@@ -183,11 +187,6 @@ class Routes:
         return not is_separable or bool(
             fit.model_variance > max(fit.counting_variance, (_GOOD_ENOUGH * fit.value) ** 2)
         )
-
-    def _is_unusable(self, index: int, signals: Signals) -> bool:
-        fit = signals[self.unit_masses + index]
-        at_its_mass = abs(signals.values[round(self._method.table.mz[index]) - 1])
-        return bool(np.sqrt(fit.model_variance) > USABLE_PRECISION * (at_its_mass + 4 * np.sqrt(fit.counting_variance)))
 
 
 def _less_nitrate(row: Linear, share: float) -> Linear:
