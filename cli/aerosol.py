@@ -1,4 +1,4 @@
-"""`calibrate ie` and `calibrate size`."""
+"""`calibrate ie`, `calibrate air` and `calibrate size`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -25,6 +25,15 @@ def _report(text: str, figure: "Figure", plot: Path) -> None:
     console.print(f"Wrote {plot}\n{text}")
 
 
+def _time(option: str, text: str) -> float:
+    from tofstream.sources.times import parse_time
+
+    try:
+        return parse_time(text)
+    except ValueError as error:
+        raise UserError(f"{option} is {text!r}; {error}") from None
+
+
 @calibrate.command()
 def ie(
     directory: Annotated[Path, typer.Argument(help="The archive that holds the calibration.", show_default=False)],
@@ -40,6 +49,26 @@ def ie(
 
     archive = Archive(directory)
     text, figure = calibrate_ie(archive, cpc, station_for(config, archive))
+    _report(text, figure, plot)
+
+
+@calibrate.command()
+def air(
+    directory: Annotated[Path, typer.Argument(help="The archive that holds the filtered period.", show_default=False)],
+    start: Annotated[str, typer.Option(help="Its start, such as '2026-03-14 09:30', in UTC.", show_default=False)],
+    end: Annotated[str, typer.Option(help="Its end.", show_default=False)],
+    config: Config = None,
+    plot: Plot = Path("air-calibration.png"),
+) -> None:
+    """The ratios of an AMS's air ions, from a period with a particle filter on the inlet."""
+    from tofstream.reports.calibrate import station_for
+    from tofstream.reports.calibrate_air import calibrate_air
+    from tofstream.sinks.archive.reader import Archive
+
+    start_time = _time("--start", start)
+    end_time = _time("--end", end)
+    archive = Archive(directory)
+    text, figure = calibrate_air(archive, start_time, end_time, station_for(config, archive))
     _report(text, figure, plot)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from tofstream.analysis.species.aerosol.air import with_station_air
 from tofstream.analysis.species.aerosol.corrections import NITRATE_MOLECULES_PER_PICOGRAM, air_is_chopped
 from tofstream.analysis.species.aerosol.efficiency_calibration import (
     EFFECTIVE_DENSITY,
@@ -26,7 +27,7 @@ from tofstream.station.station import Station, load_station, make_station
 
 from .calibration_figures import efficiency_figure, size_figure
 
-_UNUSABLE = Flag.NO_CALIBRATION | Flag.BAD_SAMPLES | Flag.SATURATED | Flag.UNITS_UNKNOWN
+UNUSABLE = Flag.NO_CALIBRATION | Flag.BAD_SAMPLES | Flag.SATURATED | Flag.UNITS_UNKNOWN
 _NITRATE = 1  # among the species of a size distribution
 _BACKGROUND_REACH_SECONDS = 1800.0
 _STEP_ALIASES = {"stop": "end", "start time": "start", "end time": "end", "dmob": "diameter", "size": "diameter"}
@@ -68,7 +69,7 @@ def _mean_spectrum(archive: Archive, start: float, end: float, states: tuple[Sta
     rows = archive.rows("", ["state", "flags", "unit_mass_rate"], start, end)
     if not rows:
         return None
-    usable = np.isin(rows["state"], states) & ((rows["flags"] & int(_UNUSABLE)) == 0)
+    usable = np.isin(rows["state"], states) & ((rows["flags"] & int(UNUSABLE)) == 0)
     if not usable.any():
         return None
     return np.asarray(np.average(rows["unit_mass_rate"][usable], axis=0, weights=rows["duration"][usable]), np.float64)
@@ -149,7 +150,7 @@ def calibrate_ie(archive: Archive, table: Path, station: Station) -> tuple[str, 
     aerosol = station.settings.aerosol
     flow = _during_steps(archive, rows, aerosol.flow_trace, aerosol.flow)
     pressure = _during_steps(archive, rows, aerosol.pressure_trace, aerosol.reference_pressure)
-    result = calibrate_efficiency(steps, Routes(station.method).weights(frozenset()), flow)
+    result = calibrate_efficiency(steps, Routes(with_station_air(station.method)).weights(frozenset()), flow)
     efficiency = result.ions_per_picogram
     per_molecule = efficiency / NITRATE_MOLECULES_PER_PICOGRAM
     rie = aerosol.rie | {"NO3": result.nitrate_rie, "NH4": result.ammonium_rie}
@@ -158,6 +159,7 @@ def calibrate_ie(archive: Archive, table: Path, station: Station) -> tuple[str, 
         f"  which is {per_molecule:.4g} ions per molecule",
         f"  uncertain by {result.total_error:.0%}, of which {result.statistical_error:.2%} is the steps' scatter",
         f"Ammonium RIE: {result.ammonium_rie:.2f} ± {result.ammonium_rie_sigma:.2f}",
+        f"NO2+ over NO+: {result.nitrate_ratio:.4g} ± {result.nitrate_ratio_sigma:.2g}",
         f"Doubly charged share of the signal: {', '.join(f'{step.doubly_charged_share:.2f}' for step in steps)}",
         *dict.fromkeys(notes),
         "\nFor the station file:\n\n[aerosol]",
@@ -167,6 +169,10 @@ def calibrate_ie(archive: Archive, table: Path, station: Station) -> tuple[str, 
         lines.append(f"reference_pressure = {pressure:.5g}")
     rie_table = ", ".join(f"{name} = {value:.3f}" for name, value in rie.items())
     lines.append(f"rie = {{ {rie_table} }}")
+    ratio_line = f"ammonium_nitrate_ratio = {result.nitrate_ratio:.4g}"
+    if aerosol.vaporiser == "capture" and not aerosol.organic_nitrate_ratio:
+        ratio_line = f"# {ratio_line}  # to split nitrate, give organic_nitrate_ratio too"
+    lines.append(ratio_line)
     return "\n".join(lines), efficiency_figure(result)
 
 

@@ -1,15 +1,21 @@
 """The fits of the operator's calibrations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tofstream.analysis.species.aerosol.air_calibration import PARENTS, AirCalibration, Ratio
 from tofstream.analysis.species.aerosol.efficiency_calibration import Efficiency
 from tofstream.analysis.species.aerosol.size import velocity
 from tofstream.analysis.species.aerosol.size_calibration import SizeFit
+from tofstream.analysis.vocabulary.records import Floats
 
 from .figures import label_axes, new_figure
+
+_AIR_IONS = {15: "¹⁵N⁺", 16: "O⁺", 29: "¹⁵NN⁺", 40: "Ar⁺", 44: "CO₂⁺"}
+_MOST_POINTS = 40
 
 
 def efficiency_figure(result: Efficiency) -> Figure:
@@ -37,3 +43,28 @@ def size_figure(fits: Sequence[SizeFit]) -> Figure:
         axes.plot(fit.diameter_nm, fit.metres_per_second, "o", color=line.get_color())
     axes.legend(fontsize=9)
     return figure
+
+
+def air_figure(result: AirCalibration, minutes: Floats, in_use: Mapping[int, float]) -> Figure:
+    """Each ratio through the filtered period. `minutes` are those of the open spectra."""
+    figure = new_figure(11, 6)
+    *panels, last = figure.subplots(2, 3, sharex=True).ravel()
+    for axes, (mz, ratio) in zip(panels, result.ratios.items(), strict=True):
+        label_axes(axes, _AIR_IONS[mz], "minutes", f"m/z {mz} over {PARENTS[mz]}")
+        _draw_ratio(axes, minutes, ratio)
+        if mz in in_use:
+            axes.axhline(in_use[mz], color="tab:red", linestyle="--", label="in use")
+    label_axes(last, "Particles, which should be absent", "minutes", "their strongest peaks over m/z 28")
+    _draw_ratio(last, minutes, result.particles)
+    last.axhline(0, color="grey", linewidth=0.8)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, fontsize=9)
+    return figure
+
+
+def _draw_ratio(axes: Axes, minutes: Floats, ratio: Ratio) -> None:
+    groups = np.array_split(np.arange(minutes.size), min(minutes.size, _MOST_POINTS))
+    times = [minutes[group].mean() for group in groups]
+    axes.plot(times, [ratio.series[group].mean() for group in groups], ".", color="black", label="open spectra")
+    axes.axhspan(ratio.value - ratio.sigma, ratio.value + ratio.sigma, alpha=0.2)
+    axes.axhline(ratio.value, label="measured, with its error")
+    axes.ticklabel_format(axis="y", useOffset=False)

@@ -59,9 +59,16 @@ _AEROSOL = """
 # Results are flagged as uncalibrated until this is set.
 # ionisation_efficiency = 200        # nitrate ions per picogram
 flow = 1.4                           # cm3/s
-collection_efficiency = 0.5          # or "composition"
+# vaporiser = "capture"              # or "standard", the default
+# collection_efficiency = 0.5        # or "composition"; the default is 1 for a capture vaporiser
 # airbeam_reference = 1e5            # ions/s at m/z 28 during that calibration; corrects for an ageing detector
 # rie = { Org = 1.4, NO3 = 1.1, SO4 = 1.2, NH4 = 4.0, Chl = 1.3 }
+# ammonium_nitrate_ratio = 0.6       # NO2+ over NO+, from `calibrate ie`; splits nitrate into organic and inorganic
+"""
+
+_AIR = """\
+# `tofstream calibrate air` prints air_ratios from a filtered period. Until then the organics' error is wider.
+# co2_trace = "co2"                  # ppm
 """
 
 _STATE = """
@@ -106,7 +113,12 @@ def station_template(profile: str) -> str:
     calibration = ""
     if calibrants:
         calibration = _CALIBRATION.format(textwrap.indent(textwrap.fill(calibrants, 100), "    "))
-    sections = {"aerosol": _AEROSOL + _STATE, "ams": _AEROSOL + _STATE, "ptr": _PTR + _STATE, "particles": _PARTICLES}
+    sections = {
+        "aerosol": _AEROSOL + _STATE,
+        "ams": _AEROSOL + _AIR + _STATE,
+        "ptr": _PTR + _STATE,
+        "particles": _PARTICLES,
+    }
     return _COMMON.format(
         profile=profile,
         calibration=calibration,

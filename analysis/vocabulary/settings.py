@@ -172,6 +172,21 @@ BySpecies = Annotated[dict[str, Positive], AfterValidator(_known_species)]
 Limits = Annotated[tuple[float, float], AfterValidator(_rising)]
 
 
+class AirRatios(Section):
+    """As `calibrate air` prints them: m/z 15 and 16 over 14, and the others over 28, corrected for the duty cycle."""
+
+    mz15: Annotated[float, Field(ge=0, lt=0.1)]
+    mz16: Annotated[float, Field(ge=0, lt=10)]
+    mz29: Annotated[float, Field(gt=0, lt=0.5)]
+    mz40: Annotated[float, Field(gt=0, lt=1)]
+    mz44: Annotated[float, Field(ge=0, lt=0.1)]
+    co2: Annotated[float, Field(ge=100, le=10_000)] | None = None  # ppm, while they were measured
+
+    @property
+    def by_mz(self) -> dict[int, float]:
+        return {15: self.mz15, 16: self.mz16, 29: self.mz29, 40: self.mz40, 44: self.mz44}
+
+
 class AerosolSettings(Section):
     """`[aerosol]`: from ions/s to mass concentrations."""
 
@@ -187,6 +202,40 @@ class AerosolSettings(Section):
     flow_trace: str | None = None
     pressure_trace: str | None = None
     humidity_trace: str | None = None
+    air_ratios: AirRatios | None = None
+    co2_trace: str | None = None
+    vaporiser: Literal["standard", "capture"] = "standard"
+    ammonium_nitrate_ratio: Annotated[float, Field(gt=0, le=5)] | None = None  # NO2+ over NO+
+    organic_nitrate_ratio: Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _capture_collects_all(cls, given: object) -> object:
+        if isinstance(given, dict) and given.get("vaporiser") == "capture":
+            return {"collection_efficiency": 1.0} | given
+        return given
+
+    @model_validator(mode="after")
+    def _air_has_one_source(self) -> Self:
+        if self.fragmentation_table and (self.air_ratios or self.co2_trace):
+            raise ValueError("air_ratios and co2_trace adjust our fragmentation table; with your own, leave them out")
+        return self
+
+    @model_validator(mode="after")
+    def _suits_the_vaporiser(self) -> Self:
+        if self.vaporiser == "standard":
+            return self
+        if self.collection_efficiency == "composition":
+            raise ValueError('collection_efficiency = "composition" is for the standard vaporiser; leave it out')
+        if self.ammonium_nitrate_ratio and not self.organic_nitrate_ratio:
+            raise ValueError("the usual organic_nitrate_ratio is for the standard vaporiser; give your own")
+        return self
+
+    @model_validator(mode="after")
+    def _organic_nitrate_is_lower(self) -> Self:
+        if self.organic_nitrate_ratio and not self.organic_nitrate_ratio < (self.ammonium_nitrate_ratio or 0.0):
+            raise ValueError("organic_nitrate_ratio needs an ammonium_nitrate_ratio that is higher")
+        return self
 
 
 class QualitySettings(Section):

@@ -57,6 +57,7 @@ def test_the_ionisation_efficiency_is_recovered_in_spite_of_doubly_charged_parti
         aerosol = station_lines(done, "aerosol")
         assert float(re.search(r"(\S+) ions per molecule", done.stdout)[1]) == pytest.approx(1.05e-6, rel=0.02)
         assert aerosol.rie == pytest.approx({"NO3": 1.05, "NH4": 3.5}, rel=0.02)
+        assert aerosol.ammonium_nitrate_ratio == pytest.approx(0.372 / 0.58, rel=0.02)
         assert (aerosol.flow, aerosol.reference_pressure) == (1.4, 1010)
         assert aerosol.airbeam_reference == pytest.approx(2e6, rel=0.01)
     assert (tmp_path / "ie-calibration.png").read_bytes().startswith(b"\x89PNG")

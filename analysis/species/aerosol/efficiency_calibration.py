@@ -48,6 +48,8 @@ class Efficiency:
     nitrate_rie: float
     ammonium_rie: float
     ammonium_rie_sigma: float
+    nitrate_ratio: float  # NO2+ over NO+, corrected for the duty cycle
+    nitrate_ratio_sigma: float
     airbeam: float
     nitrate_picograms_per_second: Floats
     nitrate_ions_per_second: Floats
@@ -85,6 +87,9 @@ def calibrate_efficiency(steps: Sequence[Step], table: Weights, flow_cm3_per_sec
     efficiency, sigma = _slope(salt * 62 / 80, main_ions)
     _, nitrate, _, ammonium, _ = table.totals[:, : signals.shape[1]] @ signals.T
     ammonium_rie, ammonium_sigma = _slope(main_ions * 18 / 62, ammonium)
+    no, no2 = table.spectra["NO3"][[29, 45], : signals.shape[1]] @ signals.T
+    # Blank steps add noise, and no freedom.
+    nitrate_ratio, nitrate_ratio_sigma = _slope(no[salt > 0], no2[salt > 0])
     budget = [*_SYSTEMATIC]
     if any(step.doubly_charged_share for step in steps):
         budget.append(_DOUBLY_CHARGED_SYSTEMATIC)
@@ -96,6 +101,8 @@ def calibrate_efficiency(steps: Sequence[Step], table: Weights, flow_cm3_per_sec
         nitrate_rie=_slope(main_ions, nitrate)[0],
         ammonium_rie=ammonium_rie,
         ammonium_rie_sigma=ammonium_sigma,
+        nitrate_ratio=nitrate_ratio,
+        nitrate_ratio_sigma=nitrate_ratio_sigma,
         airbeam=airbeam,
         nitrate_picograms_per_second=salt * 62 / 80,
         nitrate_ions_per_second=main_ions,

@@ -20,12 +20,20 @@ OOA_PER_C44 = 6.6
 # Timonen's range, less the masses that nitrate, sulphate and potassium share.
 _EXCESS_MZ = np.setdiff1d(np.arange(41, 101), [46, 48, 50, 64, 65, 66, 80, 81, 82, 98])
 _LARGEST_EXCESS_TH = 0.2
+# H:C from f43 was fitted to oxygenated aerosol. The lower limits are unverified; the upper is the parabola's top.
+_LOWEST_F44 = 0.05
+_F43_RANGE = (0.04, 0.19)
 
 
 def ratios_from_fractions(organics: Floats) -> Floats:
     """O:C and H:C by the parameterisations of Canagaratna et al. 2015, from organics at m/z 43, at 44, and in all."""
     f43, f44 = organics[:2] / organics[2]
     return np.array([0.079 + 4.31 * f44, 1.12 + 6.74 * f43 - 17.77 * f43**2])
+
+
+def f43_gives_hydrogen(f43: float, f44: float) -> bool:
+    """Whether the aerosol is of the kind for which the H:C of `ratios_from_fractions` holds."""
+    return f44 >= _LOWEST_F44 and _F43_RANGE[0] <= f43 <= _F43_RANGE[1]
 
 
 def mean_mass_excess(signals: Signals, difference: Rates) -> Uncertain:
