@@ -89,9 +89,9 @@ def _on_linearity(result: AirCalibration) -> list[str]:
 
 def _on_precision(result: AirCalibration, seconds: float) -> list[str]:
     """The analysis takes a station's ratios to be as good as CALIBRATED_ERRORS."""
-    excess = max(
-        ratio.sigma / (CALIBRATED_ERRORS[mz] * ratio.value) for mz, ratio in result.ratios.items() if ratio.value > 0
-    )
+    # A carrier gas may lack argon or CO2, and no period would then be long enough.
+    present = {mz: ratio for mz, ratio in result.ratios.items() if ratio.value > 4 * ratio.sigma}
+    excess = max((ratio.sigma / (CALIBRATED_ERRORS[mz] * ratio.value) for mz, ratio in present.items()), default=0.0)
     if excess <= 1:
         return []
     return [

@@ -54,7 +54,7 @@ def air_figure(result: AirCalibration, minutes: Floats, in_use: Mapping[int, flo
         _draw_ratio(axes, minutes, ratio)
         if mz in in_use:
             axes.axhline(in_use[mz], color="tab:red", linestyle="--", label="in use")
-    label_axes(last, "Particles, which should be absent", "minutes", "their strongest peaks over m/z 28")
+    label_axes(last, "Particles, which should be absent", "minutes", "main peaks over m/z 28")
     _draw_ratio(last, minutes, result.particles)
     last.axhline(0, color="grey", linewidth=0.8)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, fontsize=9)

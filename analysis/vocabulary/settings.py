@@ -178,7 +178,7 @@ class AirRatios(Section):
     mz15: Annotated[float, Field(ge=0, lt=0.1)]
     mz16: Annotated[float, Field(ge=0, lt=10)]
     mz29: Annotated[float, Field(gt=0, lt=0.5)]
-    mz40: Annotated[float, Field(gt=0, lt=1)]
+    mz40: Annotated[float, Field(ge=0, lt=1)]
     mz44: Annotated[float, Field(ge=0, lt=0.1)]
     co2: Annotated[float, Field(ge=100, le=10_000)] | None = None  # ppm, while they were measured
 

@@ -26,10 +26,10 @@ def ratios_in(text):
     "site", [Site(1e6, 440), Site(2e5, 370, threshold=Threshold(0.2))], ids=["today's CO2", "threshold"]
 )
 def test_the_organics_of_clean_air_are_right_after_it(tmp_path, site):
-    record(tmp_path, "ams", site.instrument(FILTERED), 30, species={"interval": 600})
-    text, _ = calibrate_air(Archive(tmp_path), START, START + 600, AMS)
+    record(tmp_path, "ams", site.instrument(FILTERED), 20, species={"interval": 400})
+    text, _ = calibrate_air(Archive(tmp_path), START, START + 400, AMS)
     assert ("not linear" in text) == (site.threshold is not None)
-    run = site.run(seed=1, spectra=6, air_ratios=ratios_in(text))
+    run = site.run(seed=1, air_ratios=ratios_in(text))
     value, _, flagged = last(run)
     assert value[0] == pytest.approx(0.8, rel=0.1) and not flagged.any() and "m/z 28" not in run.intervals[-1].note
 

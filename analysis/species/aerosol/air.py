@@ -140,10 +140,11 @@ class ChoppedAir:
         organics = float(self._organics @ np.nan_to_num(unit_masses.value))
         readings = []
         sigmas = []
-        for mz in sorted(_ORGANIC_SHARES.keys() & self._ratios.keys()):
-            share, share_sigma = _ORGANIC_SHARES[mz]
+        for mz, (share, share_sigma) in _ORGANIC_SHARES.items():
+            expected = self._ratios.get(mz, 0.0) * unit_masses.value[28 - 1]
+            if not expected > 0:
+                continue
             duty_cycle = duty_cycle_correction(np.array(mz))
-            expected = self._ratios[mz] * unit_masses.value[28 - 1]
             reading = (duty_cycle * unit_masses.value[mz - 1] - share * organics) / expected
             counting = duty_cycle * np.sqrt(unit_masses.counting_variance[mz - 1])
             sigma = np.hypot(share_sigma * organics, counting) / expected

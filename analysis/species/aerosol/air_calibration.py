@@ -13,11 +13,12 @@ from .routes import duty_cycle_correction
 
 # Each ratio's m/z, and the m/z that it is taken against.
 PARENTS = dict(sorted(({mz: parent for mz, (_, parent) in AIR_ROWS.items()} | {40: 28}).items()))
-# The strongest peaks of organics, nitrate and sulphate that have no air under them.
+# The strongest peaks of organics, nitrate and sulphate that have next to no air under them.
 PARTICLE_MZ = np.array([43, 46, 48, 55, 57, 64])
 # The isotope peaks of the air's ions: the parent's m/z, and the natural ratio as the default table has it.
 ISOTOPES = {29: (28, 0.00736), 34: (32, 0.00402), 36: (40, 0.00338)}
 _WATER_AT_16 = 0.04  # of m/z 18, as in the table
+_CO2_AT_46 = 0.004  # of m/z 44, from oxygen-18
 _FEWEST_SPECTRA = 5
 # The particles' peaks over m/z 28. With this much, organics are a few per cent of m/z 44.
 _MOST_PARTICLES = 4e-5
@@ -72,7 +73,7 @@ def calibrate_air_ratios(opened: Floats, closed: Floats) -> AirCalibration:
     def only(*masses: int) -> Floats:
         return np.isin(mz, masses).astype(np.float64)
 
-    particles = ratio(only(*PARTICLE_MZ), 28)
+    particles = ratio(only(*PARTICLE_MZ) - _CO2_AT_46 * only(44), 28)
     if particles.value > max(_MOST_PARTICLES, 4 * particles.sigma):
         raise UserError(
             f"the period has {particles.value * difference[28 - 1]:.3g} ions/s from particles at m/z "

@@ -31,9 +31,10 @@ def ratios_from_fractions(organics: Floats) -> Floats:
     return np.array([0.079 + 4.31 * f44, 1.12 + 6.74 * f43 - 17.77 * f43**2])
 
 
-def f43_gives_hydrogen(f43: float, f44: float) -> bool:
-    """Whether the aerosol is of the kind for which the H:C of `ratios_from_fractions` holds."""
-    return f44 >= _LOWEST_F44 and _F43_RANGE[0] <= f43 <= _F43_RANGE[1]
+def f43_gives_hydrogen(organics: Floats) -> bool:
+    """Whether the aerosol is of the kind for which the H:C of `ratios_from_fractions` holds, from the same sums."""
+    f43, f44 = organics[:2] / organics[2]
+    return bool(f44 >= _LOWEST_F44 and _F43_RANGE[0] <= f43 <= _F43_RANGE[1])
 
 
 def mean_mass_excess(signals: Signals, difference: Rates) -> Uncertain:

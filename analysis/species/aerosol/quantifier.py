@@ -17,7 +17,8 @@ from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, Floats, Ion
 from tofstream.analysis.vocabulary.settings import DEFAULT_RIE
 from tofstream.kernels.judgement import USABLE_PRECISION
 
-from . import organics
+from . import nitrate, organics
+from .air import ChoppedAir, with_station_air
 from .corrections import (
     DEFAULT_IONS_PER_PICOGRAM,
     air_is_chopped,
@@ -39,6 +40,7 @@ _DERIVED = {
     "airbeam": "ions/s",
 }
 _AIRBEAM_MISMATCH = 0.05
+_IMPOSSIBLE_SIGMAS = 4.0  # below zero
 _BACKGROUNDS_KEPT = 30
 _BACKGROUNDS_NEEDED = 6
 _MZ_28 = 27  # the air beam's place among the unit masses
@@ -107,13 +109,17 @@ class AerosolQuantifier:
     def __init__(self, method: Method, more_derived: dict[str, str] | None = None) -> None:
         self._method = method
         self._settings = method.settings.aerosol
-        self.routes = Routes(method)
+        with_air = with_station_air(method)
+        self.routes = Routes(with_air)
+        self._air = ChoppedAir(with_air, self.routes.weights(frozenset()))
         markers = marker_weights(method, self.routes)
         self._marker_weights = np.array(list(markers.values())).reshape(len(markers), self.routes.signal_mz.size)
         rie = DEFAULT_RIE | self._settings.rie
         masses = {name: MASS if name in rie else f"{MASS} nitrate-equivalent" for name in (*PARTS, *markers)}
         self._rie = np.array([rie.get(name, 1.0) for name in masses])
         unit_of = masses | _DERIVED | (more_derived or {})
+        if self._settings.ammonium_nitrate_ratio:
+            unit_of |= dict.fromkeys(nitrate.NAMES, MASS)
         self.names = tuple(unit_of)
         self.units = tuple(unit_of.values())
         self._actris = ActrisFlags(method.settings, self.names, self.units)
@@ -196,14 +202,16 @@ class AerosolQuantifier:
         ion_mz = self._method.table.mz
         unit_masses = unit_mass_differences(difference, sample, background, ion_mz)
         ions = ion_differences(difference, sample, background)
+        chopped = air_is_chopped(sample.unit_mass, difference.unit_mass)
+        with_air = unit_masses if chopped else unit_mass_rates(sample, ion_mz)
+        if chopped:
+            unit_masses, ions = self._air.corrected(result, unit_masses, ions, interval.aux)
         signals = routes.signals(unit_masses, ions, difference, sample, interval.means.guests.mz)
         fitted = self._deciding_ions(result, signals, difference)
         published = routes.weights(fitted)
         weights = np.vstack([published.totals, self._marker_weights])
         rie = self._rie + self._lacking(result, signals, weights)
 
-        chopped = air_is_chopped(sample.unit_mass, difference.unit_mass)
-        with_air = unit_masses if chopped else unit_mass_rates(sample, ion_mz)
         airbeam = with_air[_MZ_28] - signals.weighted(published.spectra["Org"][_MZ_28])
         self.put(result, "airbeam", airbeam)
         default_efficiency = DEFAULT_IONS_PER_PICOGRAM[self._method.settings.species.quantifier]
@@ -313,14 +321,32 @@ class AerosolQuantifier:
     def _fill_derived(self, result: Quantities, interval: Interval, measured: Measured) -> None:
         self._fill_ion_balance(result, measured)
         self._fill_organic_spectrum(result, measured)
-        self._fill_hoa_and_ooa(result, interval, measured)
+        if self._settings.ammonium_nitrate_ratio:
+            self._fill_nitrates(result, measured)
+        # The formulas for organics rest on how the standard vaporiser fragments them.
+        formulas_hold = self._settings.vaporiser == "standard"
+        if formulas_hold:
+            self._fill_hoa_and_ooa(result, interval, measured)
         # Ratios of a signal that is not there would be noise that looks like chemistry.
         if _stands_out(result.species[0]) and result.species.value[0] > result.detection_limit[0]:
             spectrum = measured.weights.spectra["Org"]
             for mz in organics.FRACTIONS:
                 fraction = measured.signals.ratio(spectrum[mz - 1], measured.weights.totals[0])
                 self.put(result, f"f{mz}", fraction + measured.signals.lacks(spectrum[mz - 1]))
-            self._fill_oxidation(result, measured)
+            self.put(result, "mass_excess", organics.mean_mass_excess(measured.signals, measured.difference))
+            if formulas_hold:
+                self._fill_oxidation(result, measured)
+
+    def _fill_nitrates(self, result: Quantities, measured: Measured) -> None:
+        split = nitrate.split_nitrate(self._settings, measured.weights, self.routes.weights(frozenset()))
+        rie = measured.rie[list(PARTS).index("NO3")]
+        moved = measured.conversion.masses(split.errors, rie).value
+        parts = measured.conversion.masses(split.parts, rie) + Uncertain.of(0.0, model_variance=moved @ moved)
+        if (parts.value < -_IMPOSSIBLE_SIGMAS * parts.sigma).any():
+            result.notes.append("nitrate is not split, since its NO2+ over NO+ is beyond the ratios of both kinds")
+            return
+        for k, name in enumerate(nitrate.NAMES):
+            self.put(result, name, parts[k])
 
     def _fill_ion_balance(self, result: Quantities, measured: Measured) -> None:
         of_species = dict(zip(PARTS, measured.weights.totals / measured.rie[: len(PARTS), None], strict=True))
@@ -372,12 +398,16 @@ class AerosolQuantifier:
     def _fill_oxidation(self, result: Quantities, measured: Measured) -> None:
         """The oxidation state, from the elemental ratios and again from the mass excess."""
         signals = measured.signals
-        ratios, slopes = signals.slopes_of(*self._elemental_method(result, measured))
-        for name, of_ratios in (("O:C", [1, 0]), ("H:C", [0, 1]), ("OSc", [2, -1])):
+        method, weights = self._elemental_method(result, measured)
+        ratios, slopes = signals.slopes_of(method, weights)
+        published = {"O:C": [1, 0], "H:C": [0, 1], "OSc": [2, -1]}
+        if method is organics.ratios_from_fractions and not organics.f43_gives_hydrogen(weights @ signals.values):
+            result.notes.append("no H:C or OSc, since f43 gives them only for oxygenated aerosol")
+            del published["H:C"], published["OSc"]
+        for name, of_ratios in published.items():
             self.put(result, name, signals.linearised(np.dot(of_ratios, ratios), np.dot(of_ratios, slopes)))
-        excess = organics.mean_mass_excess(signals, measured.difference)
+        excess = result.species[self.names.index("mass_excess")]
         slope, intercept = organics.oxidation_state_line()
-        self.put(result, "mass_excess", excess)
         self.put(result, "OSc_mass_excess", slope * excess + intercept)
 
     def _elemental_method(self, result: Quantities, measured: Measured) -> tuple[Callable[[Floats], Floats], Floats]:

@@ -30,7 +30,7 @@ def test_good_readings_overrule_the_air_beam_and_poor_ones_do_not():
     ("flaw", "way"), [({"threshold": Threshold(0.2)}, "low"), ({"compression": Compression(10.0)}, "high")]
 )
 def test_the_air_is_taken_from_its_weak_ions_if_the_detector_is_not_linear(flaw, way):
-    run = Site(2e5, **flaw).run(spectra=6)
+    run = Site(2e5, **flaw).run()
     value, sigma, flagged = last(run)
     assert value[0] == pytest.approx(0.8, rel=0.15) and not flagged[0]
     assert (np.abs(value - list(CLEAN.values())) < 4 * sigma).all()
