@@ -1,12 +1,15 @@
 """An AMS in clean air whose air ions leave the table's ratios, before and after `calibrate air`.
 
-PYTHONPATH=benchmarks python -m aerosol_flaws.air [FIRST_SEED [SEEDS]]
+[TOFSTREAM_CASES=folder] PYTHONPATH=benchmarks python benchmarks/aerosol_flaws/air.py [FIRST_SEED [SEEDS]]
 """
 
+import os
 import sys
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
+from aerosol_flaws.organics import measured_spectra
 from workloads import analysis_for, simulate
 
 from tofstream.analysis.species.aerosol.air_calibration import calibrate_air_ratios
@@ -71,32 +74,52 @@ def drawn(flaw, random):
     site = Site(10 ** random.uniform(5.3, 6.1), random.uniform(410, 470), high_resolution=random.random() < 0.7)
     if flaw == "sensitivity":
         return replace(site, sensitivity={ion: random.uniform(0.85, 1.15) for ion in ("CO2+", "O+", "Ar+", "N+")})
-    if flaw in ("threshold", "threshold, later"):
+    if flaw in ("threshold", "later threshold"):
         return replace(site, threshold=Threshold.draw(random))
     if flaw == "compression":
         return replace(site, airbeam=2e5, compression=Compression.draw(random))
     return site
 
 
-def main(first_seed=0, seeds=4):
-    truth = np.array(list(CLEAN.values()))
-    print(f"Seeds {first_seed} to {first_seed + seeds - 1}. Good is unflagged and within 10 % or 0.03 µg/m³.")
-    for flaw in ("CO2", "sensitivity", "threshold", "compression", "threshold, later"):
-        results = {"by default": [], "calibrated": []}
-        for seed in range(first_seed, first_seed + seeds):
+def show(title, runs, truth=CLEAN):
+    true = np.array(list(truth.values()))
+    value, sigma, flagged = np.moveaxis([last(run) for run in runs], 1, 0)
+    error = np.abs(value - true)
+    silent = (flagged == 0) & (error > np.maximum(0.1 * true, 4 * sigma))
+    good = (flagged == 0) & (error < np.maximum(0.1 * true, 0.03))
+    noted = sum("weak ions" in run.intervals[-1].note for run in runs)
+    organics = ", ".join(f"{v:.2f} ± {s:.2f}" for v, s in zip(value[:, 0], sigma[:, 0], strict=True))
+    print(f"{title:32} {silent.sum()} silent, {good.mean():4.0%} good, {noted} noted; Org {organics}", flush=True)
+
+
+def flaws(seeds):
+    for flaw in ("CO2", "sensitivity", "threshold", "compression", "later threshold"):
+        by_default = []
+        calibrated = []
+        for seed in seeds:
             site = drawn(flaw, np.random.default_rng(seed))
-            at_calibration = replace(site, threshold=None) if flaw == "threshold, later" else site
-            results["by default"].append(last(site.run(seed=seed)))
-            results["calibrated"].append(last(site.run(seed=seed, air_ratios=at_calibration.air_ratios(seed + 1000))))
-        for way, found in results.items():
-            value, sigma, flagged = np.moveaxis(found, 1, 0)
-            error = np.abs(value - truth)
-            silent = (flagged == 0) & (error > np.maximum(0.1 * truth, 4 * sigma))
-            good = (flagged == 0) & (error < np.maximum(0.1 * truth, 0.03))
-            organics = ", ".join(f"{v:.2f} ± {s:.2f}" for v, s in zip(value[:, 0], sigma[:, 0], strict=True))
-            print(
-                f"{flaw:17} {way}: {silent.sum()} silent, {good.mean():4.0%} good; Org of 0.8: {organics}", flush=True
-            )
+            at_calibration = replace(site, threshold=None) if flaw == "later threshold" else site
+            by_default.append(site.run(seed=seed))
+            calibrated.append(site.run(seed=seed, air_ratios=at_calibration.air_ratios(seed + 1000)))
+        show(f"{flaw}, by default", by_default)
+        show(f"{flaw}, calibrated", calibrated)
+
+
+def aerosols(spectra, seed):
+    print(f"Measured organics: {', '.join(spectra)}")
+    for name, site in (("sound", Site(1e6, 440)), ("threshold", Site(2e5, 370, threshold=Threshold(0.2)))):
+        ratios = site.air_ratios(seed + 1000)
+        for truth in (CLEAN, CLEAN | {"Org": 8.0}):
+            for way, aerosol in (("by default", {}), ("calibrated", {"air_ratios": ratios})):
+                runs = [replace(site, organics=one).run(truth, seed, **aerosol) for one in spectra.values()]
+                show(f"{name}, Org {truth['Org']}, {way}", runs, truth)
+
+
+def main(first_seed=0, seeds=4):
+    print(f"Seeds {first_seed} to {first_seed + seeds - 1}. Good is unflagged and within 10 % or 0.03 µg/m³.")
+    flaws(range(first_seed, first_seed + seeds))
+    if "TOFSTREAM_CASES" in os.environ:
+        aerosols(measured_spectra(Path(os.environ["TOFSTREAM_CASES"])), first_seed)
 
 
 if __name__ == "__main__":
