@@ -11,7 +11,7 @@ from tofstream.analysis.intervals.intervals import Interval, Intervals, SavedInt
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.model.calibrator import Calibrator, SavedCalibrator
 from tofstream.analysis.model.latest import LatestSpectrum, keep_latest
-from tofstream.analysis.model.preview import preview
+from tofstream.analysis.model.preview import preview, show_to_valve
 from tofstream.analysis.model.rows import fit_spectrum
 from tofstream.analysis.model.updates import ModelUpdates, SavedModelUpdates
 from tofstream.analysis.vocabulary.records import IntervalResult, Result, Spectrum
@@ -59,6 +59,7 @@ class Analysis:
         self._peak_watch.add(fitted)
         if signal.is_straggler:
             return [*news, fitted.row]
+        show_to_valve(self._intake, fitted)
         fitted = self._categories.label(fitted)
         keep_latest(self.latest_spectra, fitted)
         ended_before = self._quantify(self._intervals.close_before(fitted.row))
@@ -73,7 +74,10 @@ class Analysis:
 
     def preview(self, spectra: Iterable[Spectrum]) -> None:
         """Learn from the first of `spectra`, which must then be given to `analyse` from their start."""
-        self._calibrator, self._model.previewed_spectra = preview(self._method, spectra)
+        intake = Intake(self._method.settings)
+        self._calibrator, self._model.previewed_spectra = preview(self._method, spectra, intake)
+        if self._intake.valve is not None and intake.valve is not None:
+            self._intake.valve.start_from(intake.valve)
 
     def start_over(self) -> None:
         """Forget the calibration and the model, and learn them again."""
@@ -110,7 +114,7 @@ class Analysis:
 
     def _quantify(self, intervals: list[Interval]) -> list[IntervalResult]:
         results = self._species.quantify([self._checks.with_losses(interval) for interval in intervals])
-        return [self._checks.with_verdicts(result) for result in results]
+        return [self._checks.with_verdicts(result, self._intake.report_on_valve()) for result in results]
 
     def _take_new_peaks(self) -> list[Result]:
         peaks = self._new_peaks

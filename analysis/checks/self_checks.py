@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tofstream.analysis.intake.valve.report import ValveReport
 from tofstream.analysis.intervals.intervals import Interval
 from tofstream.analysis.intervals.means import Rates
 from tofstream.analysis.method.method import Method
@@ -17,15 +18,19 @@ from .detector_threshold import DETECTOR_THRESHOLD
 from .evidence import Evidence
 from .isotope_ratios import listed_isotopes
 from .losses import Losses
+from .valve import VALVE_CHECKS, judge_valve
 
 SELF_CHECKS = (DETECTOR_THRESHOLD, DETECTOR_COMPRESSION)
 
 
 class SelfChecks:
-    """Nothing is saved, since all follows from the version of the model."""
+    """Nothing is saved, since all follows from the version of the model and the report on the valve."""
 
     def __init__(self, method: Method) -> None:
         self.listed = tuple(one.check for one in SELF_CHECKS)
+        self._has_valve = method.settings.species.quantifier in ("aerosol", "ams")
+        if self._has_valve:
+            self.listed += VALVE_CHECKS
         self._method = method
         self._listed_isotopes = listed_isotopes(method.fitted)
         self._judged: ModelVersion | None = None
@@ -70,10 +75,18 @@ class SelfChecks:
             means = replace(means, background=_doubted(background, *self._losses.of(background.ion)))
         return replace(interval, means=means)
 
-    def with_verdicts(self, result: IntervalResult) -> IntervalResult:
-        """The note says what was done about each check that failed."""
-        notes = [result.note, *(verdict.action for verdict in self._verdicts if verdict.failed)]
-        return replace(result, verdicts=self._verdicts, note="; ".join(note for note in notes if note))
+    def with_verdicts(self, result: IntervalResult, valve: ValveReport) -> IntervalResult:
+        """The note says what was done about each check that failed, and about the valve."""
+        verdicts = self._verdicts
+        flags = result.flags
+        notes = [result.note]
+        if self._has_valve:
+            finding = judge_valve(valve)
+            verdicts += finding.verdicts
+            flags |= finding.flags
+            notes += finding.notes
+        notes += [verdict.action for verdict in verdicts if verdict.failed]
+        return replace(result, verdicts=verdicts, flags=flags, note="; ".join(note for note in notes if note))
 
 
 def _doubted(rates: Rates, loss: Floats, misjudged: Floats) -> Rates:

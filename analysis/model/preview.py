@@ -7,7 +7,7 @@ from tofstream.analysis.method.method import Method
 from tofstream.analysis.vocabulary.records import Spectrum
 
 from .calibrator import Calibrator
-from .rows import fit_spectrum
+from .rows import Fitted, fit_spectrum
 from .tuning import Tuning
 from .updates import ModelUpdates
 
@@ -15,12 +15,18 @@ PREVIEW_SECONDS = 300.0
 PREVIEW_SPECTRA = 3000
 
 
-def preview(method: Method, spectra: Iterable[Spectrum]) -> tuple[Calibrator, int]:
+def show_to_valve(intake: Intake, fitted: Fitted) -> None:
+    """A spectrum without its calibrants, as with the high voltage off, says nothing about the valve."""
+    if intake.valve is not None and fitted.fit is not None and fitted.calibrants_seen:
+        intake.valve.observe(fitted.row, fitted.fit.noise.factor)
+
+
+def preview(method: Method, spectra: Iterable[Spectrum], intake: Intake | None = None) -> tuple[Calibrator, int]:
     """A calibrator that is ready for the first of `spectra`, and how many of them it has learned from.
 
-    The preview ends early at a retune.
+    The preview ends early at a retune. A new `intake` may be given, to learn the valve's timing.
     """
-    intake = Intake(method.settings)
+    intake = intake or Intake(method.settings)
     calibrator = Calibrator(method)
     updates = ModelUpdates(method)
     first: Tuning | None = None
@@ -43,6 +49,7 @@ def preview(method: Method, spectra: Iterable[Spectrum]) -> tuple[Calibrator, in
         if first is None or not fitted.calibrants_seen:
             continue
         updates.add(fitted)
+        show_to_valve(intake, fitted)
         first_drift = first_drift or (first.drift.stretch, first.drift.offset_bins)
         if first.learner.settled and seconds >= PREVIEW_SECONDS:
             break

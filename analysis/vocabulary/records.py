@@ -45,6 +45,7 @@ class Flag(IntFlag):
     MISSING_INPUT = 1 << 14
     SIZE_UNCALIBRATED = 1 << 15
     OUT_OF_ORDER = 1 << 16
+    VALVE_DOUBTFUL = 1 << 17
 
 
 GOOD = Flag(0)
