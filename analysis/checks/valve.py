@@ -68,6 +68,9 @@ def _offset(report: ValveReport) -> Verdict:
     words = f"the valve is {abs(seconds):.1f} s {'late' if seconds >= 0 else 'early'}"
     if abs(report.slip) >= 1e-4:
         words += f" and {abs(report.slip):.2%} {'slow' if report.slip > 0 else 'fast'}"
+    excess = report.sample_excess_seconds
+    if abs(excess) >= 0.1:
+        words += f", samples {abs(excess):.1f} s {'longer' if excess > 0 else 'shorter'}"
     if report.switching_seconds > 0:
         words += f", and takes {report.switching_seconds:.1f} s to switch"
     return Verdict(seconds, sigma, action=f"{words}, which the labels allow for")
@@ -89,10 +92,10 @@ def _stuck(report: ValveReport) -> Verdict:
 
 def _doubt(report: ValveReport) -> str:
     """Why the interval's values cannot be trusted, if so."""
-    if report.motion == Motion.STUCK or report.was_stuck:
-        return "the valve was stuck"
     if report.motion == Motion.VANISHED:
         return "all particles vanished at once: a filter test, or a valve stuck on the filter's side"
+    if report.motion == Motion.STUCK or report.was_stuck:
+        return "for a time the signal did not alternate between sample and background"
     if report.share_lost > _LARGEST_SHARE_LOST:
         return "the signal of some spectra does not fit their label as sample or background"
     if report.is_doubtful:

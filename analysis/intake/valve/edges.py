@@ -1,6 +1,7 @@
 """Measures the step in the signal at each expected switch, and fits the valve's timing to those steps."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -31,18 +32,20 @@ class Edges:
     closed: Floats  # the level on the background's side
     step: Floats  # from there to the sample's
     step_sigma: Floats
+    floor: Floats  # `closed`, or its neighbours' where a wrong timing has let the sample into it
     lateness_times_step: Floats
 
     def __len__(self) -> int:
         return self.step.size
 
-    @property
+    @cached_property
     def usable_step(self) -> Floats:
-        """A step that is not clear by itself takes the mean of all such, so that nothing is divided by noise."""
-        is_clear = self.step > 5 * self.step_sigma
+        """Above the floor. One that is not clear by itself takes the mean of all such, so as not to divide by noise."""
+        height = self.step + self.closed - self.floor
+        is_clear = height > 5 * self.step_sigma
         if is_clear.all():
-            return self.step
-        return np.where(is_clear, self.step, max(self.step[~is_clear].mean(), 1e-3 * self.step_sigma.min()))
+            return height
+        return np.where(is_clear, height, max(height[~is_clear].mean(), 1e-3 * self.step_sigma.min()))
 
     def mean_step(self, which: slice) -> tuple[float, float]:
         """With its error from the noise. Neighbours share a level, so each counts half."""
@@ -77,13 +80,20 @@ def measure_edges(series: Series, switches: Switches) -> Edges:
     direction = switches.direction[is_covered]
     before = area[0] / span[0]
     after = area[2] / span[2]
+    closed = np.where(direction == OPENS, before, after)
+    opened = np.where(direction == OPENS, after, before)
+    sigma = series.noise * np.sqrt(series.usual_length * (1 / measured[0] + 1 / measured[2]))
+    padded = np.concatenate([[np.inf], closed, [np.inf]])
+    beside = np.minimum(padded[:-2], padded[2:])
+    floor = np.where(closed > beside + 4 * sigma, beside, closed)
     return Edges(
         switches=Switches(switches.time[is_covered], direction),
         block=block[is_covered],
-        closed=np.where(direction == OPENS, before, after),
-        step=direction * (after - before),
-        step_sigma=series.noise * np.sqrt(series.usual_length * (1 / measured[0] + 1 / measured[2])),
-        lateness_times_step=direction * ((before + after) / 2 * span[1] - area[1]),
+        closed=closed,
+        step=opened - closed,
+        step_sigma=sigma,
+        floor=floor,
+        lateness_times_step=direction * ((floor + opened) / 2 * span[1] - area[1]),
     )
 
 
@@ -95,7 +105,7 @@ class Sighting:
     timing: Timing
     edges: Edges
     expected: Floats
-    measured: Floats
+    measured: Floats  # NaN far from the switches
     is_current: bool  # the latest switches agree with it
 
 
@@ -113,30 +123,47 @@ def fit_timing(series: Series, schedule: Schedule, timing: Timing, usual_slip: f
             return None
         if moved < max(0.02 * median(edges.block), timing.delay_sigma):
             break
+    return _sighting(series, schedule, timing, edges, is_outlier)
+
+
+def _sighting(series: Series, schedule: Schedule, timing: Timing, edges: Edges, is_outlier: Mask) -> Sighting | None:
+    """Holds the single readings against the timing."""
     switches = timing.switches(schedule, series.start[0], series.end[-1])
     if (np.diff(switches.time) <= 0).any():
         return None
     own = edges.switches.nearest(series.middle)
-    distance = np.abs(series.middle - edges.switches.time[own]) / edges.block[own]
+    distance_blocks = np.abs(series.middle - edges.switches.time[own]) / edges.block[own]
     step = edges.usable_step[own]
-    measured = (series.signal - edges.closed[own]) / step
-    is_near = (distance < 0.5) & ~is_outlier[own] & (step > 0.2 * median(edges.usable_step))
+    measured = (series.signal - edges.floor[own]) / step
+    is_near = (distance_blocks < 0.6) & ~is_outlier[own] & (step > 0.2 * median(edges.usable_step))
     if not is_near.any():
         return None
     switching_time = _switching_time(series, switches, measured, is_near, median(edges.block))
     expected = switches.openness(series.start, series.end, switching_time)
-    # Whatever the aerosol does, the background is flat.
-    is_closed = is_near & (expected < 0.01)
-    if not is_closed.any():
+    # Whatever the aerosol does, the background is flat, and changes little from block to block.
+    is_closed = (distance_blocks < 0.7) & (expected < 0.01)
+    excess = (series.signal - edges.floor[own])[is_closed]
+    is_flat = excess < 0.2 * np.maximum(step[is_closed], median(edges.usable_step)) + 3 * series.noise
+    if not is_closed.any() or is_flat.mean() < 0.85:
         return None
-    is_flat = np.abs(measured[is_closed]) < 0.25 + 3 * series.noise / step[is_closed]
-    if is_flat.mean() < 0.85:
+    background_change = np.abs(edges.closed[2:] - edges.closed[:-2])
+    if median(background_change) > 0.15 * median(edges.step) + 2 * median(edges.step_sigma):
         return None
-    recent, recent_sigma = edges.mean_step(slice(-RECENT_SWITCHES, None))
-    has_faded = recent + 3 * recent_sigma < 0.2 * median(edges.step)
-    is_current = not has_faded and is_outlier[-RECENT_SWITCHES:].sum() < RECENT_SWITCHES - 1
     timing = replace(timing, switching_time=switching_time)
-    return Sighting(series, timing, edges, expected, np.where(is_near, measured, expected), bool(is_current))
+    return Sighting(
+        series, timing, edges, expected, np.where(is_near, measured, np.nan), _is_current(edges, is_outlier)
+    )
+
+
+def _is_current(edges: Edges, is_outlier: Mask) -> bool:
+    latest = slice(-RECENT_SWITCHES, None)
+    usual_step = median(edges.step)
+    step, sigma = edges.mean_step(latest)
+    has_faded = step + 3 * sigma < 0.2 * usual_step and step < _SIGMAS_TO_BE_SEEN * sigma
+    rise = median(edges.closed[latest]) - edges.closed.min()
+    has_risen = rise > 0.25 * max(median(edges.step[latest]), usual_step) + 4 * median(edges.step_sigma)
+    is_off_time = is_outlier[latest].sum() >= RECENT_SWITCHES - 1
+    return not (has_faded or (has_risen and rise > 0.3 * edges.closed.min()) or is_off_time)
 
 
 def _regress(edges: Edges, timing: Timing, may_slip: bool, usual_slip: float | None) -> tuple[Timing, float, Mask]:

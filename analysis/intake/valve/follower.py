@@ -14,11 +14,11 @@ from tofstream.analysis.vocabulary.settings import AnalysisSettings
 
 from .edges import Sighting, fit_timing, measure_edges
 from .marks import Marks
-from .readings import History, Reading, Series, particles_and_air
+from .readings import MOST_READINGS, History, Reading, Series, particles_and_air
 from .report import ValveReport
 from .search import find_cycle, find_timing
 from .sticking import Motion, Sticking
-from .tally import Tally, plainly_wrong, share_lost
+from .tally import Tally, loss_by_description, plainly_wrong
 from .timing import OPENS, Schedule, Timing
 
 _CYCLES_FITTED = 16
@@ -26,6 +26,8 @@ _CYCLES_AFTER_A_JUMP = 3
 _CYCLES_BETWEEN_FITS = 2
 _READINGS_IN_A_BLOCK = 30
 _SHORTEST_READING_SECONDS = 0.5  # while no block is known
+_LONGEST_GAP = 900.0  # seconds or spectra; after it the readings begin anew
+_SAME_CYCLE = 0.04  # a larger difference is no slip
 _LOSS_TO_CORRECT = 0.02
 _MOST_OF_OTHER_STATE = 0.05  # in a spectrum that is no transition
 _CLOCK_WANDER = 5e-5  # of a quartz clock
@@ -56,6 +58,7 @@ class Progress:
     tally: Tally = field(default_factory=Tally)
     tallied_until: float = -math.inf
     began: float | None = None
+    resumed_at: float = -math.inf  # after the last gap
     now: float = -math.inf
     fitted_at: float = -math.inf
     seconds_per_unit: float = 1.0
@@ -117,7 +120,8 @@ class ValveFollower:
             return spectrum
         start = float(spectrum.seq) if self._counts_spectra else spectrum.time
         end = start + (1.0 if self._counts_spectra else spectrum.duration)
-        if not end > start:
+        periodic = self._known.found_cycle or self._pattern
+        if not end > start or (periodic is not None and end - start > periodic.cycle):
             return spectrum
         if not is_straggler:
             self._advance(spectrum, start, end)
@@ -139,13 +143,13 @@ class ValveFollower:
 
     def report(self) -> ValveReport:
         """On the interval that has just ended."""
-        known = self._known
         progress = self._progress
         schedule = self._schedule
         is_overdue = schedule is not None and progress.now - progress.fitted_at > schedule.cycle / 2
-        if is_overdue and progress.now > known.seen_at and not self._is_settled(schedule):
+        if is_overdue and progress.now > self._known.seen_at and not self._is_settled(schedule):
             self._fit()
-        self._add_to_tally(at_interval_end=True)
+        self._add_to_tally()
+        known = self._known
         report = ValveReport(
             motion=known.sticking.motion,
             was_stuck=progress.was_stuck,
@@ -173,14 +177,21 @@ class ValveFollower:
 
     def _advance(self, spectrum: Spectrum, start: float, end: float) -> None:
         known = self._known
-        if start < self._progress.now - (end - start) / 2:
-            # The clock was set back, or the count began again. The timing is held until the signal shows another.
+        gap = start - self._progress.now
+        is_set_back = gap < -(end - start) / 2
+        if self._progress.began is not None and (is_set_back or gap > _LONGEST_GAP):
+            # The timing is held until the signal shows another.
+            self._add_to_tally()
             self._progress = Progress(tally=self._progress.tally, was_stuck=self._progress.was_stuck)
             self._history = History()
-            known.seen_at = start
+            known.seen_at = min(known.seen_at, start)
             known.steady_since = -math.inf
             known.next_fit = -math.inf
+            if known.sticking.motion == Motion.SWITCHING:
+                known.sticking.motion = Motion.UNKNOWN
         progress = self._progress
+        if is_set_back or gap > 2.5 * (end - start):
+            progress.resumed_at = start
         start = max(start, progress.now)
         if progress.began is None:
             progress.began = start
@@ -198,10 +209,14 @@ class ValveFollower:
         known = self._known
         timing = known.timing
         assert timing is not None
+        allowance = _MOST_OF_OTHER_STATE * (end - start)
         marks = self._progress.marks
         schedule = known.found_cycle or self._pattern or Schedule(tuple(marks.times), tuple(marks.directions))
-        if schedule.period is None and told == State.TRANSITION:
-            return told
+        if schedule.period is None:
+            # The valve may still be answering a mark that was not seen.
+            lag = timing.delay + abs(timing.skew) + timing.switching_time / 2
+            if told == State.TRANSITION or 0 <= start - self._progress.resumed_at < lag - allowance:
+                return State.TRANSITION
         if not schedule.times:
             if not timing.is_inverted:
                 return told
@@ -213,11 +228,8 @@ class ValveFollower:
         ramp = timing.switching_time + 4 * margin
         openness = float(switches.openness(np.array([start]), np.array([end]), ramp)[0])
         settling = self._pattern_gap + self._settling_seconds / self._progress.seconds_per_unit
-        since_switching_began = start - switches.time + timing.switching_time / 2
-        allowance = _MOST_OF_OTHER_STATE * (end - start)
-        is_settling = settling and np.any(
-            (since_switching_began > -allowance) & (since_switching_began < settling - allowance)
-        )
+        since_switch = start - switches.time + timing.switching_time / 2
+        is_settling = settling > 0 and np.any((since_switch > -allowance) & (since_switch < settling - allowance))
         if is_settling or _MOST_OF_OTHER_STATE < openness < 1 - _MOST_OF_OTHER_STATE:
             return State.TRANSITION
         return State.SAMPLE if openness > 0.5 else State.BACKGROUND
@@ -231,17 +243,16 @@ class ValveFollower:
         schedule = self._schedule
         if schedule is not None:
             series = series.since(min(series.end[-1] - _CYCLES_FITTED * schedule.cycle, series.start[-4]))
-        low, high = np.quantile(series.column("air"), [0.05, 0.95])
-        return Series(series.table, is_chopped=bool(low < 0.5 * high))
+        return Series(series.table, self._known.sticking.is_chopped(series.column("air")))
 
     def _fit(self) -> None:
-        known = self._known
         progress = self._progress
         series = self._series()
         if series is None:
             return
         progress.fitted_at = progress.now
         seen = self._look(series)
+        known = self._known
         schedule = self._schedule
         if seen is not None:
             assert schedule is not None
@@ -250,7 +261,7 @@ class ValveFollower:
             timing = known.timing or Timing(progress.now)
             edges = measure_edges(series, timing.switches(schedule, series.start[0], progress.now))
             known.sticking.judge(series, edges)
-            progress.was_stuck |= known.sticking.motion == Motion.STUCK
+            progress.was_stuck |= known.sticking.motion in (Motion.STUCK, Motion.VANISHED)
         age = progress.now - series.start[0]
         if schedule is None:
             known.next_fit = progress.now + max(0.15 * age, 4 * series.usual_length)
@@ -259,7 +270,12 @@ class ValveFollower:
             cycles = 0.5 if is_young and not self._is_settled(schedule) else _CYCLES_BETWEEN_FITS
             known.next_fit = progress.now + max(cycles * schedule.cycle, 8 * series.usual_length)
             progress.shortest_reading = max(schedule.block / _READINGS_IN_A_BLOCK, schedule.cycle / 300)
-        self._add_to_tally(at_interval_end=False)
+        # The later the readings are judged, the better the timing is known.
+        waiting = Series(self._history.table(), series.is_chopped).since(progress.tallied_until)
+        if len(waiting) > MOST_READINGS / 2 or (
+            schedule and waiting.length.sum() > _CYCLES_FITTED / 2 * schedule.cycle
+        ):
+            self._add_to_tally()
 
     def _look(self, series: Series) -> Sighting | None:
         """Where the valve was, then anywhere in the latest cycles, then anywhere in all, then at any period."""
@@ -283,48 +299,59 @@ class ValveFollower:
         found = find_cycle(Series(self._history.table(), series.is_chopped))
         if found is None or not known.sticking.allows(found[1]):
             return None
-        known.found_cycle, seen = found
+        cycle, seen = found
+        if self._pattern is not None and abs(cycle.cycle / self._pattern.cycle - 1) < _SAME_CYCLE:
+            if known.found_cycle is not None:
+                self._known = Knowledge(known.sticking)  # the valve has gone back to its pattern
+            return None
+        known.found_cycle = cycle
+        known.timing = None
         known.steady_since = -math.inf
         return seen
 
     def _adopt(self, seen: Sighting, schedule: Schedule) -> None:
         """The station's own labels stay unless both the timing and the readings show that they lose signal."""
         known = self._known
-        series = seen.series
-        known.timing = seen.timing
+        if not self._holds_better(seen.timing, schedule):
+            known.timing = seen.timing
         known.seen_at = self._progress.now
         known.sticking.note(seen)
-        losses = []
-        for part in (series, series.since(series.end[-1] - _CYCLES_AFTER_A_JUMP * schedule.cycle)):
-            told = part.column("told")
-            first = len(series) - len(part)
-            loss = min(share_lost(part, told, openness[first:]) for openness in (seen.expected, seen.measured))
-            losses.append(loss)
-        known.contrast = 1 - losses[-1]
-        loss_sigma = 2 * seen.timing.delay_sigma / schedule.block
-        if known.found_cycle is not None or max(losses) > _LOSS_TO_CORRECT + 3 * loss_sigma:
+        overall, proven_overall = loss_by_description(seen, -math.inf)
+        lately, proven_lately = loss_by_description(seen, known.seen_at - _CYCLES_AFTER_A_JUMP * schedule.cycle)
+        known.contrast = 1 - lately
+        if known.found_cycle is not None or max(proven_overall, proven_lately) > _LOSS_TO_CORRECT:
             known.is_correcting = True
-        elif max(losses) < _LOSS_TO_CORRECT / 2 and not seen.timing.slip:
+        elif not (proven_overall or seen.timing.slip) and max(overall, lately) < 5 * _LOSS_TO_CORRECT:
             known.is_correcting = False
 
-    def _add_to_tally(self, at_interval_end: bool) -> None:
-        """Readings wait for a timing, as long as their interval lasts."""
+    def _holds_better(self, new: Timing, schedule: Schedule) -> bool:
+        """As the air grows clean, the timing from before may still be the more precise."""
+        held = self._known.timing
+        if held is None or schedule.period is None or held.is_inverted != new.is_inverted:
+            return False
+        now = self._progress.now
+        sigma = math.hypot(held.sigma_at(now), _CLOCK_WANDER * (new.epoch - held.epoch))
+        difference = abs(held.delay_at(new.epoch) - new.delay) + abs(held.skew - new.skew)
+        return bool(sigma < new.delay_sigma and difference < 3 * new.delay_sigma)
+
+    def _add_to_tally(self) -> None:
         known = self._known
         progress = self._progress
         history = self._series()
-        if history is None or (known.timing is None and not at_interval_end):
+        if history is None:
             return
         series = Series(self._history.table(), history.is_chopped).since(progress.tallied_until)
         if not len(series):
             return
         progress.tallied_until = float(series.end[-1]) - 1e-6
-        wrong = plainly_wrong(series, history, known.sticking)
         schedule = self._schedule
+        cycle = schedule.cycle if schedule else math.inf
+        wrong = plainly_wrong(series, history, known.sticking, known.seen_at - 2 * cycle)
         if known.is_correcting and known.timing is not None and schedule is not None:
             switches = known.timing.switches(schedule, series.start[0], series.end[-1])
             openness = switches.openness(series.start, series.end, known.timing.switching_time)
             wrong = np.maximum(wrong, np.where(series.column("given") == State.SAMPLE, 1 - openness, openness))
-        progress.tally.add(series, wrong, schedule.cycle if schedule else math.inf)
+        progress.tally.add(series, wrong, cycle)
 
     def _with_timing(self, report: ValveReport) -> ValveReport:
         known = self._known
@@ -363,6 +390,7 @@ class ValveFollower:
             offset_seconds=offset * seconds,
             offset_sigma_seconds=sigma * seconds,
             slip=timing.slip,
+            sample_excess_seconds=-2 * timing.skew * seconds if abs(timing.skew) > 4 * sigma else 0.0,
             contrast=known.contrast,
             is_swapped=is_swapped,
             share_lost_ahead_of_marks=report.share_lost if is_ahead else 0.0,

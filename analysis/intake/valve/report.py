@@ -22,6 +22,7 @@ class ValveReport:
     offset_seconds: float = math.nan  # from the described switch to the middle of the real one
     offset_sigma_seconds: float = math.nan
     slip: float = 0.0  # the share by which the real cycle is longer
+    sample_excess_seconds: float = 0.0  # by which the real sample blocks are longer
     switching_seconds: float = math.nan
     contrast: float = math.nan  # the share of the true difference that the station's own labels give
     found_blocks_seconds: tuple[float, float] | None = None  # sample and background, where no description fits

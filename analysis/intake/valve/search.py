@@ -91,8 +91,9 @@ def find_cycle(series: Series) -> tuple[Schedule, Sighting] | None:
 def _is_square(seen: Sighting) -> bool:
     """Aerosol may come and go regularly too, but not in sudden steps that keep time."""
     block = seen.edges.block.min()
-    is_sudden = seen.timing.switching_time < 0.45 * block and seen.timing.delay_sigma < 0.05 * block
-    return bool(seen.is_current and is_sudden and len(seen.edges) >= 2 * _FEWEST_CYCLES - 1)
+    keeps_time = seen.timing.delay_sigma < 0.05 * block
+    is_sudden = seen.timing.switching_time < 0.45 * block
+    return bool(seen.is_current and is_sudden and keeps_time and len(seen.edges) >= 2 * _FEWEST_CYCLES - 1)
 
 
 def _with_own_skew(schedule: Schedule, seen: Sighting) -> tuple[Schedule, Sighting]:

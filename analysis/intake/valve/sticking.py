@@ -5,6 +5,8 @@ from enum import IntEnum
 
 import numpy as np
 
+from tofstream.analysis.vocabulary.records import Floats
+
 from .edges import RECENT_SWITCHES, Edges, Sighting
 from .readings import Series, median
 
@@ -31,6 +33,14 @@ class Sticking:
     step: float = 0.0
     air: float = 0.0  # the air beam that went with those
 
+    def is_chopped(self, air: Floats) -> bool:
+        """From the air beam of the recent readings. One change of its level is a new gain or a clogged inlet."""
+        if self.expects_chopper and self.background is not None:
+            return True
+        is_high = air > 0.5 * np.sort(air)[int(0.95 * air.size)]
+        changes = np.count_nonzero(is_high[1:] != is_high[:-1])
+        return bool(changes >= (1 if self.expects_chopper else RECENT_SWITCHES) and is_high.mean() < 0.95)
+
     def note(self, seen: Sighting) -> None:
         self.motion = Motion.SWITCHING
         self.expects_chopper = seen.series.is_chopped
@@ -46,11 +56,13 @@ class Sticking:
 
     def allows(self, seen: Sighting) -> bool:
         """Behind a valve that is stuck open, the aerosol's own changes may look like a few cycles. They stay high."""
-        if self.motion != Motion.STUCK or seen.series.is_chopped or len(seen.edges) >= 4 * RECENT_SWITCHES:
+        if seen.series.is_chopped or len(seen.edges) >= 4 * RECENT_SWITCHES:
             return True
-        closed = median(seen.edges.closed)
-        background = self.background_in(seen.series) or 0.0
-        return closed - background < 0.5 * median(seen.edges.step)
+        background = self.background_in(seen.series)
+        if background is None:
+            return self.motion != Motion.STUCK or len(seen.edges) >= 2 * RECENT_SWITCHES
+        rise = median(seen.edges.closed) - background
+        return rise < 0.5 * background + 0.1 * median(seen.edges.step)
 
     def judge(self, series: Series, edges: Edges) -> None:
         """For when no current alternation was found. `edges` are at the times when the valve should have switched."""
@@ -66,7 +78,11 @@ class Sticking:
             self.motion = Motion.UNKNOWN if recent.is_chopped and high - low > 0.5 * self.step else Motion.STUCK
         elif background is None:
             is_high = low > _HIGHEST_BACKGROUND_PER_AIR * median(recent.column("air"))
-            self.motion = Motion.STUCK if is_high and len(edges) >= 2 * RECENT_SWITCHES else Motion.UNKNOWN
+            # Nor does its signal change from one block to the next, as that of particles does.
+            is_restless = median(np.abs(edges.step)) > max(3 * median(edges.step_sigma), 0.03 * level)
+            holds_particles = (is_high or is_restless) and len(edges) >= 2 * RECENT_SWITCHES
+            if holds_particles:
+                self.motion = Motion.STUCK
         elif low > 1.15 * background and level > background + margin / np.sqrt(len(recent) / 4):
             self.motion = Motion.STUCK
         elif high < background + max(margin, 0.02 * self.step):

@@ -6,23 +6,61 @@ import numpy as np
 
 from tofstream.analysis.vocabulary.records import Floats, State
 
+from .edges import Sighting
 from .readings import Series, median
 from .sticking import Sticking
 
-
-def share_lost(series: Series, labels: Floats, openness: Floats) -> float:
-    """Of the difference between sample and background: 0 if the labels are right, and 2 if they are swapped."""
-    lost = 0.0
-    for state, wrong in ((State.SAMPLE, 1 - openness), (State.BACKGROUND, openness)):
-        length = np.where(labels == state, series.length, 0.0)
-        if length.any():
-            lost += float(wrong @ length / length.sum())
-    return lost
+_SIGMAS_OF_PROOF = 5.0
+_SWITCHES_TO_DOUBT_SAMPLES = 8
 
 
-def plainly_wrong(series: Series, history: Series, sticking: Sticking) -> Floats:
-    """The share of each reading that belongs to the other state, where its level alone shows that."""
+def loss_by_description(seen: Sighting, since: float) -> tuple[float, float]:
+    """The share of the difference that the station's own labels lose: by the timing, and as far as it is proven.
+
+    It is 0 if they are right, and 2 if they are swapped. The proof lies in the very readings that the timing doubts.
+    """
+    series = seen.series
+    is_measured = np.isfinite(seen.measured)
+    expected_loss = 0.0
+    proven_loss = 0.0
+    for state in (State.SAMPLE, State.BACKGROUND):
+        is_told = (series.column("told") == state) & (series.start >= since)
+        if not is_told.any():
+            continue
+        wrong = 1 - seen.expected if state == State.SAMPLE else seen.expected
+        found_wrong = 1 - seen.measured if state == State.SAMPLE else seen.measured
+        loss = float(np.average(wrong[is_told], weights=series.length[is_told]))
+        expected_loss += loss
+        is_doubted = is_told & is_measured & (wrong > 0.02)
+        # Over a few blocks, the aerosol itself may be low at the start of each.
+        if not is_doubted.any() or (state == State.SAMPLE and len(seen.edges) < _SWITCHES_TO_DOUBT_SAMPLES):
+            continue
+        # Samples scatter with the aerosol, and backgrounds do not.
+        is_alike = is_measured & (wrong < 0.5)
+        deviation = seen.measured - seen.expected
+        alike = deviation[is_alike if is_alike.any() else is_measured]
+        variance = float(np.mean(alike**2))
+        if state == State.SAMPLE:
+            # The readings at one switch scatter together.
+            readings_per_switch = max(2 * is_doubted.sum() / len(seen.edges), 1.0)
+            variance = max(variance, float(np.mean(deviation[is_doubted] ** 2))) * readings_per_switch
+        weights = wrong[is_doubted]
+        found = weights @ found_wrong[is_doubted]
+        sigma = np.sqrt(variance * (weights @ weights)) * (1 + 4 / alike.size)
+        if found > _SIGMAS_OF_PROOF * sigma:
+            proven_loss += loss * min(float(found / (weights @ weights)), 1.0)
+    return expected_loss, proven_loss
+
+
+def plainly_wrong(series: Series, history: Series, sticking: Sticking, seen_until: float) -> Floats:
+    """The share of each reading that belongs to the other state, where its level alone shows that.
+
+    An empty sample counts only after `seen_until`, since the air may have been clean before the step was seen.
+    """
     low, high = np.quantile(history.signal, [0.1, 0.9])
+    is_background = history.column("given") == State.BACKGROUND
+    if is_background.any():
+        low = min(low, median(history.signal[is_background]))
     known = sticking.background_in(series)
     background = float(low) if known is None else known
     # The background may rise a little with a plume.
@@ -32,6 +70,7 @@ def plainly_wrong(series: Series, history: Series, sticking: Sticking) -> Floats
     excess = series.signal - background
     is_high = excess > max(0.3 * step, 6 * history.noise, 0.15 * background)
     is_empty = (excess < 0.02 * sticking.step + 2 * history.noise) & (sticking.step > 20 * history.noise)
+    is_empty &= series.start > seen_until
     return np.where(is_sample, np.where(is_empty, 1.0, 0.0), np.where(is_high, np.minimum(excess / step, 1.0), 0.0))
 
 

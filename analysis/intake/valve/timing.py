@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.analysis.vocabulary.settings import StateSettings
+from tofstream.kernels.jit import Indices
 
 OPENS = 1.0
 CLOSES = -1.0
@@ -20,7 +21,7 @@ class Switches(NamedTuple):
     time: Floats
     direction: Floats  # OPENS to the sample, or CLOSES
 
-    def nearest(self, times: Floats) -> np.ndarray:
+    def nearest(self, times: Floats) -> Indices:
         return np.searchsorted((self.time[1:] + self.time[:-1]) / 2, times)
 
     def openness(self, start: Floats, end: Floats, switching_time: Floats | float = 0.0) -> Floats:
@@ -72,7 +73,7 @@ class Schedule:
     def block(self) -> float:
         """The usual length of the shorter state. It takes two switches."""
         times = self.times if self.period is None else (*self.times, self.times[0] + self.period)
-        lengths = [later - earlier for earlier, later in zip(times, times[1:], strict=False)]
+        lengths = [later - earlier for earlier, later in pairwise(times)]
         return min(sorted(of_state)[len(of_state) // 2] for of_state in (lengths[::2], lengths[1::2]) if of_state)
 
     @property
