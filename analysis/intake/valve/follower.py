@@ -331,7 +331,7 @@ class ValveFollower:
             return False
         now = self._progress.now
         sigma = math.hypot(held.sigma_at(now), _CLOCK_WANDER * (new.epoch - held.epoch))
-        difference = abs(held.delay_at(new.epoch) - new.delay) + abs(held.skew - new.skew)
+        difference = abs(float(held.delay_at(new.epoch)) - new.delay) + abs(held.skew - new.skew)
         return bool(sigma < new.delay_sigma and difference < 3 * new.delay_sigma)
 
     def _add_to_tally(self) -> None:

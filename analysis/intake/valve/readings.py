@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tofstream.analysis.vocabulary.records import Floats
+from tofstream.analysis.vocabulary.records import Floats, Singles
 
 MOST_READINGS = 1600
 _AIR_BEAM_MZ = 28
@@ -37,7 +37,7 @@ class Reading(NamedTuple):
         )
 
 
-def particles_and_air(unit_mass_rate: Floats) -> tuple[float, float]:
+def particles_and_air(unit_mass_rate: Singles) -> tuple[float, float]:
     """In ions/s. A mass that is not recorded counts as nothing."""
     places = _PARTICLE_PLACES
     if unit_mass_rate.size <= places[-1]:

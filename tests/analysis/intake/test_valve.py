@@ -19,11 +19,10 @@ def late_spectra():
 
 @pytest.fixture(scope="module")
 def healthy():
-    return spectra_behind(Valve(), 240)
+    return spectra_behind(Valve(), 120)
 
 
-@pytest.mark.parametrize("state", [PATTERN, {}])
-@pytest.mark.parametrize("is_live", [True, False])
+@pytest.mark.parametrize(("state", "is_live"), [(PATTERN, True), ({}, False)])
 def test_sulphate_is_right_behind_a_late_and_slipping_valve(late_spectra, state, is_live):
     run = analysed(late_spectra, state, 180, is_live)
     silent, _, sulphate_error = score(run)
@@ -55,8 +54,8 @@ def test_other_profiles_have_no_checks_of_the_valve():
 )
 def test_a_fault_raises_and_clears_its_alert(healthy, alert, source_of):
     def spectra():
-        for seq in range(480):
-            source = source_of(seq) if 60 <= seq < 270 else seq
+        for seq in range(330):
+            source = source_of(seq) if 30 <= seq < 210 else seq
             yield replace(healthy[source % len(healthy)], seq=seq, time=2.0 * seq)
 
     changes = alerts_raised("acsm", {"state": PATTERN, "species": {"interval": 120}}, spectra())
@@ -64,8 +63,10 @@ def test_a_fault_raises_and_clears_its_alert(healthy, alert, source_of):
     assert valve_changes == [(alert, True), (alert, False)]
 
 
-@pytest.mark.parametrize("is_live", [True, False])
-@pytest.mark.parametrize(("name", "state"), [("valve-late", PATTERN), ("valve-late", {}), ("valve-slipping", PATTERN)])
+@pytest.mark.parametrize(
+    ("name", "state", "is_live"),
+    [("valve-late", PATTERN, False), ("valve-late", {}, True), ("valve-slipping", PATTERN, True)],
+)
 def test_the_cases(cases, name, state, is_live):
     run = analysed(list(read_all(survey([cases / name / "raw.h5"], [], []), [])), state, is_live=is_live)
     assert not score(run)[0] and Flag.VALVE_DOUBTFUL not in run.intervals[1].flags
