@@ -58,7 +58,7 @@ def test_a_fault_raises_and_clears_its_alert(healthy, alert, source_of):
             source = source_of(seq) if 30 <= seq < 210 else seq
             yield replace(healthy[source % len(healthy)], seq=seq, time=2.0 * seq)
 
-    changes = alerts_raised("acsm", {"state": PATTERN, "species": {"interval": 120}}, spectra())
+    changes = alerts_raised("acsm", {"state": PATTERN, "species": {"interval": 120}, "alerts": {"hold": 60}}, spectra())
     valve_changes = [(one.name, one.active) for one in changes if "valve" in one.name]
     assert valve_changes == [(alert, True), (alert, False)]
 
