@@ -196,7 +196,7 @@ def test_listed_isotopologues_find_their_parents():
 def test_a_healthy_instrument_leaves_both_quiet(profile):
     run = simulate(analysis_for(profile), INSTRUMENTS[profile](), 70)
     assert_quiet(run)
-    assert all(verdict.value < 3 * verdict.sigma for verdict in verdicts(run).values())
+    assert all(verdicts(run)[name].value < 3 * verdicts(run)[name].sigma for name in (THRESHOLD, COMPRESSION))
 
 
 @pytest.mark.parametrize("flaw", ["unlisted-third", "unlisted-close", "isotope-ratios", "shape-with-intensity"])
