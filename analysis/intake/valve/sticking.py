@@ -10,8 +10,9 @@ from tofstream.analysis.vocabulary.records import Floats
 from .edges import RECENT_SWITCHES, Edges, Sighting
 from .readings import Series, median
 
-# Where no background has been seen: a vacuum gives a few per cent of the air beam at the particles' masses.
-_HIGHEST_BACKGROUND_PER_AIR = 0.1
+# Where no background has been seen, more than this at the particles' masses is taken for particles.
+# In an ACSM it is about 10 µg/m³.
+_HIGHEST_BACKGROUND_PER_AIR = 0.02
 # Air does not go from this many sigmas in each step to nothing within a few cycles.
 _STRONG_STEP_SIGMAS = 20.0
 
@@ -60,7 +61,8 @@ class Sticking:
             return True
         background = self.background_in(seen.series)
         if background is None:
-            return self.motion != Motion.STUCK or len(seen.edges) >= 2 * RECENT_SWITCHES
+            is_deep = median(seen.edges.closed) < 0.2 * median(seen.edges.step)
+            return self.motion != Motion.STUCK or is_deep or len(seen.edges) >= 2 * RECENT_SWITCHES
         rise = median(seen.edges.closed) - background
         return rise < 0.5 * background + 0.1 * median(seen.edges.step)
 
@@ -80,7 +82,8 @@ class Sticking:
             is_high = low > _HIGHEST_BACKGROUND_PER_AIR * median(recent.column("air"))
             # Nor does its signal change from one block to the next, as that of particles does.
             is_restless = median(np.abs(edges.step)) > max(3 * median(edges.step_sigma), 0.03 * level)
-            holds_particles = (is_high or is_restless) and len(edges) >= 2 * RECENT_SWITCHES
+            has_risen = low > 2 * np.quantile(series.signal, 0.05) + margin
+            holds_particles = (is_high or is_restless or has_risen) and len(edges) >= 2 * RECENT_SWITCHES
             if holds_particles:
                 self.motion = Motion.STUCK
         elif low > 1.15 * background and level > background + margin / np.sqrt(len(recent) / 4):

@@ -55,7 +55,7 @@ def test_other_profiles_have_no_checks_of_the_valve():
 def test_a_fault_raises_and_clears_its_alert(healthy, alert, source_of):
     def spectra():
         for seq in range(330):
-            source = source_of(seq) if 30 <= seq < 210 else seq
+            source = source_of(seq) if 30 <= seq < 190 else seq
             yield replace(healthy[source % len(healthy)], seq=seq, time=2.0 * seq)
 
     changes = alerts_raised("acsm", {"state": PATTERN, "species": {"interval": 120}, "alerts": {"hold": 60}}, spectra())
