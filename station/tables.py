@@ -43,6 +43,7 @@ def load_method(settings: AnalysisSettings, origin: str, folder: Path) -> Method
     ions = name_alike(ions, [*calibrants, *primaries])
     method = Method(settings, ions, calibrants, _load_shape(settings.peaks.shape, folder), fragmentation)
     _check_categories(method, origin)
+    _check_surface_ions(settings, origin)
     return method
 
 
@@ -55,6 +56,17 @@ def _check_categories(method: Method, origin: str) -> None:
                     method.listed_index(condition.ion)
     except UserError as error:
         raise UserError(f"{origin}: species.categories: {error}") from None
+
+
+def _check_surface_ions(settings: AnalysisSettings, origin: str) -> None:
+    """Each must be a formula. It need not be on the list, since a profile names them for any list."""
+    for label in settings.peaks.surface_ions:
+        try:
+            is_formula = bool(parse_ion(label).atoms)
+        except UserError:
+            is_formula = False
+        if not is_formula:
+            raise UserError(f"{origin}: peaks.surface_ions: {label!r} is not a formula; write one such as K+")
 
 
 def _load_calibrants(settings: AnalysisSettings, origin: str) -> tuple[Ion, ...]:

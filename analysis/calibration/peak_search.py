@@ -13,6 +13,9 @@ _SIGNIFICANCE = 6.0
 _MOST_PEAKS = 250
 _NOISE_BLOCK_BINS = 8
 _NOISE_CHUNK_BLOCKS = 32
+_FEWEST_NOISE_IONS = 10.0
+_WIDEST_NOISE_RATIO = 4.0
+_CROWDED_NOISE_RATIO = 20.0
 DEFAULT_NOISE_FACTOR = 1.2**2  # Hings's allowance for the spread of single-ion pulses
 
 
@@ -51,6 +54,10 @@ def rough_noise(counts: Floats, recorded: Mask, units_known: bool) -> Noise:
     if not units_known and (level > 0).any():
         factor = float(np.median(variance[level > 0] / level[level > 0])) or factor
     quiet = variance <= np.quantile(variance, 0.5)
+    # At a low resolving power most stretches hold peaks, and then far more than counting sets them apart.
+    calmest = max(float(np.quantile(variance, 0.1)), factor * _FEWEST_NOISE_IONS / chunk_bins)
+    if np.median(variance) > _CROWDED_NOISE_RATIO * calmest:
+        quiet = variance <= _WIDEST_NOISE_RATIO * calmest
     return Noise(factor, float(level[quiet].mean()), float(variance[quiet].mean()))
 
 

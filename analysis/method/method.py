@@ -1,5 +1,6 @@
 """The settings together with the contents of the files that they name."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from tofstream.analysis.vocabulary.isotopes import IonTable, tie_isotopes
 from tofstream.analysis.vocabulary.peak_shape import PeakShape
 from tofstream.analysis.vocabulary.records import Axis, Extra, Floats, Layout
 from tofstream.analysis.vocabulary.settings import AnalysisSettings
-from tofstream.kernels.jit import Indices
+from tofstream.kernels.jit import Indices, Mask
 
 from .fragmentation import FragmentationTable
 from .library import library_mz
@@ -23,6 +24,14 @@ _SMALLEST_CALIBRANT_SPREAD = 1.1  # the highest m/z over the lowest
 def spans_a_range(calibrant_mz: Floats) -> bool:
     """Whether there are two or more calibrants, far enough apart to fix a mass axis."""
     return calibrant_mz.size >= 2 and bool(calibrant_mz.max() > _SMALLEST_CALIBRANT_SPREAD * calibrant_mz.min())
+
+
+def _elements(ion: Ion) -> tuple[Counter[str], int]:
+    """What an ion's isotopologues have in common."""
+    counts: Counter[str] = Counter()
+    for (element, _), count in ion.atoms:
+        counts[element] += count
+    return counts, ion.charge
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +101,21 @@ class Method:
     def calibrant_index(self) -> Indices:
         """Each calibrant's place among the fitted ions."""
         return np.array([self._places[ion.identity] for ion in self.calibrants])
+
+    @cached_property
+    def surface_ions(self) -> list[Indices]:
+        """For each of `peaks.surface_ions`, the places of its isotopologues among the fitted ions; maybe none."""
+        fitted = [_elements(ion) for ion in self.fitted]
+        named = [_elements(parse_ion(formula)) for formula in self.settings.peaks.surface_ions]
+        return [np.flatnonzero([elements == wanted for elements in fitted]) for wanted in named]
+
+    @cached_property
+    def is_surface_ion(self) -> Mask:
+        """For each fitted ion."""
+        is_named = np.zeros(len(self.fitted), bool)
+        for places in self.surface_ions:
+            is_named[places] = True
+        return is_named
 
     @cached_property
     def known_mz(self) -> Floats:

@@ -65,10 +65,11 @@ def judge_calibrants(
     width: WidthLaw,
     support: Positions,
     settings: CalibrationSettings,
+    is_surface_ion: Mask,
 ) -> Judgement:
     """Fit the calibration to the calibrants that deserve it. It stays as it was if too few are measured.
 
-    `references`, `in_range` and `saturated` have an entry for each calibrant.
+    `references`, `in_range`, `saturated` and `is_surface_ion` have an entry for each calibrant.
     """
     states = np.where(in_range, CalibrantState.WEAK, CalibrantState.OUT_OF_RANGE)
     states[saturated] = CalibrantState.SATURATED
@@ -85,6 +86,8 @@ def judge_calibrants(
             states[k] = _state_of(reference, width, is_compensated=reference is not measured)
 
     _trust_if_broad_alike(states, references, width)
+    is_measured_well = np.isin(states, [CalibrantState.USED, CalibrantState.BROADENED])
+    states[is_surface_ion & is_measured_well] = CalibrantState.SHIFTED
     used = states == CalibrantState.USED
     found = np.isfinite(points.mz)
     fit = summed.fitter.model.calibration

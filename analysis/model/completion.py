@@ -59,14 +59,15 @@ def complete(sums: SumFitter, summed: SummedFit, leeway: Leeway) -> tuple[Summed
 def without_false_own_shapes(sums: SumFitter, summed: SummedFit, leeway: Leeway) -> SummedFit:
     """A dominant peak keeps a shape of its own only if no plain neighbour explains it."""
     model = summed.fitter.model
-    if not model.own_shapes:
+    dominant = list(model.own_shapes.keys() - model.surface_shapes.keys())
+    if not dominant:
         return summed
-    plain = sums.refit(replace(model, own_shapes={}), summed)
+    plain = sums.refit(replace(model, own_shapes=model.surface_shapes), summed)
     found = examine(plain, sums.summed.seconds, leeway)
     centre, area = found.unlisted_peaks(plain)
     placed = plain.fitter.placed
     own_shapes = dict(model.own_shapes)
-    for k in np.flatnonzero(np.isin(placed.ion, list(own_shapes)) & (found.ions.area_sigma > 0)):
+    for k in np.flatnonzero(np.isin(placed.ion, dominant) & (found.ions.area_sigma > 0)):
         distance_fwhm = np.abs(centre - placed.centre[k]) / placed.fwhm[k]
         beside = distance_fwhm[(distance_fwhm < 2.5) & (area > _RINGING_SHARE * found.ions.area[k])]
         fits_well = found.excess_chi2[found.mass_at(placed.centre[k])] < 3
@@ -189,6 +190,7 @@ def _may_be_guests(summed: SummedFit, centre: Floats, area: Floats) -> Mask:
     is_apart &= (
         _distance(centre, placed.centre[np.isin(placed.ion, list(fitter.model.own_shapes))]) > _OWN_SHAPE_FWHM * fwhm
     )
+    is_apart &= ~_on_a_surface_peak(summed, centre, area)
     is_apart &= area > 0.5 * _isotope_area_at(summed, centre, _ON_AN_ISOTOPE_FWHM * fwhm)
     dominant = np.flatnonzero(summed.fit.area > DOMINANT_SHARE * summed.fit.total_area)
     offset_fwhm = (centre[:, None] - placed.centre[dominant]) / np.maximum(placed.fwhm[dominant], fwhm[:, None])
@@ -205,6 +207,18 @@ def _show_in_residual(summed: SummedFit, centre: Floats, area: Floats, fwhm: Flo
     residual = np.interp(centre + fwhm, edges, running) - np.interp(centre - fwhm, edges, running)
     shows: Mask = (residual > 0.3 * area) | (_distance(centre, summed.fitter.placed.centre) < 2.5 * fwhm)
     return shows
+
+
+def _on_a_surface_peak(summed: SummedFit, centre: Floats, area: Floats) -> Mask:
+    """Within the width of a surface ion's peak or of its isotope's, and smaller than that."""
+    fitter = summed.fitter
+    placed = fitter.placed
+    segment = np.flatnonzero(np.isin(placed.ion[placed.segment_ion], list(fitter.model.surface_shapes)))
+    parent = placed.segment_ion[segment]
+    place, fwhm = fitter.model.place_isotopes(fitter.table.mz, placed.ion[parent], placed.segment_mz[segment])
+    is_near = np.abs(centre[:, None] - place) < _OWN_SHAPE_FWHM * fwhm
+    is_smaller = area[:, None] < summed.fit.area[parent] * placed.segment_ratio[segment]
+    return np.asarray((is_near & is_smaller).any(axis=1))
 
 
 def _isotope_area_at(summed: SummedFit, centre: Floats, reach: Floats) -> Floats:

@@ -9,6 +9,7 @@ from tofstream.analysis.peaks.blends import blend_variance
 from tofstream.analysis.peaks.examination import Leeway, examine
 from tofstream.analysis.peaks.fitter import Fit, Fitter
 from tofstream.analysis.peaks.references import SummedFit, measure_reference
+from tofstream.analysis.peaks.surface_fit import mixed_ions, with_two_peaks
 from tofstream.analysis.peaks.unit_mass import UnitMasses
 from tofstream.analysis.vocabulary.records import CalibrantState, Floats
 
@@ -78,6 +79,10 @@ def fit_interval(
         found = examine(summed, background.seconds, leeway, guests_may_change=False)
         background_blends = blend_variance(summed, found)
         of_background = fit_sum(fitter.with_blend_errors(summed.fit, background_blends), background)
+    if method.settings.species.interval >= _SHORTEST_FOR_OWN_MODEL_SECONDS:
+        mixed = {placed for one in (of_sample, of_background) if one is not None for placed in mixed_ions(one)}
+        of_sample = with_two_peaks(of_sample, mixed) if of_sample else None
+        of_background = with_two_peaks(of_background, mixed) if of_background else None
     unit_masses = version.unit_masses
     if fitter is not version.fitter:
         unit_masses = UnitMasses(fitter, method.settings.ions.unit_masses)

@@ -139,7 +139,7 @@ class Learner:
 
 def _noise_meter(fitter: Fitter) -> NoiseMeter:
     basis = fitter.placed.basis
-    quiet_cell = fitter.plan.quiet_cell
+    quiet_cell = np.unique(fitter.plan.quiet_cell)
     edges = fitter.grid.edges
     # Stretches of quiet cells, cut to about the length of a group's window.
     stretch = np.cumsum(np.diff(quiet_cell, prepend=-2) > 1) * fitter.grid.bins.size + quiet_cell // 6

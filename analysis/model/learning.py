@@ -32,6 +32,7 @@ from .axis import learn_axis
 from .calibrants import FAR_BEYOND, MISSHAPEN, Judgement, judge_calibrants
 from .completion import complete, distant_guests, with_blend_errors, with_echoes, without_false_own_shapes
 from .sum_fit import SumFitter, SummedCells, distrust_misfits, fit_sum
+from .surface_ions import with_surface_shapes, without_robbing_guests
 
 _SMALLEST_SHAPE_ERROR = 0.001
 
@@ -74,12 +75,14 @@ def learn(
     settings = method.settings
     sums = SumFitter(method.table, settings.uncertainty, rolling)
     summed = fit_sum(start, rolling) if isinstance(start, Fitter) else sums.first_fit(start)
+    summed = without_robbing_guests(method, sums, summed)
     guests = summed.fitter.model.guests if settings.peaks.guests else NONE_UNLISTED
     # Compensation reads the unlisted peaks off the residual.
     distant = distant_guests(summed) if guests.mz.size and not settings.calibration.compensate else NONE_UNLISTED
     if distant.mz.size < summed.fitter.model.guests.mz.size:
         summed = sums.refit(replace(summed.fitter.model, guests=distant), summed)
     for _ in range(rounds):
+        summed = with_surface_shapes(method, sums, summed)
         model, judgement, shape_ions = _improved_model(method, summed, saturated, support)
         summed = sums.refit(model, summed)
 
@@ -88,6 +91,7 @@ def learn(
     summed = axis.summed
     if distant.mz.size < guests.mz.size:
         summed = sums.refit(replace(summed.fitter.model, guests=guests), summed)
+    summed = with_surface_shapes(method, sums, summed)
     if settings.peaks.guests:
         summed = without_false_own_shapes(sums, summed, axis.leeway)
         summed, found = complete(sums, summed, axis.leeway)
@@ -119,11 +123,12 @@ def _improved_model(
     calibrants = _placed_calibrants(method, summed.fitter)
     wanted = np.union1d(choose_references(summed), calibrants[calibrants >= 0])
     references = _measure(summed, wanted, calibrants, model.shape)
-    _, typical = _fit_widths(summed, references, saturated)
+    is_atypical = saturated | method.is_surface_ion
+    _, typical = _fit_widths(summed, references, is_atypical)
     shape = method.pinned_shape or (fit_shape(summed, typical) if typical else model.shape)
     if shape is not model.shape:
         references = _measure(summed, wanted, calibrants, shape)
-    width, typical = _fit_widths(summed, references, saturated)
+    width, typical = _fit_widths(summed, references, is_atypical)
     measured = [references.get(placed) for placed in calibrants]
     judgement = judge_calibrants(
         summed,
@@ -131,8 +136,9 @@ def _improved_model(
         calibrants >= 0,
         saturated[method.calibrant_index],
         width,
-        support,
+        support[~np.isin(np.round(support.mz, 3), np.round(method.table.mz[method.is_surface_ion], 3))],
         method.settings.calibration,
+        method.is_surface_ion[method.calibrant_index],
     )
     shape_ions = sum(reference.area for reference in typical) / summed.noise.factor
     shape_error = model.shape_error
@@ -146,7 +152,8 @@ def _improved_model(
         guests=model.guests,
         usual_misfit=_usual_misfit(typical) if typical else model.usual_misfit,
     )
-    return replace(improved, own_shapes=_own_shapes(summed, references, improved)), judgement, shape_ions
+    own_shapes = _own_shapes(summed, references, improved) | model.surface_shapes
+    return replace(improved, own_shapes=own_shapes), judgement, shape_ions
 
 
 def _placed_calibrants(method: Method, fitter: Fitter) -> Indices:
@@ -161,13 +168,13 @@ def _measure(summed: SummedFit, wanted: Indices, calibrants: Indices, shape: Pea
 
 
 def _fit_widths(
-    summed: SummedFit, references: dict[int, Reference], saturated: Mask
+    summed: SummedFit, references: dict[int, Reference], is_atypical: Mask
 ) -> tuple[WidthLaw, list[Reference]]:
-    """The width law, and the peaks that are typical: neither blended, shouldered, saturated nor of their own shape."""
+    """The width law, and the peaks that are typical: neither blended, shouldered nor marked as atypical."""
     usable = [
         reference
         for reference in references.values()
-        if reference.significance > SIGNIFICANCE_NEEDED and reference.share > 0.5 and not saturated[reference.ion]
+        if reference.significance > SIGNIFICANCE_NEEDED and reference.share > 0.5 and not is_atypical[reference.ion]
     ]
     # A shoulder shows as a worse fit than the other strong peaks have.
     shoulder = max(3 * _usual_misfit(usable), 0.01)

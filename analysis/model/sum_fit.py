@@ -57,8 +57,7 @@ class SumFitter:
         prominence = np.zeros(table.mz.size) if earlier is None else self._prominence(table, model, earlier)
         peaks = np.zeros(summed.cells.size) if earlier is None else earlier.fit.peaks
         placed = place_ions(table, model, grid, prominence)
-        cell_fwhm = model.width.fwhm_bins(model.calibration.law.mz(grid.centres))
-        plan = plan_baseline(grid, cell_fwhm, placed, summed.cells, peaks, summed.noise, summed.spectra)
+        plan = plan_baseline(grid, model, placed, summed.cells, peaks, summed.noise, summed.spectra)
         return fit_sum(Fitter(table, model, grid, placed, plan, self._settings), summed)
 
     def _prominence(self, table: IonTable, model: PeakModel, earlier: SummedFit) -> Floats:

@@ -17,6 +17,9 @@ from tofstream.kernels.resample import sum_between
 
 from .basis import PlacedIons
 from .grid import Grid
+from .hidden_baseline import Nodes, hidden_nodes, highest_flanks, is_on_a_flank, is_overlapped
+from .model import PeakModel
+from .overlap import Comb, comb_at
 
 _BLOCK_FWHM = 0.75
 _BOX_BLOCKS = 13
@@ -42,7 +45,7 @@ class _Blocks:
 
 def plan_baseline(
     grid: Grid,
-    cell_fwhm: Floats,
+    model: PeakModel,
     placed: PlacedIons,
     summed: Floats,
     peaks: Floats,
@@ -51,10 +54,10 @@ def plan_baseline(
 ) -> BaselinePlan:
     """Where each spectrum's baseline is to be measured.
 
-    For each cell, `summed` holds the ions of about `spectra` spectra, `peaks` those that are modelled, and `cell_fwhm`
-    the peak width in bins.
+    For each cell, `summed` holds the ions of about `spectra` spectra, and `peaks` those that are modelled.
     """
-    blocks = _make_blocks(grid, cell_fwhm, summed, peaks)
+    mz = model.calibration.law.mz(grid.centres)
+    blocks = _make_blocks(grid, model.width.fwhm_bins(mz), summed, peaks)
     quiet, sigma = _quiet_blocks(grid, placed, blocks, noise, spectra)
     level = blocks.level[quiet]
     tolerance = np.maximum(4.5 * sigma[quiet], 0.05 * np.abs(level))
@@ -62,7 +65,17 @@ def plan_baseline(
     node_of_block[quiet] = pool_blocks(
         level, tolerance, blocks.place_fwhm[quiet], blocks.extent_fwhm[quiet], _NODE_FWHM, _LONGEST_NODE_FWHM
     )
-    return _plan_from_nodes(grid, node_of_block[blocks.of_cell])
+    node_of_cell = node_of_block[blocks.of_cell]
+    comb = comb_at(model, mz)
+    if not comb.is_crowded.any():
+        return _plan_from_nodes(grid, _cells_of_nodes(node_of_cell))
+    in_valleys = np.where(is_on_a_flank(comb), -1, node_of_cell)
+    if in_valleys.max() >= 0:
+        node_of_cell = in_valleys
+    cells = _cells_of_nodes(node_of_cell)
+    variance = sigma**2 * blocks.bins
+    nodes = _describe_nodes(grid, cells, mz, comb, (summed - peaks) / grid.bins, variance[blocks.of_cell])
+    return _plan_with_stand_ins(grid, cells, *hidden_nodes(nodes))
 
 
 def _make_blocks(grid: Grid, cell_fwhm: Floats, summed: Floats, peaks: Floats) -> _Blocks:
@@ -109,18 +122,65 @@ def _quiet_blocks(grid: Grid, placed: PlacedIons, blocks: _Blocks, noise: Noise,
     return np.ones(bins.size, bool), sigma
 
 
-def _plan_from_nodes(grid: Grid, node_of_cell: Indices) -> BaselinePlan:
+def _cells_of_nodes(node_of_cell: Indices) -> list[Indices]:
     """`node_of_cell` is -1 for the cells that are not quiet."""
     quiet_cell = np.flatnonzero(node_of_cell >= 0)
-    node = node_of_cell[quiet_cell]
-    node_bins = np.bincount(node, grid.bins[quiet_cell]).astype(np.float64)
-    node_centre = np.bincount(node, (grid.bins * grid.centres)[quiet_cell]) / node_bins
-    between = np.interp(grid.centres, node_centre, np.arange(node_bins.size))
+    return np.split(quiet_cell, np.flatnonzero(np.diff(node_of_cell[quiet_cell])) + 1)
+
+
+def _node_means(grid: Grid, cells: list[Indices], of_cell: Floats) -> Floats:
+    cell = np.concatenate(cells)
+    node = np.repeat(np.arange(len(cells)), [one.size for one in cells])
+    return np.asarray(np.bincount(node, grid.bins[cell] * of_cell[cell]) / np.bincount(node, grid.bins[cell]))
+
+
+def _describe_nodes(
+    grid: Grid, cells: list[Indices], mz: Floats, comb: Comb, unlisted: Floats, variance: Floats
+) -> Nodes:
+    """`unlisted` and its `variance` are for one bin of each cell."""
+    bins = np.array([grid.bins[one].sum() for one in cells])
+    return Nodes(
+        mz=_node_means(grid, cells, mz),
+        bins=bins,
+        level=_node_means(grid, cells, unlisted),
+        sigma=np.sqrt(_node_means(grid, cells, variance) / bins),
+        is_overlapped=_node_means(grid, cells, is_overlapped(comb).astype(np.float64)) > 0.5,
+        flanks=_node_means(grid, cells, highest_flanks(comb, mz, grid.bins, unlisted)),
+    )
+
+
+def _plan_with_stand_ins(grid: Grid, cells: list[Indices], is_hidden: Mask, stands_in: Mask) -> BaselinePlan:
+    """Hidden nodes keep their places, and measure the others' cells. A run of them needs only its two ends."""
+    if not is_hidden.any():
+        return _plan_from_nodes(grid, cells)
+    centres = _node_means(grid, cells, grid.centres)
+    borrowed = np.concatenate([cells[node] for node in np.flatnonzero(stands_in)])
+    is_inner = is_hidden & np.append(False, is_hidden[:-1]) & np.append(is_hidden[1:], True)
+    kept = np.flatnonzero(~is_inner)
+    return _plan_from_nodes(grid, [borrowed if is_hidden[node] else cells[node] for node in kept], centres[kept])
+
+
+def _plan_from_nodes(grid: Grid, cells: list[Indices], centres: Floats | None = None) -> BaselinePlan:
+    """Each node lies in the middle of its cells, unless `centres` says where, in bins."""
+    if centres is None:
+        centres = _node_means(grid, cells, grid.centres)
+    quiet_cell = np.concatenate(cells)
+    node_start = np.cumsum([0, *(one.size for one in cells)], dtype=np.int64)
+    node_bins = np.add.reduceat(grid.bins[quiet_cell], node_start[:-1])
+    between = np.interp(grid.centres, centres, np.arange(node_bins.size))
     left = between.astype(np.int64)
-    node_start = np.searchsorted(node, np.arange(node_bins.size + 1))
     node_first_cell = np.searchsorted(left, np.arange(node_bins.size + 1))
     right_share = np.append(between - left, np.zeros(LANES)).astype(np.float32)
     return BaselinePlan(quiet_cell, node_start, node_bins, node_first_cell, left, right_share)
+
+
+def borrowing_cells(plan: BaselinePlan) -> Mask:
+    """The cells whose baseline is mostly that of lighter masses, since their own is hidden."""
+    first_cell = plan.quiet_cell[plan.node_start[:-1]]
+    borrows = np.append(False, first_cell[1:] <= np.maximum.accumulate(first_cell)[:-1])
+    nearest_node = plan.left_node + np.round(plan.right_share[: plan.left_node.size]).astype(np.int64)
+    borrowing: Mask = borrows[nearest_node]
+    return borrowing
 
 
 def _floor(level: Floats, extent_fwhm: Floats, clear: Mask, tails: Floats) -> Floats:

@@ -52,6 +52,7 @@ class _Windows:
     window_fwhm: Floats  # never narrower than the width law says
     first_cell: Indices
     stop_cell: Indices
+    is_of_surface: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,12 +127,16 @@ def _find_windows(table: IonTable, model: PeakModel, grid: Grid) -> _Windows:
     # The derivatives reach two cells beyond the window.
     inside = missing[np.clip(stop + 3, 0, missing.size - 1)] == missing[np.maximum(first - 1, 0)]
     ion = np.flatnonzero(inside)[np.argsort(centre[inside], kind="stable")]
-    return _Windows(ion, centre[ion], fwhm[ion], window_fwhm[ion], first[ion], stop[ion])
+    is_of_surface = np.isin(ion, list(model.surface_shapes))
+    return _Windows(ion, centre[ion], fwhm[ion], window_fwhm[ion], first[ion], stop[ion], is_of_surface)
 
 
 def _form_groups(windows: _Windows, grid: Grid) -> _Groups:
     centre = windows.centre
     gap_fwhm = np.diff(centre, prepend=-np.inf) / windows.window_fwhm
+    # A wide peak reaches the next one sooner.
+    after_wide = np.flatnonzero(windows.is_of_surface[:-1]) + 1
+    gap_fwhm[after_wide] *= np.minimum(windows.window_fwhm[after_wide] / windows.window_fwhm[after_wide - 1], 1.0)
     opens_group = gap_fwhm > _GROUP_GAP_FWHM
     cuts = _cuts(opens_group, gap_fwhm)
     opens_group[cuts] = True
@@ -170,8 +175,9 @@ def _list_peaks(
     tied_mz = table.tied_mz[tied]
     owner = np.concatenate([np.arange(ion.size), placed_of[table.tied_parent[tied]]])
     ratio = np.concatenate([np.ones(ion.size), table.tied_ratio[tied]])
-    centre = np.concatenate([windows.centre, model.calibration.bin(tied_mz)])
-    fwhm = np.concatenate([windows.fwhm, model.width.fwhm_bins(tied_mz)])
+    tied_centre, tied_fwhm = model.place_isotopes(table.mz, table.tied_parent[tied], tied_mz)
+    centre = np.concatenate([windows.centre, tied_centre])
+    fwhm = np.concatenate([windows.fwhm, tied_fwhm])
 
     reach_before, reach_after = _reaches(model, ratio, ratio * prominence[ion[owner]])
     first = np.clip(np.searchsorted(grid.edges, centre - reach_before * fwhm) - 1, 0, grid.bins.size)

@@ -34,7 +34,7 @@ def blend_variance(summed: SummedFit, found: Examination) -> Floats:
     # The examination knows nothing of a peak's own shape, and would cut it into several.
     has_own_shape = np.isin(summed.fitter.placed.ion, list(summed.fitter.model.own_shapes))
     is_examined = (ions.area_sigma > 0) & ~ions.is_dropped & ~has_own_shape
-    from_others = _from_misfits(summed) + echo_areas(summed) ** 2
+    from_others = _from_misfits(summed) + _from_surface_ions(summed) + echo_areas(summed) ** 2
     from_others += (_RIPPLE_TAKEN_UP_FWHM * summed.fitter.placed.fwhm * found.ripple_per_bin) ** 2
     return np.where(is_examined, from_guests + disagreement + from_hidden, 0.0) + from_others
 
@@ -64,6 +64,18 @@ def _from_flanks(summed: SummedFit, found: Examination) -> Floats:
     before, after = np.diff(running_area[np.searchsorted(centre, places)], axis=0)
     is_listed = placed.ion < summed.fitter.first_guest
     return np.where(is_listed, (2 * _SHARE_OF_FLANKS * np.minimum(before, after)) ** 2, 0.0)
+
+
+def _from_surface_ions(summed: SummedFit) -> Floats:
+    """Their position and width are measured on the same cells as their areas and their neighbours'."""
+    placed = summed.fitter.placed
+    variance = np.zeros(placed.ion.size)
+    for ion, own in summed.fitter.model.surface_shapes.items():
+        for k in np.flatnonzero(placed.ion == ion):
+            nearness = np.exp(-(((placed.centre - placed.centre[k]) / (_MISFIT_REACH_FWHM * placed.fwhm[k])) ** 2))
+            error = np.hypot(own.area_error, _MISFIT_TAKEN_UP * own.misfit)
+            variance += (nearness * error * summed.fit.area[k]) ** 2
+    return variance
 
 
 def _from_misfits(summed: SummedFit) -> Floats:

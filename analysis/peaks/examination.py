@@ -206,8 +206,9 @@ def _known_peaks(summed: SummedFit, guests_may_move: bool) -> tuple[Floats, Indi
     ratio[of_guest] = usual_ratio[rows, step[of_guest] - 1]
     ratio_error[of_guest] = usual_error[rows, step[of_guest] - 1]
     tied = np.zeros((free_fit.PEAK_ROWS, parent.size))
-    tied[free_fit.CENTRE] = model.calibration.bin(placed.segment_mz)
-    tied[free_fit.FWHM] = model.width.fwhm_bins(placed.segment_mz)
+    tied[[free_fit.CENTRE, free_fit.FWHM]] = model.place_isotopes(
+        fitter.table.mz, placed.ion[parent], placed.segment_mz
+    )
     tied[free_fit.AREA] = area[parent] * placed.segment_ratio
     tied[free_fit.EXPECTED_AREA] = area[parent] * ratio
     # A clipped area cannot be wrong by more than its whole group holds, however poorly it is resolved.

@@ -86,7 +86,7 @@ class Fitter:
         self.bins_per_ppm = model.calibration.law.bins_per_ppm(mz)
         gaps = np.diff(placed.centre, prepend=-np.inf, append=np.inf) if placed.ion.size else np.ones(1)
         self.separation = np.minimum(gaps[:-1], gaps[1:]) / (placed.fwhm / 2)  # in half-widths
-        is_coarse = grid.is_coarse_for(placed.centre, model.width.fwhm_bins(mz))
+        is_coarse = grid.is_coarse_for(model.calibration.bin(mz), model.width.fwhm_bins(mz))
         self.on_coarse_cells = is_coarse & (placed.ion < self.first_guest)  # for each placed ion; never a guest
         self.settings = settings
         first_cell = placed.basis.group_first_cell[placed.group]

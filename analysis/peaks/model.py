@@ -7,6 +7,7 @@ import numpy as np
 from tofstream.analysis.calibration.regression import CalibrationFit
 from tofstream.analysis.vocabulary.peak_shape import PeakShape
 from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.jit import Indices
 
 from .guests import NONE_UNLISTED, Guests
 from .width import WidthLaw
@@ -14,11 +15,13 @@ from .width import WidthLaw
 
 @dataclass(frozen=True)
 class OwnShape:
-    """How a dominant peak departs from the common shape."""
+    """How a dominant peak, or an ion that forms on the vaporiser, departs from the common shape."""
 
     shift_bins: float
     width_ratio: float
     misfit: float
+    is_of_surface: bool = False  # its isotopes then depart alike
+    area_error: float = 0.0  # relative: what the doubt about shift and width does to its area, and to its neighbours'
 
 
 @dataclass(frozen=True)
@@ -50,3 +53,19 @@ class PeakModel:
             centre[ion] += own.shift_bins
             fwhm[ion] = np.maximum(fwhm[ion] * own.width_ratio, 1.0)
         return centre, fwhm
+
+    def place_isotopes(self, table_mz: Floats, parent: Indices, mz: Floats) -> tuple[Floats, Floats]:
+        """The same for peaks at `mz` that are tied to the ions `parent`."""
+        centre = self.calibration.bin(mz)
+        fwhm = self.width.fwhm_bins(mz)
+        bins_per_ppm = self.calibration.law.bins_per_ppm
+        for ion, own in self.surface_shapes.items():
+            tied = parent == ion
+            centre[tied] += own.shift_bins * bins_per_ppm(mz[tied]) / bins_per_ppm(table_mz[[ion]])
+            fwhm[tied] = np.maximum(fwhm[tied] * own.width_ratio, 1.0)
+        return centre, fwhm
+
+    @property
+    def surface_shapes(self) -> dict[int, OwnShape]:
+        """Those of `own_shapes` that are of ions from the vaporiser."""
+        return {ion: own for ion, own in self.own_shapes.items() if own.is_of_surface}

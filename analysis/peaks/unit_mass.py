@@ -8,7 +8,12 @@ from tofstream.kernels.jit import Samples
 from tofstream.kernels.judgement import unit_mass_sums
 from tofstream.kernels.resample import resample, sum_between
 
+from .baseline import borrowing_cells
 from .fitter import Fit, Fitter
+from .overlap import is_crowded, shares_in_windows
+
+# With less of a peak in its own window, the masses cannot be told apart.
+_SMALLEST_OWN_SHARE = 0.6
 
 
 class UnitMasses:
@@ -31,6 +36,20 @@ class UnitMasses:
         self._cell_mz = law.mz(grid.centres)
         middle = np.minimum((self._first + self._stop) // 2, grid.bins.size - 1)
         self._baseline_share: Floats = self._bins / fitter.plan.node_bins[fitter.plan.left_node[middle]] / 1.5
+        # Windows that borrow one baseline err together. Each takes so much of that error that their sum has it all.
+        is_borrowing = borrowing_cells(fitter.plan)[middle] & is_recorded
+        if is_borrowing.any():
+            borrowed_bins = fitter.plan.node_bins[fitter.plan.left_node[middle[is_borrowing]]].max()
+            self._baseline_share[is_borrowing] = self._bins[is_borrowing].sum() / borrowed_bins
+
+        # Unlisted peaks that are this wide spill into the next windows.
+        crowded = np.flatnonzero(is_crowded(fitter.model, centre) & is_recorded)
+        borders = grid.edges[self._first[crowded]], grid.edges[self._stop[crowded]]
+        shares = shares_in_windows(fitter.model, self._nominal[crowded], *borders)
+        is_distinct = np.logical_and.accumulate(np.diag(shares) > _SMALLEST_OWN_SHARE)
+        shares = shares[np.ix_(is_distinct, is_distinct)]
+        self._crowded = crowded[is_distinct]
+        self._unmixing = np.linalg.inv(shares / shares.sum(axis=0))
 
         # The modelled peaks, isotopes included, that lie in a window.
         index = np.clip(np.round(placed.segment_mz / MZ_PER_NOMINAL_MASS).astype(np.int64) - 1, 0, count - 1)
@@ -53,6 +72,13 @@ class UnitMasses:
 
         Modelled peaks count whole at their own mass, so that the air beam's tails do not pass for its neighbours.
         """
+        sums = self._mixed_sums(cells, fit)
+        if self._crowded.size:
+            unlisted = self._sum(cells - fit.baseline - fit.peaks)[self._crowded]
+            sums[self._crowded] += self._unmixing @ unlisted - unlisted
+        return sums
+
+    def _mixed_sums(self, cells: Floats, fit: Fit) -> Floats:
         windows = (self._first, self._stop, self._nan_if_unrecorded)
         parts = (self._index, self._ion, self._ratio)
         return unit_mass_sums(cells, fit.peaks, fit.baseline, fit.area_in_peaks, *windows, *parts)
@@ -61,7 +87,7 @@ class UnitMasses:
         """For each window, the sum of signal times (m/z - nominal mass), in ions Th."""
         moments = self._sum((cells - fit.baseline - fit.peaks) * self._cell_mz)
         moments += np.bincount(self._index, fit.area_in_peaks[self._ion] * self._ratio * self._mz, self._nominal.size)
-        return moments - self._nominal * self.sums(cells, fit)
+        return moments - self._nominal * self._mixed_sums(cells, fit)
 
     def variances(self, cells: Floats, fit: Fit) -> Floats:
         """The counting variance of `sums`, in ions squared."""
@@ -72,6 +98,7 @@ class UnitMasses:
             return noise.factor * ions + noise.quiet_variance_per_bin * self._bins
 
         of_signal = variance_of(self._sum(cells))
+        of_signal[self._crowded] = self._unmixing**2 @ of_signal[self._crowded]
         of_baseline = self._baseline_share * variance_of(self._sum(fit.baseline))
         return of_signal + of_baseline + self._nan_if_unrecorded
 

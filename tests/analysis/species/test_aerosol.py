@@ -251,7 +251,11 @@ def test_neither_an_arc_nor_a_tripped_voltage_spoils_the_values():
         return replace(spectrum, samples=(spectrum.samples + arc) * (not 130 <= spectrum.seq < 140))
 
     instrument = replace(acsm(AerosolInlet(lambda seconds: TRUTH, transition_seconds=0.0)), duration=10.0)
-    clean, spoiled = (simulate(analysis_for("acsm"), instrument, 180, change=change) for change in (lambda s: s, spoil))
+    # The two routes have different limits, so the choice between them is not left to the noise.
+    clean, spoiled = (
+        simulate(analysis_for("acsm", aerosol={"route": "fitted"}), instrument, 180, change=change)
+        for change in (lambda s: s, spoil)
+    )
     assert species(spoiled)[2] == pytest.approx(EXPECTED, rel=0.06) and spoiled.intervals[2].sample_seconds < 300
     assert species(spoiled, quantity="detection_limit")[1] == pytest.approx(
         species(clean, quantity="detection_limit")[1], rel=0.15
