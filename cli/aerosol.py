@@ -7,7 +7,7 @@ import typer
 
 from tofstream.analysis.vocabulary.errors import UserError
 
-from .common import Config, console, create_file
+from .common import Config, console, create_file, time_option
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,15 +23,6 @@ def _report(text: str, figure: "Figure", plot: Path) -> None:
     with create_file(plot) as file:
         figure.savefig(file, format=kind, dpi=150)
     console.print(f"Wrote {plot}\n{text}")
-
-
-def _time(option: str, text: str) -> float:
-    from tofstream.sources.times import parse_time
-
-    try:
-        return parse_time(text)
-    except ValueError as error:
-        raise UserError(f"{option} is {text!r}; {error}") from None
 
 
 @calibrate.command()
@@ -65,8 +56,8 @@ def air(
     from tofstream.reports.calibrate_air import calibrate_air
     from tofstream.sinks.archive.reader import Archive
 
-    start_time = _time("--start", start)
-    end_time = _time("--end", end)
+    start_time = time_option("--start", start)
+    end_time = time_option("--end", end)
     archive = Archive(directory)
     text, figure = calibrate_air(archive, start_time, end_time, station_for(config, archive))
     _report(text, figure, plot)

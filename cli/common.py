@@ -90,3 +90,13 @@ def log_to_terminal() -> None:
         level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%SZ"
     )
     logging.getLogger("tofstream").setLevel(logging.INFO)
+
+
+def time_option(option: str, text: str) -> float:
+    """Unix seconds, from what the user gave for this option."""
+    from tofstream.sources.times import parse_time
+
+    try:
+        return parse_time(text)
+    except ValueError as error:
+        raise UserError(f"{option} is {text!r}; {error}") from None

@@ -10,7 +10,7 @@ import typer
 
 from tofstream.analysis.vocabulary.errors import UserError
 
-from .common import Config, Files, OptionalProfile, console, create_text_file, errors, exit_with
+from .common import Config, Files, OptionalProfile, console, create_text_file, errors, exit_with, time_option
 
 
 def process(
@@ -122,15 +122,6 @@ def discover(
     exit_with(problems)
 
 
-def _moment(option: str, text: str | None, otherwise: float) -> float:
-    from tofstream.sources.times import parse_time
-
-    try:
-        return otherwise if text is None else parse_time(text)
-    except ValueError as error:
-        raise UserError(f"{option} is {text!r}; {error}") from None
-
-
 def export(
     directory: Annotated[Path, typer.Argument(help="An archive folder or file.", show_default=False)],
     csv: Annotated[Path, typer.Option(help="The file to write.", show_default=False)],
@@ -154,8 +145,8 @@ def export(
     if guests and average is not None:
         raise UserError("guests come and go, so they are not averaged; leave out --average")
     archive = Archive(directory)
-    start_time = _moment("--start", start, -math.inf)
-    end_time = _moment("--end", end, math.inf)
+    start_time = -math.inf if start is None else time_option("--start", start)
+    end_time = math.inf if end is None else time_option("--end", end)
     table: Export | GuestExport
     if guests:
         table = GuestExport(archive, start_time, end_time)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import shutil
+import typing
 from collections import Counter
 from itertools import islice
 from pathlib import Path
@@ -13,7 +14,7 @@ from workloads import analyse
 from tofstream.analysis.analyser import make_analyser
 from tofstream.analysis.intervals.raw_sums import RawSums
 from tofstream.analysis.state.saving import restore_state, save_state
-from tofstream.analysis.state.schema import STATE_FORMAT_VERSION
+from tofstream.analysis.state.schema import STATE_FORMAT_VERSION, SavedState
 from tofstream.analysis.vocabulary.records import SpectrumResult, State
 from tofstream.simulator.catalogue import INSTRUMENTS
 from tofstream.sinks.archive.state_folder import StateFolder
@@ -51,7 +52,7 @@ def fed(method, spectra):
     return analysis
 
 
-@pytest.mark.parametrize("version", ["now", 1])
+@pytest.mark.parametrize("version", ["now", 1, 2])
 @pytest.mark.parametrize("profile", ["acsm", "ams", "ptr", "spams"])
 def test_a_restored_analysis_goes_on_as_if_it_had_not_stopped(tmp_path, profile, version):
     method, first, second = halves(profile)
@@ -123,3 +124,22 @@ def test_a_state_that_breaks_the_schema_is_refused(tmp_path, damage):
         snapshot.tree["analysis"]["model"]["version"] = "one"
     with pytest.raises(ValueError, match=r"newer|sample|version"):
         restored(snapshot, method)
+
+
+def fields_below(kind, path=""):
+    """The path of every field, with whether it has a default."""
+    if dataclasses.is_dataclass(kind):
+        for field in dataclasses.fields(kind):
+            yield path + field.name, field.default is not dataclasses.MISSING or callable(field.default_factory)
+            yield from fields_below(field.type, f"{path}{field.name}.")
+    else:
+        for inner in typing.get_args(kind):
+            yield from fields_below(inner, path)
+
+
+def test_the_schema_keeps_its_released_fields_and_new_ones_have_defaults():
+    released = set((STORED / f"state-{STATE_FORMAT_VERSION}" / "fields.txt").read_text().split())
+    today = dict(fields_below(SavedState))
+    assert released <= today.keys()
+    added = [path for path in today.keys() - released if path.rpartition(".")[0] in {*released, ""}]
+    assert all(today[path] for path in added)
