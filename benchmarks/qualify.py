@@ -44,7 +44,8 @@ def main(names):
     REPORT.parent.mkdir(exist_ok=True)
     print(sections[0])
     for name in names or STUDIES:
-        script, environment = HERE / f"{name}.py", os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        script = HERE / f"{name}.py"
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(HERE)}
         done = subprocess.run([sys.executable, script], stdout=subprocess.PIPE, text=True, env=environment)
         failed += [name] * bool(done.returncode)
         method, outcome = ast.get_docstring(ast.parse(script.read_text())), "**It failed.**\n" * bool(done.returncode)

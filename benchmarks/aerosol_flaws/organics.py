@@ -84,6 +84,9 @@ def main():
     parser.add_argument("--resolving-power", type=int, nargs="+", default=RESOLVING_POWERS)
     parser.add_argument("--profile", choices=["acsm", "ams"], default="acsm")
     options = parser.parse_args()
+    if "TOFSTREAM_CASES" not in os.environ:
+        print("Skipped: TOFSTREAM_CASES must name a folder with organic-spectra.csv.")
+        return
     spectra = measured_spectra(Path(os.environ["TOFSTREAM_CASES"]))
     species = []
     markers = []
