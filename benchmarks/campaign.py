@@ -34,15 +34,20 @@ def start_process(processes, out, *options):
 
 
 def differences_in_sigmas(parted, serial):
-    """The largest of the five species' intervals, and the rms of the calibrations."""
+    """The largest of the five species' intervals by either route and as published, and the rms of the calibrations."""
     for name in ("time", "species/time", "species/flags", "species/sample_duration"):
         np.testing.assert_array_equal(archived(parted, name), archived(serial, name))
-    # The two may admit different guests or take different routes, and each states the error of its own choice.
-    sigma = np.maximum(archived(parted, "species/sigma"), archived(serial, "species/sigma"))
-    species = (archived(parted, "species/value") - archived(serial, "species/value")) / sigma
+
+    def both(name):
+        return [archived(run, f"species/{name}")[:, :5] for run in (parted, serial)]
+
+    by_route = [np.subtract(*both(f"{route}_value")) / both(f"{route}_sigma")[1] for route in ("table", "fitted")]
+    # The two runs may publish different routes, which are two estimates with an error each.
+    published = np.subtract(*both("value")) / np.hypot(*both("sigma"))
     ours, theirs = (p1 * 32**p3 + p2 for p1, p2, p3 in (archived(one, "calibration").T for one in (parted, serial)))
     ppm = 2e6 * (ours - theirs) / (theirs - archived(serial, "calibration")[:, 1])
-    return np.abs(species[:, :5]).max(), np.sqrt(np.mean((ppm / archived(serial, "calibration_sigma")) ** 2))
+    calibration = np.sqrt(np.mean((ppm / archived(serial, "calibration_sigma")) ** 2))
+    return np.abs(by_route).max(), np.abs(published).max(), calibration
 
 
 def main():
@@ -69,8 +74,9 @@ def main():
         assert running.wait() == 0
         same = np.array_equal(*(archived(folder / out, "ion_rate") for out in ("killed", "cores")), equal_nan=True)
         print(f"one of them killed  the same rows: {same}")
-        species, calibration = differences_in_sigmas(folder / "cores", folder / "serial")
-        print(f"parts against one piece: species within {species:.2f} sigma, calibration {calibration:.2f} sigma rms")
+        by_route, published, calibration = differences_in_sigmas(folder / "cores", folder / "serial")
+        print(f"parts against one piece: each route within {by_route:.2f} sigma, calibration {calibration:.2f} rms")
+        print(f"published species within {published:.2f} of their two errors combined")
 
 
 if __name__ == "__main__":

@@ -34,8 +34,8 @@ def campaign(recorded, tmp_path):
 
 
 def assert_like_the_serial_run(folder):
-    species, calibration = differences_in_sigmas(folder / "out", folder / "serial")
-    assert species < 1 and calibration < 1
+    by_route, published, calibration = differences_in_sigmas(folder / "out", folder / "serial")
+    assert by_route < 1 and published < 1 and calibration < 1
     assert all(path.suffix == ".h5" for path in (folder / "out").iterdir())
 
 
