@@ -12,6 +12,8 @@ from pathlib import Path
 import numpy as np
 from workloads import analysis_for, simulate
 
+from tofstream.analysis.vocabulary.ions import parse_ion
+from tofstream.analysis.vocabulary.isotopes import tie_isotopes
 from tofstream.analysis.vocabulary.settings import MARKER_IONS
 from tofstream.simulator.aerosol import AerosolInlet, acsm
 
@@ -42,12 +44,20 @@ class Reading:
         return f"{self.value:6.3f} ± {self.sigma:5.3f}{'?' if self.is_flagged else ' '}"
 
 
+def whole(pattern):
+    """Scaled so that the shares come to 1 with the isotopes, which the simulator adds."""
+    table = tie_isotopes([parse_ion(label) for label in pattern])
+    shares = np.array(list(pattern.values()))
+    total = shares.sum() + shares[table.tied_parent] @ table.tied_ratio
+    return {label: share / total for label, share in pattern.items()}
+
+
 def measured_spectra(cases):
     """By name, each ion's share of the organic signal."""
     with (cases / "organic-spectra.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     names = [name for name in rows[0] if name != "ion"]
-    return {name: {row["ion"]: float(row[name]) for row in rows if float(row[name]) > 0} for name in names}
+    return {name: whole({row["ion"]: float(row[name]) for row in rows if float(row[name]) > 0}) for name in names}
 
 
 def run(organics, resolving_power, seed=0, truth=TRUTH, profile="acsm", **sections):

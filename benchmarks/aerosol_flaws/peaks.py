@@ -6,20 +6,17 @@ Without that folder's measured organic spectra, an invented one with many heavy 
 """
 
 import argparse
-import csv
 import os
 from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
+from aerosol_flaws.organics import TRUTH, measured_spectra, whole
 from workloads import analysis_for, simulate
 
-from tofstream.analysis.vocabulary.ions import parse_ion
-from tofstream.analysis.vocabulary.isotopes import tie_isotopes
 from tofstream.simulator.aerosol import AerosolInlet, acsm, urban_organics
 from tofstream.simulator.surface_ions import InstrumentWithSurfaceIons, SurfaceIon
 
-TRUTH = {"Org": 12.0, "NO3": 0.7, "SO4": 2.0, "NH4": 0.9, "Chl": 0.1}
 SPECTRUM_SECONDS = 20.0
 INTERVAL_SECONDS = 240.0
 SHAPES = ("tailed", "gaussian", "split", "fronted")
@@ -36,21 +33,10 @@ def heavy_organics():
     return whole(pattern | {label: pattern.get(label, 0.0) + scale * share for label, share in heavy.items()})
 
 
-def whole(pattern):
-    """Scaled so that the shares come to 1 with the isotopes, which the simulator adds."""
-    table = tie_isotopes([parse_ion(label) for label in pattern])
-    shares = np.array(list(pattern.values()))
-    total = shares.sum() + shares[table.tied_parent] @ table.tied_ratio
-    return {label: share / total for label, share in pattern.items()}
-
-
 def organic_spectra():
     if "TOFSTREAM_CASES" not in os.environ:
         return {"heavy": heavy_organics()}
-    with (Path(os.environ["TOFSTREAM_CASES"]) / "organic-spectra.csv").open(encoding="utf-8") as file:
-        rows = list(csv.DictReader(file))
-    names = [name for name in rows[0] if name != "ion"]
-    return {name: whole({row["ion"]: float(row[name]) for row in rows if float(row[name]) > 0}) for name in names}
+    return measured_spectra(Path(os.environ["TOFSTREAM_CASES"]))
 
 
 def instrument(organics, resolving_power, surface_ions=(), truth=TRUTH, **changes):

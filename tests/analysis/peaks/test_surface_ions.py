@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from aerosol_flaws.peaks import TRUTH, instrument, run, whole
+from aerosol_flaws.organics import whole
+from aerosol_flaws.peaks import TRUTH, instrument, run
 
 from tofstream.analysis.profiles import profile_defaults
 from tofstream.analysis.vocabulary.errors import UserError
