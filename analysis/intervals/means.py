@@ -35,10 +35,6 @@ class Rates:
     # an estimate that is not corrected for, and no part of the variances. It cancels between ions of equal loss.
     ion_loss: Floats | None = None
 
-    @property
-    def ion_sigma(self) -> Floats:
-        return np.sqrt(self.ion_counting_variance + self.ion_model_variance)
-
 
 @dataclass(frozen=True, eq=False)
 class Means:
