@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from aerosol_flaws.organics import measured_spectra
+from aerosol_flaws.scoring import good_values, silent_errors
 from workloads import analysis_for, simulate
 
 from tofstream.analysis.species.aerosol.air_calibration import calibrate_air_ratios
@@ -85,8 +86,8 @@ def show(title, runs, truth=CLEAN):
     true = np.array(list(truth.values()))
     value, sigma, flagged = np.moveaxis([last(run) for run in runs], 1, 0)
     error = np.abs(value - true)
-    silent = (flagged == 0) & (error > np.maximum(0.1 * true, 4 * sigma))
-    good = (flagged == 0) & (error < np.maximum(0.1 * true, 0.03))
+    silent = silent_errors(error, true, sigma, flagged)
+    good = good_values(error, true, flagged)
     noted = sum("weak ions" in run.intervals[-1].note for run in runs)
     organics = ", ".join(f"{v:.2f} ± {s:.2f}" for v, s in zip(value[:, 0], sigma[:, 0], strict=True))
     print(f"{title:32} {silent.sum()} silent, {good.mean():4.0%} good, {noted} noted; Org {organics}", flush=True)

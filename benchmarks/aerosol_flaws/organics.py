@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from aerosol_flaws.scoring import good_values, silent_errors
 from workloads import analysis_for, simulate
 
 from tofstream.analysis.vocabulary.ions import parse_ion
@@ -34,11 +35,11 @@ class Reading:
 
     @property
     def is_silent_error(self):
-        return not self.is_flagged and abs(self.value - self.truth) > max(0.1 * self.truth, 4 * self.sigma)
+        return silent_errors(self.value - self.truth, self.truth, self.sigma, self.is_flagged)
 
     @property
     def is_good(self):
-        return not self.is_flagged and abs(self.value - self.truth) <= max(0.1 * self.truth, 0.03)
+        return good_values(self.value - self.truth, self.truth, self.is_flagged)
 
     def __str__(self):
         return f"{self.value:6.3f} ± {self.sigma:5.3f}{'?' if self.is_flagged else ' '}"

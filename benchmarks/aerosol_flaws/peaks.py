@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from aerosol_flaws.organics import TRUTH, measured_spectra, whole
+from aerosol_flaws.scoring import good_values, silent_errors
 from workloads import analysis_for, simulate
 
 from tofstream.simulator.aerosol import AerosolInlet, acsm, urban_organics
@@ -105,8 +106,8 @@ def main():
                 error = interval.value[:5] - truth
                 sigma = interval.sigma[:5]
                 is_flagged = (interval.value_flags[:5] > 0) | bool(interval.flags)
-                silent.append(~is_flagged & (np.abs(error) > np.maximum(0.1 * truth, 4 * sigma)))
-                good.append(~is_flagged & (np.abs(error) <= np.maximum(0.1 * truth, 0.03)))
+                silent.append(silent_errors(error, truth, sigma, is_flagged))
+                good.append(good_values(error, truth, is_flagged))
                 marks = np.select([is_flagged, silent[-1]], ["?", "!"], " ")
                 columns = zip(100 * error / truth, 100 * sigma / truth, marks, strict=True)
                 print(

@@ -8,6 +8,7 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+from aerosol_flaws.scoring import good_values, silent_errors
 from workloads import analyse, analysis_for
 
 from tofstream.simulator.aerosol import AerosolInlet, acsm
@@ -64,8 +65,8 @@ def score(run):
     error = np.abs([one.value[places] - truth for one in run.intervals])
     sigma = np.array([one.sigma[places] for one in run.intervals])
     trusted = np.array([(one.value_flags[places] == 0) & (not one.flags) for one in run.intervals])
-    silent = trusted & (error > np.maximum(0.1 * truth, 4 * sigma))
-    good = trusted & (error < np.maximum(0.1 * truth, 0.03))
+    silent = silent_errors(error, truth, sigma, ~trusted)
+    good = good_values(error, truth, ~trusted)
     sulphate = list(TRUTH).index("SO4")
     return silent.sum(), good.mean(), np.max(error[trusted[:, sulphate], sulphate] / TRUTH["SO4"], initial=0.0)
 
