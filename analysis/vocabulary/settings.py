@@ -57,6 +57,13 @@ class CalibrationSettings(Section):
     compensate: bool = False
 
 
+class ChemistrySettings(Section):
+    """`[chemistry]`: the ions that the source makes, for naming peaks."""
+
+    adducts: tuple[str, ...] = ()  # how a molecule M appears, such as "[M+H]+", "[M+I]-" or "[M-H]-"
+    source_ions: tuple[str, ...] = ()  # the source's own, which are no compounds of the sample
+
+
 class PeakSettings(Section):
     """`[peaks]`: the width and shape, where they are not to be learned."""
 
@@ -320,6 +327,7 @@ class AnalysisSettings(Section):
     digitizer: DigitizerSettings = DigitizerSettings()
     ions: IonSettings = IonSettings()
     calibration: CalibrationSettings
+    chemistry: ChemistrySettings = ChemistrySettings()
     peaks: PeakSettings = PeakSettings()
     uncertainty: UncertaintySettings = UncertaintySettings()
     checks: CheckSettings = CheckSettings()
