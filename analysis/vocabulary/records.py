@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum, IntFlag
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,8 @@ Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
 Bytes = NDArray[np.uint8]
 Transmission = tuple[tuple[float, float], ...]  # pairs of m/z and relative transmission
+Interpolation = Literal["linear", "pchip"]  # how the points of a Transmission are joined
+PrimaryIonTable = tuple[tuple[float, float], ...]  # pairs of m/z and the primary ions that one such ion stands for
 
 
 class State(IntEnum):
@@ -131,6 +133,8 @@ class Spectrum:
     negative_hint: CalibrationHint | None = None
     transmission: Transmission | None = None
     summed: int = 0  # for a sum that we made, how many spectra it holds; its state is then final
+    interpolation: Interpolation | None = None  # the vendor's, for `transmission`
+    primary_ions: PrimaryIonTable | None = None
 
 
 def ions_per_millivolt(bin_width: float | None, single_ion_signal: float | None) -> float | None:
@@ -155,6 +159,18 @@ class IonRates:
         """For `count` ions, none of them measured."""
         missing = np.full(count, np.nan, np.float32)
         return cls(missing, missing, np.full(count, IonFlag.NOT_MEASURED, np.uint8), missing, missing)
+
+
+@dataclass(frozen=True, eq=False)
+class MixingRatios:
+    """Those of one PTR spectrum. The arrays have a value for each listed ion, NaN for one that is no species."""
+
+    ppb: Singles  # not clipped at zero
+    sigma: Singles
+    ion_flags: Bytes
+    flags: Flag  # what the ppb lack, beyond the spectrum's own flags
+    normalising_rate: float  # primary ions/s, with the cluster if it counts, before the transmission correction
+    normalising_sigma: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,6 +241,7 @@ class SpectrumResult:
     aux: Mapping[str, float]
     category: str = ""
     guests: GuestRates = NO_GUESTS
+    mixing_ratios: MixingRatios | None = None  # in every row, if the Layout has them
 
     def interval_number(self, interval_seconds: float) -> int:
         """A spectrum belongs to the interval that holds its middle."""
@@ -365,6 +382,7 @@ class Layout:
     extras: tuple[Extra, ...]
     axes: tuple[Axis, ...]
     checks: tuple[Check, ...] = ()
+    has_mixing_ratios: bool = False  # for each spectrum
 
 
 def resolving_power_at(mz: Floats, curve: Floats) -> Floats:

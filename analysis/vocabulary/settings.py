@@ -305,7 +305,10 @@ class PtrSettings(Section):
     transmission: (
         Annotated[tuple[tuple[Positive, Positive], ...], Field(min_length=1)] | Literal["duty-cycle"] | None
     ) = None
+    interpolation: Literal["linear", "pchip"] | None = None
     reagent: Literal["H3O+", "NO+", "O2+"] = "H3O+"
+    isotope_factor: Annotated[float, Field(ge=1, le=1e5)] | None = None  # primary ions for each of their rare isotope
+    sensitivities: dict[str, Positive] = Field(default_factory=dict)  # by ion: ions/s per ppb and 1e6 primary ions/s
     clusters: bool = True
 
 
