@@ -44,7 +44,7 @@ class Analysis:
         self._intervals = Intervals(method)
         self._species = Species(method)
         self._new_peaks: list[Result] = []
-        self.layout = replace(self._species.layout, checks=self._checks.listed)
+        self.layout = replace(self._species.layout, checks=self._checks.listed + self._species.layout.checks)
         self.latest_spectra: dict[str, LatestSpectrum] = {}
 
     def analyse(self, spectrum: Spectrum) -> list[Result]:
@@ -58,13 +58,14 @@ class Analysis:
         self._model.add(fitted)
         self._peak_watch.add(fitted)
         if signal.is_straggler:
-            return [*news, fitted.row]
+            return [*news, self._species.with_mixing_ratios(fitted, self._checks.losses)]
         show_to_valve(self._intake, fitted)
         fitted = self._categories.label(fitted)
         keep_latest(self.latest_spectra, fitted)
         ended_before = self._quantify(self._intervals.close_before(fitted.row))
+        row = self._species.with_mixing_ratios(fitted, self._checks.losses)
         ended_with = self._quantify(self._intervals.add(fitted))
-        return [*ended_before, *news, fitted.row, *ended_with]
+        return [*ended_before, *news, row, *ended_with]
 
     def learn_if_due(self) -> None:
         """The slow learning. `analyse` does it first; a caller who does it in an idle moment gets the same numbers."""

@@ -1,45 +1,67 @@
 """The last stage: from an interval's mean rates to its published result, by the profile's quantifier."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tofstream.analysis.checks.losses import Losses
 from tofstream.analysis.intervals.intervals import Interval
 from tofstream.analysis.method.method import Method
+from tofstream.analysis.model.rows import Fitted
 from tofstream.analysis.species.aerosol.ams import AmsQuantifier
 from tofstream.analysis.species.aerosol.quantifier import AerosolQuantifier, SavedAerosol
-from tofstream.analysis.species.measured_rates import ion_rates
-from tofstream.analysis.species.ptr import PtrQuantifier
+from tofstream.analysis.species.gas.cims import CimsQuantifier
+from tofstream.analysis.species.gas.ptr import PtrQuantifier, SavedZeroAir
+from tofstream.analysis.species.measured_rates import ion_rates, spectrum_rates
 from tofstream.analysis.species.quantifier import IonQuantifier, Quantifier
 from tofstream.analysis.species.uncertain import Uncertain
-from tofstream.analysis.vocabulary.records import GuestRates, IntervalResult
+from tofstream.analysis.vocabulary.records import GuestRates, IntervalResult, MixingRatios, SpectrumResult, Verdict
 
 _QUANTIFIERS: dict[str, Callable[[Method], Quantifier]] = {
     "ions": IonQuantifier,
     "aerosol": AerosolQuantifier,
     "ams": AmsQuantifier,
     "ptr": PtrQuantifier,
+    "cims": CimsQuantifier,
 }
 
 
 @dataclass(frozen=True, eq=False)
 class SavedSpecies:
-    aerosol: SavedAerosol | None  # the other quantifiers remember nothing
+    aerosol: SavedAerosol | None
+    zero_air: SavedZeroAir | None = None  # of a PTR-MS
 
 
 class Species:
     def __init__(self, method: Method) -> None:
         quantifier = _QUANTIFIERS[method.settings.species.quantifier](method)
         self._quantifier = quantifier
-        self.layout = method.layout(quantifier.names, quantifier.units, quantifier.extras, quantifier.axes)
+        self._ptr = quantifier if isinstance(quantifier, PtrQuantifier) else None
+        layout = method.layout(quantifier.names, quantifier.units, quantifier.extras, quantifier.axes)
+        self.layout = replace(layout, checks=quantifier.checks, has_mixing_ratios=self._ptr is not None)
 
     def save(self) -> SavedSpecies:
-        return SavedSpecies(self._quantifier.save() if isinstance(self._quantifier, AerosolQuantifier) else None)
+        return SavedSpecies(
+            aerosol=self._quantifier.save() if isinstance(self._quantifier, AerosolQuantifier) else None,
+            zero_air=self._ptr.zero_air if self._ptr else None,
+        )
 
     def restore(self, saved: SavedSpecies) -> None:
         if saved.aerosol is not None and isinstance(self._quantifier, AerosolQuantifier):
             self._quantifier.restore(saved.aerosol)
+        if self._ptr is not None:
+            self._ptr.zero_air = saved.zero_air
+
+    def with_mixing_ratios(self, fitted: Fitted, losses: Losses | None) -> SpectrumResult:
+        """The spectrum's row, with its own ppb if the profile has any."""
+        row = fitted.row
+        if self._ptr is None:
+            return row
+        if fitted.fit is None:
+            return replace(row, mixing_ratios=MixingRatios.withheld(len(self.layout.ions)))
+        ions, unit_masses = spectrum_rates(fitted, losses)
+        return replace(row, mixing_ratios=self._ptr.of_spectrum(ions, unit_masses, fitted.signal.spectrum, row.flags))
 
     def quantify(self, intervals: list[Interval]) -> list[IntervalResult]:
         return [self._result(interval) for interval in intervals]
@@ -75,6 +97,7 @@ class Species:
             ion_background=in_background.value,
             ion_background_sigma=in_background.sigma,
             guests=interval.means.guests,
+            verdicts=quantities.verdicts or (Verdict(),) * len(self.layout.checks),
         )
 
 

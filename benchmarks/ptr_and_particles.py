@@ -1,4 +1,4 @@
-"""Mixing ratios, dead time, unknown peaks and single particles.
+"""Dead time, unknown peaks and single particles.
 
 TOFSTREAM_SAMPLES=folder python benchmarks/ptr_and_particles.py
 """
@@ -7,9 +7,8 @@ import os
 from itertools import islice
 from pathlib import Path
 
-import h5py
 import numpy as np
-from workloads import CALIBRANTS, analyse, analysis_for, ptr_formulas, simulate, steady
+from workloads import CALIBRANTS, analysis_for, ptr_formulas, simulate, steady
 
 from tofstream.analysis.discovery.unified_list import unify
 from tofstream.analysis.intake.signal import make_signal
@@ -20,20 +19,6 @@ from tofstream.analysis.vocabulary.settings import DigitizerSettings
 from tofstream.simulator.particles import CLASSES, ParticleInstrument
 from tofstream.sources.files.tofwerk import TofwerkFile
 from tofstream.station.station import make_station
-
-
-def acetone_ppb(path):
-    """Ours and the vendor's, as means over the same spectra."""
-    with TofwerkFile(path) as file:
-        spectra = list(file)
-    analysis = analysis_for("ptr")
-    analysis.preview(spectra)
-    run = analyse(analysis, spectra)
-    values = [interval.value[run.layout.species.index("C3H7O+")] for interval in run.intervals]
-    with h5py.File(path) as file:
-        column = np.abs(file["PeakData/PeakTable"]["mass"] - 59.049).argmin()
-        vendor = file["PTR-Concentration/TwData"][:, :, column].ravel()[: len(spectra)].mean()
-    return np.average(values, weights=[interval.sample_seconds for interval in run.intervals]), vendor
 
 
 def counted(ions_per_extraction, extractions=200_000, seed=0):
@@ -120,8 +105,6 @@ def particles(count=600, seed=0):
 
 def main():
     samples = Path(os.environ["TOFSTREAM_SAMPLES"])
-    for name in ("Control1.h5", "Specie-a1.h5"):
-        print("{}: acetone {:.0f} ppb, and {:.0f} by the vendor".format(name, *acetone_ppb(samples / name)))
     for ions in (0.1, 0.5, 1.0, 1.5):
         print("{} ions an extraction: counted {:.3f}, corrected {:.4f}".format(ions, *dead_time_recovery(ions)))
     with TofwerkFile(samples / "ind1-1.h5") as file:

@@ -21,6 +21,7 @@ from tofstream.analysis.vocabulary.records import IntervalResult, Layout, flag_n
 from tofstream.daemon.service import Service
 from tofstream.simulator.aerosol import AerosolInlet
 from tofstream.simulator.catalogue import INSTRUMENTS
+from tofstream.simulator.cims import IODIDE_SENSITIVITIES, NITRATE_COEFFICIENT
 from tofstream.simulator.instrument import Instrument
 from tofstream.sinks.common.alerts import Record
 from tofstream.sinks.common.sink import SinkState
@@ -30,7 +31,16 @@ from tofstream.station.station import make_station
 # Short enough to watch: one sample and one background period make an interval.
 _INTERVAL_SECONDS = 10.0
 _SPECIES_SHOWN = 5
-_SHOWN_BY_PROFILE = {"ptr": ("CH5O+", "C3H7O+", "C5H9+", "C7H9+"), "generic": ("H2O+", "N2+", "O2+", "Ar+")}
+_SHOWN_BY_PROFILE = {
+    "ptr": ("CH5O+", "C3H7O+", "C5H9+", "C7H9+"),
+    "iodide": ("I(HNO3)-", "I(CH2O2)-", "I(N2O5)-", "I(C6H10O5)-"),
+    "nitrate": ("H2SO4", "MSA", "(C10H14O7)NO3-", "(C10H16O9)NO3-"),
+    "generic": ("H2O+", "N2+", "O2+", "Ar+"),
+}
+_CIMS_CALIBRATIONS = {
+    "iodide": {"sensitivities": IODIDE_SENSITIVITIES},
+    "nitrate": {"coefficient": NITRATE_COEFFICIENT},
+}
 
 
 class _Terminal:
@@ -70,6 +80,8 @@ class _Terminal:
 def _rounded(value: float, sigma: float) -> str:
     if not np.isfinite(value + sigma):
         return "-"
+    if abs(value) >= 1e5:
+        return f"{value:.2e} ± {sigma:.1e}"
     if value == round(value):
         return f"{value:.0f}"
     for_two_digits = 1 - math.floor(math.log10(max(sigma, 1e-3)))
@@ -139,6 +151,7 @@ async def run_demo(
     mqtt_url = f"mqtt://127.0.0.1:{port}" if broker else ""
     with Publisher("tcp://127.0.0.1:*") as publisher:
         sections = _sections(publisher.endpoint, out, mqtt_url, efficiency)
+        sections["cims"] = _CIMS_CALIBRATIONS.get(profile, {})
         terminal = _Terminal(console, _SHOWN_BY_PROFILE.get(profile, ()))
         service = Service(make_station(sections, profile), [terminal])
         terminal.layout = service.layout

@@ -129,6 +129,7 @@ def export(
     end: Annotated[str | None, typer.Option(help="Rows start before this time.")] = None,
     average: Annotated[float | None, typer.Option(min=0.001, max=1e9, help="Average over this many seconds.")] = None,
     ions: Annotated[bool, typer.Option("--ions", help="Ion rates instead of species.")] = False,
+    ppb: Annotated[bool, typer.Option("--ppb", help="A PTR-MS's ppb for each spectrum.")] = False,
     pmf: Annotated[bool, typer.Option("--pmf", help="The organic spectra and their errors.")] = False,
     sizes: Annotated[bool, typer.Option("--sizes", help="The size distributions.")] = False,
     guests: Annotated[bool, typer.Option("--guests", help="The fitted peaks that the list lacks.")] = False,
@@ -138,12 +139,14 @@ def export(
     from tofstream.reports.export import Content, Export, GuestExport
     from tofstream.sinks.archive.reader import Archive
 
-    options: dict[Content, bool] = {"ions": ions, "organic_spectrum": pmf, "size_distribution": sizes}
+    options: dict[Content, bool] = {"ions": ions, "ppb": ppb, "organic_spectrum": pmf, "size_distribution": sizes}
     chosen = [content for content, is_given in options.items() if is_given]
     if len(chosen) > 1 or (chosen and guests):
-        raise UserError("give only one of --ions, --pmf, --sizes and --guests")
+        raise UserError("give only one of --ions, --ppb, --pmf, --sizes and --guests")
     if guests and average is not None:
         raise UserError("guests come and go, so they are not averaged; leave out --average")
+    if ppb and average is not None:
+        raise UserError("--ppb gives single spectra; for means, leave it out, and the intervals are averaged")
     archive = Archive(directory)
     start_time = -math.inf if start is None else time_option("--start", start)
     end_time = math.inf if end is None else time_option("--end", end)

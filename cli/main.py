@@ -10,7 +10,7 @@ import typer
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 
-from . import aerosol, bridge, files, live, publish, window
+from . import bridge, calibrate, files, live, publish, window
 from .common import console, errors
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -45,7 +45,7 @@ for command in (
     app.command()(command)
 app.command(cls=live.PluginCommand)(live.check)
 app.add_typer(bridge.bridge, name="bridge")
-app.add_typer(aerosol.calibrate, name="calibrate")
+app.add_typer(calibrate.calibrate, name="calibrate")
 
 
 def main() -> None:

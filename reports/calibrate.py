@@ -29,8 +29,8 @@ from .calibration_figures import efficiency_figure, size_figure
 
 UNUSABLE = Flag.NO_CALIBRATION | Flag.BAD_SAMPLES | Flag.SATURATED | Flag.UNITS_UNKNOWN
 _NITRATE = 1  # among the species of a size distribution
-_BACKGROUND_REACH_SECONDS = 1800.0
-_STEP_ALIASES = {"stop": "end", "start time": "start", "end time": "end", "dmob": "diameter", "size": "diameter"}
+BACKGROUND_REACH_SECONDS = 1800.0
+STEP_ALIASES = {"stop": "end", "start time": "start", "end time": "end", "dmob": "diameter", "size": "diameter"}
 # Places in a unit-mass spectrum, which starts at m/z 1.
 _MZ_28 = 27
 _MZ_30 = 29
@@ -57,7 +57,7 @@ def _within(row: Row, column: str, lowest: float, highest: float, unit: str, def
     return value
 
 
-def _period(row: Row) -> tuple[float, float]:
+def period_of(row: Row) -> tuple[float, float]:
     start = row.time("start")
     end = row.time("end")
     if not start < end:
@@ -79,7 +79,7 @@ def _during_steps(archive: Archive, rows: Sequence[Row], trace: str | None, othe
     """The mean of a trace that the station names. Its results are later corrected against this very reading."""
     if not trace:
         return otherwise
-    means = [archive.trace_mean(trace, *_period(row)) for row in rows]
+    means = [archive.trace_mean(trace, *period_of(row)) for row in rows]
     for row, mean in zip(rows, means, strict=True):
         if not mean > 0:
             raise UserError(
@@ -100,7 +100,7 @@ def _doubly_charged_share(archive: Archive, row: Row, diameter_nm: float, notes:
     """Of the signal: as the table gives it, or else from the size distribution."""
     if row["doubly_charged"]:
         return _within(row, "doubly_charged", 0, 0.9, "")
-    masses = _nitrate_sum(archive, "size_distribution", *_period(row))
+    masses = _nitrate_sum(archive, "size_distribution", *period_of(row))
     if masses is None:
         notes.append(
             "Some steps have no PToF data and no doubly_charged value, and are not corrected for double charges."
@@ -112,13 +112,13 @@ def _doubly_charged_share(archive: Archive, row: Row, diameter_nm: float, notes:
 
 
 def _efficiency_step(archive: Archive, row: Row, notes: list[str]) -> Step:
-    start, end = _period(row)
+    start, end = period_of(row)
     diameter_nm = _within(row, "diameter", 50, 1000, "nm")
     sample = _mean_spectrum(archive, start, end, (State.SAMPLE, State.CALIBRATION))
     background = _mean_spectrum(archive, start, end, (State.BACKGROUND,))
     if background is None:
         background = _mean_spectrum(
-            archive, start - _BACKGROUND_REACH_SECONDS, end + _BACKGROUND_REACH_SECONDS, (State.BACKGROUND,)
+            archive, start - BACKGROUND_REACH_SECONDS, end + BACKGROUND_REACH_SECONDS, (State.BACKGROUND,)
         )
     if sample is None or background is None:
         lacking = "sample" if sample is None else "background"
@@ -141,7 +141,7 @@ def calibrate_ie(archive: Archive, table: Path, station: Station) -> tuple[str, 
         raise UserError(
             f"the {station.settings.instrument.profile} profile has no ionisation efficiency; use acsm or ams"
         )
-    aliases = _STEP_ALIASES | {"cpc": "concentration"}
+    aliases = STEP_ALIASES | {"cpc": "concentration"}
     notes: list[str] = []
     rows = read_table(table, ["start", "end", "concentration", "diameter"], ["doubly_charged"], aliases)
     steps = [_efficiency_step(archive, row, notes) for row in rows]
@@ -181,7 +181,7 @@ def _flight_seconds(archive: Archive | None, row: Row) -> float:
         return 1e-3 * _within(row, "flight_time", 0.2, 50, "ms")
     if archive is None:
         raise UserError(f"{row.place}: flight_time is missing; give it in ms, or give start, end and --archive")
-    rows = archive.rows("species/", ["flight_time_signal"], *_period(row))
+    rows = archive.rows("species/", ["flight_time_signal"], *period_of(row))
     signal = np.nansum(rows["flight_time_signal"], axis=0) if rows else np.zeros((1, 1))
     # Whichever species the particles are made of.
     strongest = signal[signal.max(axis=1).argmax()]
@@ -193,7 +193,7 @@ def _flight_seconds(archive: Archive | None, row: Row) -> float:
 def calibrate_size(table: Path, archive: Archive | None, station: Station) -> tuple[str, Figure]:
     """Velocity in m/s against diameter in nm, one curve for each pressure: the text to print, and the fits."""
     optional = ["flight_time", "start", "end", "density", "shape_factor", "pressure"]
-    rows = read_table(table, ["diameter"], optional, _STEP_ALIASES)
+    rows = read_table(table, ["diameter"], optional, STEP_ALIASES)
     length = station.settings.size.flight_length
     aerosol = station.settings.aerosol
     usual_pressure = aerosol.reference_pressure

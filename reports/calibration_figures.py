@@ -10,6 +10,7 @@ from tofstream.analysis.species.aerosol.air_calibration import PARENTS, AirCalib
 from tofstream.analysis.species.aerosol.efficiency_calibration import Efficiency
 from tofstream.analysis.species.aerosol.size import velocity
 from tofstream.analysis.species.aerosol.size_calibration import SizeFit
+from tofstream.analysis.species.gas.standard import Response, TransmissionFit
 from tofstream.analysis.vocabulary.records import Floats
 
 from .figures import label_axes, new_figure
@@ -42,6 +43,33 @@ def size_figure(fits: Sequence[SizeFit]) -> Figure:
         [line] = axes.semilogx(diameter_nm, velocity(fit.curve, diameter_nm), label=f"{fit.curve.pressure:g} hPa")
         axes.plot(fit.diameter_nm, fit.metres_per_second, "o", color=line.get_color())
     axes.legend(fontsize=9)
+    return figure
+
+
+def gas_figure(responses: Mapping[str, Response], transmission: TransmissionFit | None) -> Figure:
+    """Each compound's line, and the transmission curve if there is one."""
+    figure = new_figure(11 if transmission else 6.5, 4.5)
+    panels = figure.subplots(1, 2 if transmission else 1, squeeze=False)[0]
+    label_axes(panels[0], "Sensitivities", "mixing ratio (ppb)", "ions/s for each 1e6 primary ions/s")
+    for k, (label, response) in enumerate(responses.items()):
+        ppb, signal, sigma = np.array([(level.ppb, level.signal, level.sigma) for level in response.levels]).T
+        x = np.array([0.0, 1.05 * ppb.max()])
+        style = ("-", "--", ":")[k // 10 % 3]
+        [line] = panels[0].plot(x, response.blank + response.sensitivity * x, style, label=label.replace("$", r"\$"))
+        panels[0].errorbar(ppb, signal, sigma, fmt="o", markersize=4, color=line.get_color())
+    panels[0].legend(fontsize=8, ncols=1 + len(responses) // 12)
+    if transmission is not None:
+        axes = panels[1]
+        label_axes(axes, "Transmission", "m/z", "relative to m/z 21")
+        is_used = transmission.is_used
+        axes.plot(*np.transpose(transmission.table), label="for the station")
+        axes.plot(transmission.mz[is_used], transmission.measured[is_used], "o", color="black", label="compounds")
+        if not is_used.all():
+            axes.plot(
+                transmission.mz[~is_used], transmission.measured[~is_used], "x", color="tab:red", label="not used"
+            )
+        axes.set_ylim(bottom=0)
+        axes.legend(fontsize=9)
     return figure
 
 

@@ -21,7 +21,7 @@ from tofstream.sinks.archive.reader import Archive, labels, open_archive, stored
 
 from .spreadsheet import as_text
 
-Content = Literal["species", "ions", "organic_spectrum", "size_distribution"]
+Content = Literal["species", "ions", "ppb", "organic_spectrum", "size_distribution"]
 
 _LEADING_HEADINGS = ("time_utc", "unix_time", "igor_time", "duration", "flags", "category")
 # By kind of column, in the order of the columns. Each takes a series' name and unit.
@@ -67,6 +67,8 @@ def _source(content: Content, averaged: bool) -> _Source:
             )
         case "ions":
             return _Source("", {"value": "ion_rate", "sigma": "ion_rate_sigma", "flags": "ion_flags"})
+        case "ppb":
+            return _Source("", {"value": "ppb", "sigma": "ppb_sigma", "flags": "ppb_value_flags"})
         case "organic_spectrum":
             datasets = {"value": content, "sigma": f"{content}_sigma", "systematic": f"{content}_systematic_sigma"}
             return _Source("species/", datasets)
@@ -80,6 +82,8 @@ def _series_of(file: Any, content: Content) -> list[tuple[str, str]]:
         return list(zip(labels(file["species/name"]), labels(file["species/unit"]), strict=True))
     if content == "ions":
         return [(label, file["ion_rate"].attrs["units"]) for label in labels(file["ion"])]
+    if content == "ppb":
+        return [(label, "ppb") for label in labels(file["species/name"])] if "ppb" in file else []
     if f"species/{content}" not in file:
         return []
     if content == "organic_spectrum":
@@ -172,10 +176,12 @@ class Export:
         needed += [datasets["value"], datasets["sigma"]]
         seen_file = None
         places = []
-        for file, block in self._archive.blocks(source.table, needed, *self._period, list(datasets.values())):
+        for file, block in self._archive.blocks(source.table, needed, *self._period, [*datasets.values(), "ppb_flags"]):
             if file is not seen_file:
                 seen_file = file
                 places = [self._places[key] for key in _series_of(file, self._content)]
+            if self._content == "ppb":
+                block = _of_species_only(file, block)
             count = len(block["time"])
             columns = {}
             for kind, name in datasets.items():
@@ -199,6 +205,13 @@ class Export:
             for row in members:
                 by_category.setdefault(row.category, []).append(row)
             yield from (_mean(alike, period * seconds, seconds, self._is_count) for alike in by_category.values())
+
+
+def _of_species_only(file: Any, block: dict[str, Any]) -> dict[str, Any]:
+    """A spectrum's ppb are stored for every ion, and have flags of their own beside the spectrum's."""
+    is_species = np.isin(labels(file["ion"]), labels(file["species/name"]))
+    values = {name: block[name][:, is_species] for name in ("ppb", "ppb_sigma", "ppb_value_flags")}
+    return block | values | {"flags": block["flags"] | block["ppb_flags"]}
 
 
 class GuestExport:

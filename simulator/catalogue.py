@@ -8,6 +8,7 @@ from tofstream.analysis.vocabulary.records import Spectrum
 
 from .aerosol import acsm
 from .ams import ams
+from .cims import iodide, nitrate
 from .instrument import Instrument, Truth
 from .particles import ParticleInstrument
 from .ptr import ptr
@@ -16,6 +17,8 @@ INSTRUMENTS: dict[str, Callable[[], Instrument | ParticleInstrument]] = {
     "acsm": acsm,
     "ams": ams,
     "ptr": ptr,
+    "iodide": iodide,
+    "nitrate": nitrate,
     "spams": ParticleInstrument,
     "generic": acsm,
 }

@@ -10,7 +10,9 @@ from tofstream.analysis.vocabulary.records import CalibrationHint
 
 def positive_pairs(rows: Any) -> tuple[tuple[float, float], ...] | None:
     """The first two columns of a table that is padded with zeros, such as a transmission curve. None if empty."""
-    return tuple((x, y) for x, y in np.asarray(rows, np.float64)[:, :2].tolist() if x > 0 and y > 0) or None
+    pairs = np.asarray(rows, np.float64)[:, :2].tolist()
+    # The limits keep a table within what the wire format takes.
+    return tuple((x, y) for x, y in pairs if 1e-9 < x < 1e9 and 1e-9 < y < 1e9)[:1000] or None
 
 
 def plausible_hint(mode: int, parameters: list[float]) -> CalibrationHint | None:

@@ -108,6 +108,7 @@ class AlertSettings(Section):
     resolving_power: Positive | None = None
     resolving_power_fall: Share = 0.15
     airbeam_fall: Share = 0.3
+    reagent_fall: Share = 0.25
     poor_fit_share: Share = 0.25
     disk_megabytes: Positive | None = None
     aux: dict[Name, Limits] = Field(default_factory=dict)

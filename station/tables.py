@@ -8,7 +8,7 @@ import numpy as np
 
 from tofstream.analysis.method.fragmentation import FragmentationTable
 from tofstream.analysis.method.method import Method, spans_a_range
-from tofstream.analysis.method.reagents import ALWAYS_FITTED
+from tofstream.analysis.method.reagents import always_fitted
 from tofstream.analysis.particles.calibration import POOLS
 from tofstream.analysis.profiles import DEFAULT_FRAGMENTATION_TABLE
 from tofstream.analysis.vocabulary.errors import UserError
@@ -16,6 +16,8 @@ from tofstream.analysis.vocabulary.ions import Ion, name_alike, parse_ion
 from tofstream.analysis.vocabulary.peak_shape import PeakShape
 from tofstream.analysis.vocabulary.settings import AnalysisSettings, IonSettings
 from tofstream.sources.tables import Row, read_table
+
+from .chemistry import check_chemistry, check_sensitivities
 
 
 def station_path(folder: Path, written: str) -> Path:
@@ -37,12 +39,14 @@ def load_method(settings: AnalysisSettings, origin: str, folder: Path) -> Method
             raise UserError(f"{origin}: ions.unit_masses is too low for the aerosol species; give 100 or more")
         own_table = optional_path(folder, settings.aerosol.fragmentation_table)
         fragmentation = _load_fragmentation(own_table or DEFAULT_FRAGMENTATION_TABLE)
-    primaries = [parse_ion(formula) for formula in ALWAYS_FITTED] if quantifier == "ptr" else []
+    check_chemistry(settings, origin)
+    primaries = always_fitted(settings)
     ions = _load_ions(settings.ions, origin, folder)
     calibrants = name_alike(calibrants, [*primaries, *(ion for ion in ions if ion.atoms)])
     ions = name_alike(ions, [*calibrants, *primaries])
     method = Method(settings, ions, calibrants, _load_shape(settings.peaks.shape, folder), fragmentation)
     _check_categories(method, origin)
+    check_sensitivities(method, origin)
     _check_surface_ions(settings, origin)
     return method
 

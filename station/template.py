@@ -82,13 +82,25 @@ _STATE = """
 
 _PTR = """
 [ptr]
-drift_length = 9.2                   # cm
 rate_constant = 2e-9                 # cm3/s, where the ion list gives neither it nor a sensitivity
 # Only if the spectra do not bring them:
+# drift_length = 9.2                 # cm; otherwise the one that gives the instrument's own E/N
 # drift_voltage = 600                # V, or the name of a trace
 # drift_pressure = 2.4               # hPa
 # drift_temperature = 60             # degrees C
 # transmission = [[21, 0.3], [79, 0.7], [181, 1.0]]
+# `tofstream calibrate gas` prints sensitivities and a transmission from a gas standard.
+"""
+
+_CIMS = """
+[chemistry]
+# For another reagent, change these, the calibrants and the ion list.
+{chemistry}
+
+[cims]
+# Without these, signals are in ncps: ions/s for each 1e6 reagent ions/s.
+# sensitivities = {{ "{example}" = 5.0 }}   # ncps for each ppt
+# coefficient = 1e10                 # molecules/cm3, for every ion without a sensitivity
 """
 
 _PARTICLES = """
@@ -105,6 +117,14 @@ ions = [
 ]
 """
 
+_EXAMPLE_SPECIES = {
+    "ptr": "C3H7O+",
+    "iodide": "I(HNO3)-",
+    "nitrate": "H2SO4",
+    "generic": "O2+",
+    "spams": "unclassified",
+}
+
 
 def station_template(profile: str) -> str:
     """The text of a station file that changes none of the profile's defaults."""
@@ -113,16 +133,19 @@ def station_template(profile: str) -> str:
     calibration = ""
     if calibrants:
         calibration = _CALIBRATION.format(textwrap.indent(textwrap.fill(calibrants, 100), "    "))
+    example = _EXAMPLE_SPECIES.get(profile, "Org")
+    chemistry = "\n".join(f"# {key} = {json.dumps(ions)}" for key, ions in defaults.get("chemistry", {}).items())
     sections = {
         "aerosol": _AEROSOL + _STATE,
         "ams": _AEROSOL + _AIR + _STATE,
         "ptr": _PTR + _STATE,
+        "cims": _CIMS.format(chemistry=chemistry, example=example) + _STATE,
         "particles": _PARTICLES,
     }
     return _COMMON.format(
         profile=profile,
         calibration=calibration,
-        example={"ptr": '"C3H7O+"', "generic": '"O2+"', "spams": "unclassified"}.get(profile, "Org"),
+        example=example if example.isalnum() else json.dumps(example),
         interval=defaults["species"]["interval"],
         instrument=sections.get(defaults["species"]["quantifier"], _STATE),
     )

@@ -35,7 +35,7 @@ class SelfChecks:
         self._listed_isotopes = listed_isotopes(method.fitted)
         self._judged: ModelVersion | None = None
         self._verdicts = (Verdict(),) * len(SELF_CHECKS)
-        self._losses: Losses | None = None
+        self.losses: Losses | None = None
 
     def judge_if_new(self, tuning: Tuning | None) -> None:
         """Without a tuning the last verdicts stand, for the interval that is still open."""
@@ -48,31 +48,31 @@ class SelfChecks:
         losses = [finding.loss for finding in findings if finding.loss is not None]
         self._judged = version
         self._verdicts = tuple(finding.verdict for finding in findings)
-        self._losses = Losses(version.summed, version.seconds, np.sum(losses, axis=0)) if losses else None
+        self.losses = Losses(version.summed, version.seconds, np.sum(losses, axis=0)) if losses else None
 
     def widen_row(self, fitted: Fitted) -> Fitted:
         """With what the detector may have lost added, in quadrature, to the error of each listed ion."""
-        if self._losses is None:
+        if self.losses is None:
             return fitted
         ions = fitted.row.ions
-        loss, misjudged = self._losses.of(ions.rate.astype(np.float64))
+        loss, misjudged = self.losses.of(ions.rate.astype(np.float64))
         sigma = np.sqrt(ions.sigma.astype(np.float64) ** 2 + (loss * ions.rate) ** 2 + misjudged**2)
         return fitted._replace(row=replace(fitted.row, ions=replace(ions, sigma=sigma.astype(np.float32))))
 
     def with_losses(self, interval: Interval) -> Interval:
         """With `Rates.ion_loss` set, while a check finds a loss."""
-        if self._losses is None:
+        if self.losses is None:
             return interval
         means = interval.means
         sample = means.sample
         background = means.background
         if means.difference and sample and background:
-            of_difference = self._losses.of_difference(sample.ion, background.ion)
+            of_difference = self.losses.of_difference(sample.ion, background.ion)
             means = replace(means, difference=_doubted(means.difference, *of_difference))
         if sample:
-            means = replace(means, sample=_doubted(sample, *self._losses.of(sample.ion)))
+            means = replace(means, sample=_doubted(sample, *self.losses.of(sample.ion)))
         if background:
-            means = replace(means, background=_doubted(background, *self._losses.of(background.ion)))
+            means = replace(means, background=_doubted(background, *self.losses.of(background.ion)))
         return replace(interval, means=means)
 
     def with_verdicts(self, result: IntervalResult, valve: ValveReport) -> IntervalResult:
@@ -85,6 +85,7 @@ class SelfChecks:
             verdicts += finding.verdicts
             flags |= finding.flags
             notes += finding.notes
+        verdicts += result.verdicts  # those of the quantifier
         notes += [verdict.action for verdict in verdicts if verdict.failed]
         return replace(result, verdicts=verdicts, flags=flags, note="; ".join(note for note in notes if note))
 

@@ -11,7 +11,9 @@ from tofstream.analysis.model.tuning import SavedTuning, Tuning
 from tofstream.analysis.vocabulary.records import (
     GOOD,
     Flag,
+    Interpolation,
     IonFlag,
+    PrimaryIonTable,
     Spectrum,
     SpectrumResult,
     State,
@@ -49,6 +51,8 @@ class Interval:
     category: str
     transmission: Transmission | None
     first_time: float
+    interpolation: Interpolation | None = None
+    primary_ions: PrimaryIonTable | None = None
 
 
 @dataclass
@@ -62,6 +66,8 @@ class OpenInterval:
     last_time: float = 0.0
     last_duration: float = 0.0
     transmission: Transmission | None = None
+    interpolation: Interpolation | None = None
+    primary_ions: PrimaryIonTable | None = None
     spectra: int = 0
     flags: Flag = GOOD
     usable_seconds: float = 0.0
@@ -77,7 +83,13 @@ class OpenInterval:
         self.last_seq = spectrum.seq
         self.last_time = spectrum.time
         self.last_duration = spectrum.duration
+        if _has_changed(self.transmission, spectrum.transmission) or _has_changed(
+            self.primary_ions, spectrum.primary_ions
+        ):
+            self.flags |= Flag.RETUNED
         self.transmission = spectrum.transmission
+        self.interpolation = spectrum.interpolation
+        self.primary_ions = spectrum.primary_ions
         self.spectra += 1
         if row.flags and row.state == State.PTOF:
             # PToF spectra hold too few ions for their own calibration, and need none better than whole masses.
@@ -90,6 +102,11 @@ class OpenInterval:
                     total = self.aux.setdefault(name, [0.0, 0.0])
                     total[0] += value
                     total[1] += 1
+
+
+def _has_changed(earlier: Transmission | None, now: Transmission | None) -> bool:
+    """An interval has one set of tables, the last."""
+    return earlier is not None and now is not None and earlier != now
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,6 +219,8 @@ class Intervals:
             category=current.category,
             transmission=current.transmission,
             first_time=current.first_time,
+            interpolation=current.interpolation,
+            primary_ions=current.primary_ions,
         )
         return [interval]
 

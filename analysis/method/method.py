@@ -1,6 +1,7 @@
 """The settings together with the contents of the files that they name."""
 
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from tofstream.kernels.jit import Indices, Mask
 
 from .fragmentation import FragmentationTable
 from .library import library_mz
-from .reagents import ALWAYS_FITTED
+from .reagents import PRIMARY_IONS, always_fitted
 
 _SMALLEST_CALIBRANT_SPREAD = 1.1  # the highest m/z over the lowest
 
@@ -46,10 +47,9 @@ class Method:
 
     @cached_property
     def fitted(self) -> tuple[Ion, ...]:
-        """The listed ions, then the calibrants and primary ions that are not among them."""
-        primaries = map(parse_ion, ALWAYS_FITTED if self.settings.species.quantifier == "ptr" else ())
+        """The listed ions, then the calibrants and reagent ions that are not among them."""
         unique: dict[object, Ion] = {}
-        for ion in (*self.ions, *self.calibrants, *primaries):
+        for ion in (*self.ions, *self.calibrants, *always_fitted(self.settings)):
             unique.setdefault(ion.identity, ion)
         return tuple(unique.values())
 
@@ -64,7 +64,22 @@ class Method:
 
     def index_of(self, formula: str) -> int | None:
         """An ion's place among the fitted ones, however the list spells it."""
-        return self._places.get(parse_ion(formula).identity)
+        return self._places.get(parse_ion(formula, self.settings.ions.charge).identity)
+
+    def places_of(self, formulas: Iterable[str]) -> Indices:
+        """The places of those that are fitted, each once."""
+        places = dict.fromkeys(map(self.index_of, formulas))
+        return np.array([place for place in places if place is not None], np.int64)
+
+    def for_listed_ions(self, by_label: Mapping[str, float]) -> Floats:
+        """A value for each listed ion; NaN where there is none. Raises UserError for an ion that is not listed."""
+        values = np.full(len(self.ions), np.nan)
+        for label, value in by_label.items():
+            index = self.listed_index(label)
+            if not np.isnan(values[index]):
+                raise UserError(f"{label!r} is given twice, in two spellings; keep one")
+            values[index] = value
+        return values
 
     def listed_index(self, label: str) -> int:
         """An ion's place on the list. Raises UserError for one that is not on it."""
@@ -116,6 +131,11 @@ class Method:
         for places in self.surface_ions:
             is_named[places] = True
         return is_named
+
+    @cached_property
+    def lone_ions(self) -> Indices:
+        """The fitted ions whose nominal mass no compound shares, so that all the signal near them is theirs."""
+        return self.places_of([PRIMARY_IONS["H3O+"][0]] if self.settings.species.quantifier == "ptr" else [])
 
     @cached_property
     def known_mz(self) -> Floats:

@@ -10,7 +10,7 @@ from tofstream.analysis.peaks.examination import Examination, Leeway, examine
 from tofstream.analysis.peaks.guests import ISOTOPE_STEPS_TH, Guests, new_guests, usual_isotopes
 from tofstream.analysis.peaks.references import SummedFit
 from tofstream.analysis.vocabulary.records import Floats
-from tofstream.kernels.jit import Mask
+from tofstream.kernels.jit import Indices, Mask
 from tofstream.kernels.judgement import DOMINANT_SHARE
 
 from .axis import CLEAR_OF_LISTED_FWHM
@@ -56,10 +56,10 @@ def complete(sums: SumFitter, summed: SummedFit, leeway: Leeway) -> tuple[Summed
     return summed, found
 
 
-def without_false_own_shapes(sums: SumFitter, summed: SummedFit, leeway: Leeway) -> SummedFit:
-    """A dominant peak keeps a shape of its own only if no plain neighbour explains it."""
+def without_false_own_shapes(sums: SumFitter, summed: SummedFit, leeway: Leeway, lone_ions: Indices) -> SummedFit:
+    """A dominant peak keeps a shape of its own only if no plain neighbour explains it. A lone ion has none."""
     model = summed.fitter.model
-    dominant = list(model.own_shapes.keys() - model.surface_shapes.keys())
+    dominant = list(model.own_shapes.keys() - model.surface_shapes.keys() - set(lone_ions.tolist()))
     if not dominant:
         return summed
     plain = sums.refit(replace(model, own_shapes=model.surface_shapes), summed)

@@ -93,7 +93,7 @@ def learn(
         summed = sums.refit(replace(summed.fitter.model, guests=guests), summed)
     summed = with_surface_shapes(method, sums, summed)
     if settings.peaks.guests:
-        summed = without_false_own_shapes(sums, summed, axis.leeway)
+        summed = without_false_own_shapes(sums, summed, axis.leeway, method.lone_ions)
         summed, found = complete(sums, summed, axis.leeway)
     else:
         summed, found = with_echoes(sums, summed, axis.leeway)
@@ -152,7 +152,7 @@ def _improved_model(
         guests=model.guests,
         usual_misfit=_usual_misfit(typical) if typical else model.usual_misfit,
     )
-    own_shapes = _own_shapes(summed, references, improved) | model.surface_shapes
+    own_shapes = _own_shapes(method, summed, references, improved) | model.surface_shapes
     return replace(improved, own_shapes=own_shapes), judgement, shape_ions
 
 
@@ -202,14 +202,18 @@ def _shape_error(typical: list[Reference], shape_ions: float) -> float:
     return float(np.sqrt(_usual_misfit(typical) ** 2 + 4 / shape_ions + _SMALLEST_SHAPE_ERROR**2))
 
 
-def _own_shapes(summed: SummedFit, references: dict[int, Reference], model: PeakModel) -> dict[int, OwnShape]:
+def _own_shapes(
+    method: Method, summed: SummedFit, references: dict[int, Reference], model: PeakModel
+) -> dict[int, OwnShape]:
     own = {}
     for reference in references.values():
         mz = np.array(reference.mz)
         ratio = reference.fwhm / float(model.width.fwhm_bins(mz))
         odd_width = abs(ratio - 1) > 0.03 + 4 * reference.fwhm_relative_sigma
         odd_shape = reference.misfit > 0.01 + 2 * model.shape_error
-        if reference.area > DOMINANT_SHARE * summed.fit.area.sum() and (odd_width or odd_shape):
+        is_dominant = reference.area > DOMINANT_SHARE * summed.fit.area.sum()
+        is_lone = reference.ion in method.lone_ions and reference.significance > SIGNIFICANCE_NEEDED
+        if (is_dominant or is_lone) and (odd_width or odd_shape):
             shift = reference.centre - float(model.calibration.bin(mz))
             own[reference.ion] = OwnShape(
                 float(np.clip(shift, -reference.fwhm / 4, reference.fwhm / 4)), ratio, reference.misfit

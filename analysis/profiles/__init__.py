@@ -5,7 +5,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-PROFILES = ("acsm", "ams", "ptr", "spams", "generic")
+PROFILES = ("acsm", "ams", "ptr", "iodide", "nitrate", "spams", "generic")
 
 
 DEFAULT_FRAGMENTATION_TABLE = Path(__file__).with_name("fragmentation.csv")

@@ -1,10 +1,12 @@
-"""An interval's mean rates as uncertain values, in ions/s: where every quantifier starts."""
+"""An interval's mean rates, or a spectrum's, as uncertain values, in ions/s: where every quantifier starts."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from tofstream.analysis.checks.losses import Losses
 from tofstream.analysis.intervals.means import Rates
+from tofstream.analysis.model.rows import Fitted
 from tofstream.analysis.vocabulary.records import Floats, IonFlag
 from tofstream.kernels.jit import Indices
 
@@ -39,6 +41,27 @@ def unit_mass_differences(difference: Rates, sample: Rates, background: Rates, i
         sample.unit_mass, taken_off, sample, background, lambda rates: _unit_mass_lost_per_counted(rates, ion_mz)
     )
     return _unit_masses(difference, ion_mz, shortfall)
+
+
+def spectrum_rates(fitted: Fitted, losses: Losses | None) -> tuple[Uncertain, Uncertain]:
+    """Of each fitted ion, not clipped at zero, and of each nominal mass, in one spectrum that has been fitted."""
+    assert fitted.tuning is not None and fitted.fit is not None and fitted.cells is not None
+    version = fitted.tuning.learner.version
+    fitter = version.fitter
+    fit = fitted.fit
+    seconds = fitted.row.duration
+    count = fitter.first_guest
+    clipped, _ = fitter.ion_rates(fit, seconds, count, fitted.tuning.drift.unsteadiness)
+    rate, counting = np.full((2, fitter.table.mz.size), np.nan)
+    rate[fitter.placed.ion] = fit.unclipped / seconds
+    counting[fitter.placed.ion] = fit.counting_variance / seconds**2
+    rate[fitted.tuning.drifted_out_of_range()] = np.nan
+    model = np.maximum(clipped.sigma.astype(np.float64) ** 2 - counting[:count], 0.0)
+    loss, misjudged = losses.of(rate[:count]) if losses else (0.0, 0.0)
+    clipped.flags[fitted.spoiled] |= np.uint8(IonFlag.SATURATED)
+    ions = Uncertain.of(rate[:count], counting[:count], model + misjudged**2, loss * rate[:count])
+    unit_mass_variance = version.unit_masses.variances(fitted.cells, fit) / seconds**2
+    return ions.flagged(clipped.flags), Uncertain.of(fitted.row.unit_mass_rate, unit_mass_variance)
 
 
 def _with_shortfall(rates: Rates, shortfall: Floats) -> Uncertain:

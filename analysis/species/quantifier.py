@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tofstream.analysis.intervals.intervals import Interval
 from tofstream.analysis.method.method import Method
-from tofstream.analysis.vocabulary.records import Axis, Extra, Flag
+from tofstream.analysis.vocabulary.records import Axis, Check, Extra, Flag, Verdict
 
 from .measured_rates import ion_rates
 from .uncertain import Index, Uncertain
@@ -22,6 +22,7 @@ class Quantities:
     flags: Flag = field(default=Flag(0))
     notes: list[str] = field(default_factory=list)  # what was missing, or was done another way than usual
     extras: dict[str, NDArray[Any]] = field(default_factory=dict)
+    verdicts: tuple[Verdict, ...] = ()  # for each of the quantifier's checks, or none if they cannot tell
 
     def __post_init__(self) -> None:
         self._species = Uncertain.withheld(self.count)
@@ -49,6 +50,7 @@ class Quantifier(Protocol):
     units: tuple[str, ...]
     extras: tuple[Extra, ...]
     axes: tuple[Axis, ...]
+    checks: tuple[Check, ...]
 
     def quantify(self, interval: Interval) -> Quantities: ...
 
@@ -58,6 +60,7 @@ class IonQuantifier:
 
     extras: tuple[Extra, ...] = ()
     axes: tuple[Axis, ...] = ()
+    checks: tuple[Check, ...] = ()
 
     def __init__(self, method: Method) -> None:
         self.names = tuple(ion.label for ion in method.ions)

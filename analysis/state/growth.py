@@ -12,6 +12,7 @@ from tofstream.analysis.model.tuning import SavedTuning
 from tofstream.analysis.peaks.model import PeakModel
 from tofstream.analysis.pipeline import SavedAnalysis
 from tofstream.analysis.species.aerosol.quantifier import SavedAerosol
+from tofstream.analysis.species_stage import SavedSpecies
 from tofstream.analysis.vocabulary.records import Floats, IonFlag
 from tofstream.kernels.jit import Indices
 
@@ -73,7 +74,7 @@ def _analysis(saved: SavedAnalysis, wanted: Fingerprint, ions: _Growth, species:
         saved,
         calibrator=replace(saved.calibrator, tuning=tuning),
         intervals=replace(saved.intervals, open_interval=open_interval, earlier_tuning=earlier_tuning),
-        species=replace(saved.species, aerosol=aerosol),
+        species=SavedSpecies(aerosol),  # single spectra lack the zero air until this interval ends
     )
 
 

@@ -170,7 +170,12 @@ class MixingRatios:
     ion_flags: Bytes
     flags: Flag  # what the ppb lack, beyond the spectrum's own flags
     normalising_rate: float  # primary ions/s, with the cluster if it counts, before the transmission correction
-    normalising_sigma: float
+
+    @classmethod
+    def withheld(cls, count: int) -> "MixingRatios":
+        """For `count` ions, none of them measured."""
+        missing = np.full(count, np.nan, np.float32)
+        return cls(missing, missing, np.full(count, IonFlag.NOT_MEASURED, np.uint8), GOOD, math.nan)
 
 
 @dataclass(frozen=True, eq=False)

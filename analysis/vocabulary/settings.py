@@ -6,6 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from .records import Interpolation
+
 Law = Literal["auto", "sqrt", "free"]
 Library = Literal["protonated", "fragments", "elements", "none"]
 
@@ -58,8 +60,9 @@ class CalibrationSettings(Section):
 
 
 class ChemistrySettings(Section):
-    """`[chemistry]`: the ions that the source makes, for naming peaks."""
+    """`[chemistry]`: the ions that the source makes."""
 
+    reagent_ions: tuple[str, ...] = ()  # a CIMS's signals are normalised to their sum
     adducts: tuple[str, ...] = ()  # how a molecule M appears, such as "[M+H]+", "[M+I]-" or "[M-H]-"
     source_ions: tuple[str, ...] = ()  # the source's own, which are no compounds of the sample
 
@@ -118,7 +121,7 @@ class SpeciesSettings(Section):
     """`[species]`: the intervals, and what is reported for each."""
 
     interval: Annotated[float, Field(ge=0.001, le=86400)] = 60.0  # seconds
-    quantifier: Literal["ions", "aerosol", "ams", "ptr", "particles"] = "ions"
+    quantifier: Literal["ions", "aerosol", "ams", "ptr", "cims", "particles"] = "ions"
     background_lifetime: Positive = 7200.0  # seconds
     categories: tuple[Category, ...] = ()
 
@@ -295,21 +298,30 @@ def _unquoted(value: object) -> object:
 class PtrSettings(Section):
     """A drift value is a number or the name of a trace. If it is not given, a trace with a usual name serves."""
 
-    drift_length: Annotated[float, Field(ge=1, le=100)] = 9.2  # cm
+    drift_length: Annotated[float, Field(ge=1, le=100)] | None = None  # cm
     rate_constant: Annotated[float, Field(gt=0, lt=1e-7)] = 2e-9  # cm3/s
     drift_voltage: Annotated[Positive | str | None, BeforeValidator(_unquoted)] = None  # V
-    extra_voltage: Annotated[Finite | str, BeforeValidator(_unquoted)] = 0.0  # V
+    extra_voltage: Annotated[Finite | str | None, BeforeValidator(_unquoted)] = None  # V
     drift_pressure: Annotated[Positive | str | None, BeforeValidator(_unquoted)] = None  # hPa
     drift_temperature: Annotated[Finite | str | None, BeforeValidator(_unquoted)] = None  # °C
     mobility: Positive = 2.8  # cm2/(V s)
     transmission: (
         Annotated[tuple[tuple[Positive, Positive], ...], Field(min_length=1)] | Literal["duty-cycle"] | None
     ) = None
-    interpolation: Literal["linear", "pchip"] | None = None
+    interpolation: Interpolation | None = None
     reagent: Literal["H3O+", "NO+", "O2+"] = "H3O+"
     isotope_factor: Annotated[float, Field(ge=1, le=1e5)] | None = None  # primary ions for each of their rare isotope
     sensitivities: dict[str, Positive] = Field(default_factory=dict)  # by ion: ions/s per ppb and 1e6 primary ions/s
-    clusters: bool = True
+    clusters: bool | None = None  # None: as the instrument's table of primary ions says, or else true
+
+
+class CimsSettings(Section):
+    """`[cims]`: from normalised signals to concentrations."""
+
+    sensitivities: dict[str, Positive] = Field(default_factory=dict)  # by ion: ions/s per ppt and 1e6 reagent ions/s
+    coefficient: Annotated[float, Field(ge=1e6, le=1e14)] | None = None  # molecules/cm3
+    sums: dict[str, Annotated[tuple[str, ...], Field(min_length=1)]] = Field(default_factory=dict)  # ions, by name
+    most_products: Annotated[float, Field(gt=0, lt=1)] = 0.2  # share of all ions
 
 
 class ParticleSettings(Section):
@@ -340,4 +352,5 @@ class AnalysisSettings(Section):
     quality: QualitySettings = QualitySettings()
     size: SizeSettings = SizeSettings()
     ptr: PtrSettings = PtrSettings()
+    cims: CimsSettings = CimsSettings()
     particles: ParticleSettings = ParticleSettings()

@@ -70,7 +70,7 @@ class InstrumentRules:
         self._has_model = quantifier != "particles"
         self._middle_mz = float(np.median(layout.calibrant_mz))
         self._smoothed: dict[str, float] = {}
-        self._best = {"resolving_power_falling": _BestOfWeek({}), "airbeam_falling": _BestOfWeek({})}
+        self._best = {f"{name}_falling": _BestOfWeek({}) for name in ("resolving_power", "airbeam", "reagent")}
         self._positions: deque[float] = deque(maxlen=60)  # of the middle calibrant, a minute apart
         self._resolving_power = math.nan
         self._end_time = 0.0
@@ -80,6 +80,8 @@ class InstrumentRules:
         names = ["calibration_lost", "saturation"]
         if self._has_airbeam:
             names.append("airbeam_falling")
+        if quantifier == "cims":
+            names.append("reagent_falling")
         if self._has_model:
             names += ["calibration_drifting", "resolving_power_falling", "poor_fits"]
         board.add_rules((name, "") for name in names)
@@ -112,6 +114,11 @@ class InstrumentRules:
         elif isinstance(result, IntervalResult):
             for name, limit in self._settings.species.items():
                 self._judge_species(result, name, limit)
+            reagents = float(result.extras.get("reagent_ion_rate", math.nan))
+            if math.isfinite(reagents):
+                self._judge_fall(
+                    "reagent_falling", result, result.duration, reagents, None, self._settings.reagent_fall
+                )
             for finding in findings_of(self._layout, result):
                 self._judge_check(finding, result.duration)
         elif isinstance(result, ModelReport) and result.settled:
@@ -180,13 +187,19 @@ class InstrumentRules:
         self._board.judge(("poor_fits", ""), seconds, bad, good, lambda: f"{share:.0%} of the signal is poorly fitted")
 
     def _judge_fall(
-        self, name: str, row: SpectrumResult, seconds: float, reading: float, given: float | None, fall: float
+        self,
+        name: str,
+        row: SpectrumResult | IntervalResult,
+        seconds: float,
+        reading: float,
+        given: float | None,
+        fall: float,
     ) -> None:
         """`fall` is a share of the reference: the `given` one, or else the best of the week."""
         best = self._best[name]
         best.add(reading, row.time, seconds)
         reference = given or best.value
-        what = name.removesuffix("_falling").replace("_", " ")
+        what = name.removesuffix("_falling").replace("_", " ").replace("reagent", "reagent ions' rate")
         bad = reading < (1 - fall) * reference
         good = reading > (1 - fall / 2) * reference
         self._board.judge(

@@ -72,6 +72,13 @@ class Scene:
         """Those of the last interval's self-checks."""
         return [Finding(Check(**one["check"]), Verdict(**one["verdict"])) for one in self.extras.get("findings", ())]
 
+    def ppb_of_spectra(self, species: list[str]) -> Any:
+        """As (spectrum, species). Empty unless the instrument is a PTR-MS."""
+        if "ppb" not in self.rows:
+            return np.empty((0, len(species)))
+        places = {ion: place for place, ion in enumerate(self.about["ions"])}
+        return self.rows["ppb"][:, [places[name] for name in species]]
+
     def take(self, answer: Tree) -> set[str]:
         """Adds a daemon's answer, or what an archive holds. Returns the names of the parts that changed."""
         self.session = answer["session"]

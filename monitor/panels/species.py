@@ -6,8 +6,8 @@ import numpy as np
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QCheckBox, QComboBox, QListWidget, QListWidgetItem, QMenu, QPushButton, QWidgetAction
 
-from tofstream.analysis.vocabulary.records import Flag, IonFlag
-from tofstream.monitor.drawing.plot import Legend, Plot, steps
+from tofstream.analysis.vocabulary.records import Flag, IonFlag, State
+from tofstream.monitor.drawing.plot import Legend, Plot, steps, with_gaps
 from tofstream.monitor.drawing.theme import faint, species_colour
 from tofstream.monitor.drawing.words import flag_words, moment, with_error
 from tofstream.sinks.feed.wire import Tree
@@ -19,8 +19,19 @@ _SPANS = {"10 min": 600, "1 hour": 3600, "6 hours": 6 * 3600, "1 day": 86400, "1
 _AEROSOL = ("Org", "SO4", "NO3", "NH4", "Chl")
 SHOWN_AT_FIRST = 5
 MOST_SERIES = 10
-_USUAL_STYLE = {"ppb": "Log", "ions/s": "Log", "particles": "Stacked"}
+_USUAL_STYLE = dict.fromkeys(("ppb", "ppt", "ncps", "molecules/cm³", "ions/s"), "Log") | {"particles": "Stacked"}
 _FLAGGED = "#a08a30"
+
+
+def _last_spectrum_words(scene: Scene, names: list[str]) -> str:
+    row = scene.row
+    readings = []
+    for name in names:
+        ion = list(scene.about["ions"]).index(name)
+        doubt = " ✕" if row["ppb_value_flags"][ion] else ""
+        readings.append(with_error(row["ppb"][ion], row["ppb_sigma"][ion]) + doubt)
+    words = f"thin: single spectra, the last {', '.join(readings)}"
+    return f"{words} ({flag_words(Flag(int(row['ppb_flags'])))})" if row["ppb_flags"] else words
 
 
 class SpeciesPanel(Panel):
@@ -88,8 +99,11 @@ class SpeciesPanel(Panel):
         if not wanted:
             wanted = [name for name in _AEROSOL if name in names]
         self._shown = [names.index(name) for name in wanted] or earlier
-        if not self._shown and scene.intervals:
-            size = np.nan_to_num(scene.intervals["value"][-100:]).sum(axis=0)
+        values = scene.intervals["value"][-100:] if scene.intervals else scene.ppb_of_spectra(names)[-100:]
+        if not self._shown and values.size:
+            size = np.nan_to_num(values).sum(axis=0)
+            # One axis has one unit.
+            size[np.array(scene.about["units"]) != scene.about["units"][size.argmax()]] = 0.0
             self._shown = sorted(k for k in np.argsort(-size)[:SHOWN_AT_FIRST].tolist() if size[k] > 0)
         for k in {*earlier, *self._shown}:
             self.picker.item(k).setCheckState(Qt.CheckState.Checked if k in self._shown else Qt.CheckState.Unchecked)
@@ -118,25 +132,55 @@ class SpeciesPanel(Panel):
         if style == "Auto":
             style = _USUAL_STYLE.get(unit, "Lines")
         plot.set_log(style == "Log")
-        if not table or not self._shown:
+        has_spectra = "ppb" in scene.rows and style != "Stacked"
+        # Spectra come far more often than intervals, so only a panel that shows them is drawn again for them.
+        self.needs = SpeciesPanel.needs | ({"rows"} if has_spectra else set())
+        if not (table or has_spectra) or not self._shown:
             self.legend.clear()
             plot.frame(x_range, [])
             plot.notice("The chosen species have no value")
             return
-        starts = table["time"]
-        ends = starts + table["duration"]
         names = [scene.about["species"][k] for k in self._shown]
         colours = [species_colour(name, place) for place, name in enumerate(names)]
         plot.begin()
         plot.label_axis("left", "" if unit == "1" else unit)
         plot.describe = lambda time: self._describe(scene, time)
         plot.zero_line()
-        is_stacked = style == "Stacked"
+        of_spectra = self._draw_spectra(scene, names, colours, x_range[0]) if has_spectra else []
+        if table:
+            entries = self._draw_intervals(table, names, colours, x_range, of_spectra, style == "Stacked")
+        else:
+            plot.frame(x_range, of_spectra)
+            entries = [(colour, "■", name) for name, colour in zip(names, colours, strict=True)]
+        if has_spectra:
+            entries.append((plot.theme.pale_ink, "", _last_spectrum_words(scene, names)))
+        self.legend.show_entries(entries)
+
+    def _draw_spectra(self, scene: Scene, names: list[str], colours: list[str], start: float) -> list[Any]:
+        """Returns what the axis must reach."""
+        rows = scene.rows
+        values = np.where((rows["state"] == State.SAMPLE)[:, None], scene.ppb_of_spectra(names), np.nan)
+        for ppb, colour in zip(values.T, colours, strict=True):
+            self.plot.line(*with_gaps(rows["time"] + rows["duration"] / 2, ppb), faint(colour, 0.45))
+        return [values[rows["time"] > start - 1].T]
+
+    def _draw_intervals(
+        self,
+        table: Tree,
+        names: list[str],
+        colours: list[str],
+        x_range: tuple[float, float],
+        also_reached: list[Any],
+        is_stacked: bool,
+    ) -> list[tuple[str, str, str]]:
+        """Frames the plot too. Returns the legend's entries."""
+        starts = table["time"]
+        ends = starts + table["duration"]
         extent = self._draw_stack(table, colours) if is_stacked else self._draw_lines(table, colours)
         in_view = ends > x_range[0]
         is_flagged = table["flags"] > 0
-        plot.frame(x_range, [part[:, in_view] for part in extent])
-        plot.shade(starts[is_flagged], ends[is_flagged], faint(_FLAGGED, 0.15))
+        self.plot.frame(x_range, [*(part[:, in_view] for part in extent), *also_reached])
+        self.plot.shade(starts[is_flagged], ends[is_flagged], faint(_FLAGGED, 0.15))
 
         entries = [
             (colour, "■", f"{name} {with_error(table['value'][-1, k], table['sigma'][-1, k])}")
@@ -146,7 +190,7 @@ class SpeciesPanel(Panel):
         flags_in_view = table["flags"][in_view & is_flagged]
         if flags_in_view.size:
             entries.append((_FLAGGED, "▒", f"flagged: {flag_words(Flag(int(flags_in_view[-1])))}"))
-        self.legend.show_entries(entries)
+        return entries
 
     def _draw_stack(self, table: Tree, colours: list[str]) -> list[Any]:
         """Returns what the axis must reach, as arrays of (series, intervals)."""

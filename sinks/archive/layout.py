@@ -129,7 +129,7 @@ _ORIGIN = (
     Column("flags", "flags", "u4", "doubts about the row; 0 for none", codes=Flag),
 )
 
-SPECTRUM_COLUMNS = (
+_SPECTRUM_COLUMNS = (
     _time("start of the spectrum"),
     *_ORIGIN,
     Column("state", "state", "u1", "what was being measured", codes=State),
@@ -140,6 +140,20 @@ SPECTRUM_COLUMNS = (
     *_ION_COLUMNS,
     Column("unit_mass_rate", "unit_mass_rate", "f4", "signal above the baseline", "ions/s", ("unit_mass",)),
 )
+
+_MIXING_RATIO_COLUMNS = (
+    Column("ppb", "mixing_ratios.ppb", "f4", "mixing ratio, not clipped at zero; NaN for a source's ion", "ppb", _ION),
+    Column("ppb_sigma", "mixing_ratios.sigma", "f4", "one standard deviation of ppb", "ppb", _ION),
+    Column("ppb_value_flags", "mixing_ratios.ion_flags", "u1", "doubts about the ions behind ppb", None, _ION, IonFlag),
+    Column("ppb_flags", "mixing_ratios.flags", "u4", "what ppb lacks, beyond flags", codes=Flag),
+    Column("normalising_rate", "mixing_ratios.normalising_rate", "f4", "primary ions, with clusters", "ions/s"),
+)
+
+
+def spectrum_columns(layout: Layout) -> tuple[Column, ...]:
+    """The columns with a row for each spectrum."""
+    return _SPECTRUM_COLUMNS + (_MIXING_RATIO_COLUMNS if layout.has_mixing_ratios else ())
+
 
 _INTERVAL_COLUMNS = (
     _time("start of the interval", "interval"),

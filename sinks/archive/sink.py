@@ -53,6 +53,8 @@ def _size_bytes(record: Record) -> int:
     """Roughly."""
     if isinstance(record, SpectrumResult):
         arrays = 5 * record.ions.rate.nbytes + record.unit_mass_rate.nbytes + _GUEST_BYTES * record.guests.mz.size
+        if record.mixing_ratios is not None:
+            arrays += 3 * record.mixing_ratios.ppb.nbytes
         return 2000 + arrays + 200 * len(record.aux)
     parts = list(vars(record).values())
     if isinstance(record, IntervalResult):

@@ -23,12 +23,12 @@ from .layout import (
     MODEL_COLUMNS,
     MODEL_GUEST_COLUMNS,
     PEAK_COLUMNS,
-    SPECTRUM_COLUMNS,
     TEXT,
     Column,
     GuestList,
     fixed_datasets,
     interval_columns,
+    spectrum_columns,
 )
 
 _CHUNK_BYTES = 32_768
@@ -54,7 +54,7 @@ class _Tables:
             )
             self._describe(dataset, fixed.meaning, fixed.units, [fixed.along] if fixed.along else [])
         self._tables: dict[type, tuple[str, Sequence[Column]]] = {
-            SpectrumResult: ("", SPECTRUM_COLUMNS),
+            SpectrumResult: ("", spectrum_columns(layout)),
             IntervalResult: ("species/", interval_columns(layout)),
             ModelReport: ("model/", MODEL_COLUMNS),
             NewPeak: ("peaks/", PEAK_COLUMNS),

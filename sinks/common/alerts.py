@@ -14,6 +14,7 @@ ALERTS: dict[str, tuple[Severity, str]] = {
     "calibration_drifting": ("warning", "Check the room's temperature and the analyser's voltages."),
     "resolving_power_falling": ("warning", "Check the vacuum, then tune the analyser."),
     "airbeam_falling": ("warning", "Check the inlet for a clog, then the filament and the detector's gain."),
+    "reagent_falling": ("warning", "Check the reagent's supply and the ioniser, then the inlet's flows."),
     "poor_fits": ("warning", "Look at the worst fits, and add the missing ions to the list."),
     "saturation": ("warning", "Dilute the sample, or lower the detector's gain."),
     "aux_out_of_range": ("warning", "Check that part of the instrument, and its sensor."),

@@ -15,7 +15,7 @@ from tofstream.analysis.model.latest import LatestSpectrum
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import IntervalResult, Layout, ModelReport, Result, SpectrumResult, State
 from tofstream.sinks.archive.growing_file import files_of
-from tofstream.sinks.archive.layout import MODEL_COLUMNS, SPECTRUM_COLUMNS, Column, interval_columns
+from tofstream.sinks.archive.layout import MODEL_COLUMNS, Column, interval_columns, spectrum_columns
 from tofstream.sinks.common.findings import findings_of
 from tofstream.sinks.common.status import Status
 
@@ -119,9 +119,10 @@ class Answers:
         new = [one for number, one in rows if number > seen.get("rows", 0)]
         if new:
             seen["rows"] = rows[-1][0]
-            tree["rows"] = _table(new, SPECTRUM_COLUMNS, ROW_COLUMNS)
+            columns = spectrum_columns(self._layout)
+            tree["rows"] = _table(new, columns, ROW_COLUMNS)
             shown = self._last_sample or new[-1]
-            tree["row"] = {one.name: one.value_of(shown) for one in SPECTRUM_COLUMNS if one.name in LAST_ROW_COLUMNS}
+            tree["row"] = {one.name: one.value_of(shown) for one in columns if one.name in LAST_ROW_COLUMNS}
 
     def _add_spectra(self, tree: Tree, seen: dict[str, float], question: Question) -> None:
         latest_spectra = dict(self._latest_spectra())

@@ -25,9 +25,13 @@ from tofstream.sinks.common.alerts import Alert
 
 from .wire import Tree
 
-ROW_COLUMNS = ("time", "duration", "state", "flags", "calibration", "ion_rate")
+ROW_COLUMNS = ("time", "duration", "state", "flags", "calibration", "ion_rate", "ppb")  # ppb only for a PTR-MS
 LAST_ROW_COLUMNS = (
     "time",
+    "ppb",
+    "ppb_sigma",
+    "ppb_value_flags",
+    "ppb_flags",
     "ion_rate",
     "ion_rate_sigma",
     "ion_flags",
@@ -143,7 +147,7 @@ def read_archive(path: Path) -> Tree:
 
 
 def _last_rows(file: Any, rows: Any) -> Tree:
-    table = {name: read_rows(file[name], rows) for name in ROW_COLUMNS}
+    table = {name: read_rows(file[name], rows) for name in ROW_COLUMNS if name in file}
     latest = {state: rows[table["state"] == state][-1:] for state in (State.SAMPLE, State.BACKGROUND)}
     shown = int(latest[State.SAMPLE][0]) if latest[State.SAMPLE].size else int(rows[-1])
     # No raw spectra are there, so whole masses stand in for them.
@@ -152,7 +156,8 @@ def _last_rows(file: Any, rows: Any) -> Tree:
         for state, found in latest.items()
         for row in found.tolist()
     }
-    return {"rows": table, "row": {name: values_of(file[name], shown) for name in LAST_ROW_COLUMNS}, "spectra": spectra}
+    last = {name: values_of(file[name], shown) for name in LAST_ROW_COLUMNS if name in file}
+    return {"rows": table, "row": last, "spectra": spectra}
 
 
 def _alerts_at_end(files: Sequence[Path]) -> list[Tree]:

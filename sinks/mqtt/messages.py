@@ -11,6 +11,7 @@ from tofstream.analysis.vocabulary.records import (
     IntervalResult,
     IonFlag,
     Layout,
+    MixingRatios,
     NewPeak,
     SpectrumResult,
     flag_names,
@@ -44,6 +45,7 @@ class IonsMessages:
         self._keys = np.frombuffer(b"".join(keys), np.uint8)
         self._key_starts = np.cumsum([0, *map(len, keys)])
         self._all = np.arange(len(keys))
+        self._species = np.flatnonzero(np.isin(layout.ions, layout.species))
         self._text = np.empty(self._keys.size + _LONGEST_NUMBER * len(keys), np.uint8)
 
     def _by_label(self, values: NDArray[Any], ions: Indices) -> orjson.Fragment:
@@ -52,8 +54,19 @@ class IonsMessages:
         length = put_keys_in(numbers, self._keys, self._key_starts, ions, self._text)
         return orjson.Fragment(b"".join((b"{", self._text.data[: max(length - 1, 0)], b"}")))
 
+    def _mixing_ratios(self, ratios: MixingRatios | None) -> dict[str, Any]:
+        if ratios is None:
+            return {}
+        flagged = self._species[ratios.ion_flags[self._species] > 0]
+        return {
+            "ppb": self._by_label(ratios.ppb[self._species].astype(np.float64), self._species),
+            "ppb_sigma": self._by_label(ratios.sigma[self._species].astype(np.float64), self._species),
+            "ppb_value_flags": self._by_label(ratios.ion_flags[flagged], flagged),
+            "ppb_flag_names": flag_names(ratios.flags),
+        }
+
     def of(self, row: SpectrumResult) -> bytes:
-        """JSON with each ion's rate and sigma, in the layout's rate unit."""
+        """JSON with each ion's rate and sigma, in the layout's rate unit, and its ppb if there are any."""
         residuals = dict(zip(self._layout.calibrants, row.calibrant_residual_ppm.tolist(), strict=True))
         flagged = row.ions.flags.nonzero()[0]
         return to_json(
@@ -66,6 +79,7 @@ class IonsMessages:
                 "ion_rate_sigma": self._by_label(row.ions.sigma.astype(np.float64), self._all),
                 "ion_flags": self._by_label(row.ions.flags[flagged], flagged),
             }
+            | self._mixing_ratios(row.mixing_ratios)
         )
 
 

@@ -11,10 +11,11 @@ from typing import Any
 import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
-from tofstream.analysis.vocabulary.records import Spectrum, Transmission
+from tofstream.analysis.vocabulary.records import Spectrum
+from tofstream.sources.ptr_tables import PtrTables
 from tofstream.sources.stream.wire import MalformedMessage
 
-from .ionicon_cycle import Cycle, parse_cycle, parse_transmission
+from .ionicon_cycle import Cycle, parse_cycle, parse_tables
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +28,7 @@ class CycleStream:
     """A cycle does not say how long it lasted. Unless that is given, the first of a run waits for the second."""
 
     def __init__(self, duration: float | None) -> None:
-        self.transmission: Transmission | None = None
+        self.tables = PtrTables()
         self._duration = duration
         self._steps: deque[float] = deque(maxlen=9)
         self._recent: deque[tuple[int, float]] = deque(maxlen=100)
@@ -44,6 +45,8 @@ class CycleStream:
             self._run = f"ionicon-{cycle.end_time:.3f}", cycle.number
             self._waiting = []
             self._steps.clear()
+            for doubt in self.tables.doubts(cycle.aux):
+                log.warning("the instrument: %s", doubt)
         else:
             step_seconds = (cycle.end_time - end_time) / (cycle.number - number)
             if 1e-6 < step_seconds < 86400:
@@ -68,7 +71,8 @@ class CycleStream:
                 scale=duration,  # counts per second, as in its files
                 hint=one.hint,
                 aux=one.aux,
-                transmission=self.transmission,
+                transmission=self.tables.active_transmission(one.aux),
+                primary_ions=self.tables.active_primary_ions(one.aux),
             )
             for one in ready
         ]
@@ -124,7 +128,7 @@ def ionicon_spectra(
 
 def _spectra_of(message: paho.MQTTMessage, stream: CycleStream) -> list[Spectrum]:
     if message.topic == _TABLES:
-        stream.transmission = parse_transmission(bytes(message.payload))
+        stream.tables = parse_tables(bytes(message.payload))
     # A retained cycle is from before we came, and may have been published already.
     elif message.payload and not message.retain:
         try:

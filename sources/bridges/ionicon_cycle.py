@@ -1,4 +1,4 @@
-"""The binary message in which an IoniTOF publishes each cycle, and its table of transmissions."""
+"""The binary message in which an IoniTOF publishes each cycle, and its tables."""
 
 import json
 import math
@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tofstream.analysis.vocabulary.formats import SECONDS_FROM_1904_TO_1970
-from tofstream.analysis.vocabulary.records import CalibrationHint, Singles, Transmission
+from tofstream.analysis.vocabulary.records import CalibrationHint, Singles
+from tofstream.sources.ptr_tables import PtrTables, Table
 from tofstream.sources.stream.wire import MOST_BINS, YEAR_2200, MalformedMessage
 from tofstream.sources.vendor_values import plausible_hint, positive_pairs
 
@@ -102,12 +103,27 @@ def parse_cycle(payload: bytes) -> Cycle:
     return Cycle(int(overall or in_file), end_time, samples.astype(np.float32), aux, hint)
 
 
-def parse_transmission(payload: bytes) -> Transmission | None:
-    """The first table that has a name, as in the instrument's files."""
+def parse_tables(payload: bytes) -> PtrTables:
+    """What cannot be read is left out."""
+    return PtrTables(
+        transmissions=_tables(payload, ("TransSets", "Transsets"), ("Name", "Mass", "Value")),
+        primary_ions=_tables(
+            payload, ("PISets", "PiSets"), ("PriIonSetName", "PriIonSetMasses", "PriIonSetMultiplier")
+        ),
+    )
+
+
+def _tables(payload: bytes, path: tuple[str, str], keys: tuple[str, str, str]) -> list[Table | None]:
+    """One that has no name is not in use."""
+    name, masses, factors = keys
+    tables: list[Table | None] = []
     try:
-        tables = json.loads(payload.decode("latin-1"))["DataElement"]["Value"]["TransSets"]["Transsets"]
-        table = next(table for table in tables if table["Name"])
-        pairs = np.array(list(zip(table["Mass"], table["Value"], strict=False))[:1000], np.float64)
-        return positive_pairs(pairs[((pairs > 1e-9) & (pairs < 1e9)).all(axis=1)])
-    except (ValueError, LookupError, TypeError, StopIteration, RecursionError, OverflowError):
-        return None
+        for table in json.loads(payload.decode("latin-1"))["DataElement"]["Value"][path[0]][path[1]]:
+            if not table[name]:
+                tables.append(None)
+                continue
+            pairs = np.array(list(zip(table[masses], table[factors], strict=False)), np.float64)
+            tables.append(positive_pairs(pairs.reshape(-1, 2)))
+    except (ValueError, LookupError, TypeError, RecursionError, OverflowError):
+        return []
+    return tables

@@ -6,7 +6,8 @@ import numpy as np
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.formats import SECONDS_FROM_1904_TO_1970
-from tofstream.analysis.vocabulary.records import CalibrationHint, Floats, Spectrum, Transmission
+from tofstream.analysis.vocabulary.records import CalibrationHint, Floats, Spectrum
+from tofstream.sources.ptr_tables import PtrTables, Table
 from tofstream.sources.vendor_values import positive_pairs
 
 from .hdf5_file import Hdf5File, number, text
@@ -46,18 +47,21 @@ class IoniconFile(Hdf5File):
             for name, group in root.get("AddTraces", {}).items()
             if "Data" in group and "Info" in group and group["Data"].ndim == 2
         ]
-        self._transmission = self._read_transmission()
+        self._tables = PtrTables(self._read_tables("PTR-Transmission"), self._read_tables("PTR-PrimaryIons"))
+        self.notes += self._tables.doubts(self._aux(int(self._cycles[0])))
         self.notes.append("its intensities are taken as counts per second, which no real file has confirmed")
 
-    def _read_transmission(self) -> Transmission | None:
-        group = self._file.get("PTR-Transmission")
+    def _read_tables(self, name: str) -> list[Table | None]:
+        """One that has no name is not in use."""
+        group = self._file.get(name)
         if group is None or "Masses_Factors" not in group:
-            return None
-        names = [text(name) for name in group["Descriptions"][...]]
-        used = [k for k, name in enumerate(names) if name]
-        if len(used) > 1:
-            self.notes.append(f"of its transmission tables, {names[used[0]]!r} is used; ptr.transmission sets another")
-        return positive_pairs(group["Masses_Factors"][used[0]].T) if used else None
+            return []
+        tables = zip(group["Descriptions"][...], group["Masses_Factors"][...], strict=False)
+        return [positive_pairs(table.T) if text(description) else None for description, table in tables]
+
+    def _aux(self, cycle: int) -> dict[str, float]:
+        traces = ((names, data[cycle].tolist()) for names, data in self._traces if cycle < len(data))
+        return {name: value for names, values in traces for name, value in zip(names, values, strict=False)}
 
     def _hint(self, cycle: int) -> CalibrationHint | None:
         """That cycle's own parameters, or else a fit to the file's pairs of m/z and bin."""
@@ -79,7 +83,7 @@ class IoniconFile(Hdf5File):
 
     def _spectrum(self, row: int) -> Spectrum:
         cycle = int(self._cycles[row])
-        traces = ((names, data[cycle].tolist()) for names, data in self._traces if cycle < len(data))
+        aux = self._aux(cycle)
         return Spectrum(
             run=self.path.stem,
             seq=row,
@@ -90,8 +94,9 @@ class IoniconFile(Hdf5File):
             hint=self._hint(cycle),
             bin_width=self._bin_width,
             extractions=self._extractions,
-            aux={name: value for names, values in traces for name, value in zip(names, values, strict=False)},
-            transmission=self._transmission,
+            aux=aux,
+            transmission=self._tables.active_transmission(aux),
+            primary_ions=self._tables.active_primary_ions(aux),
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Floats, Spectrum, ions_per_millivolt
+from tofstream.sources.ptr_tables import PtrTables
 from tofstream.sources.times import unix_from_filetime
 from tofstream.sources.vendor_values import positive_pairs
 
@@ -41,11 +42,8 @@ class TofwerkFile(Hdf5File):
     def _spectrum(self, row: int) -> Spectrum:
         buf_number, segment = divmod(row, self._segments)
         write, buf = divmod(buf_number, self._bufs)
-        aux: dict[str, float] = {}
-        for names, data in self._traces:
-            if write < len(data):
-                readings = data[write, buf] if data.ndim == 3 else data[write]
-                aux.update(zip(names, readings.tolist(), strict=False))
+        aux = self._aux(write, buf)
+        transmission = self._tables.active_transmission(aux)
         # A buf may have summed another number of memories than the file's usual one.
         share = self._per_buf("NbrMemories", write, buf) / self._memories or 1.0
         return Spectrum(
@@ -60,10 +58,20 @@ class TofwerkFile(Hdf5File):
             extractions=round(self._extractions * share) or None,
             polarity=self._polarity,
             aux=aux,
-            transmission=self._transmission,
+            transmission=transmission,
+            interpolation="pchip" if transmission else None,  # as the Ionicon program that writes these tables does
+            primary_ions=self._tables.active_primary_ions(aux),
             recorded=self._axis.recorded,
             saturated=bool(self._per_buf("SaturationWarning", write, buf)),
         )
+
+    def _aux(self, write: int, buf: int) -> dict[str, float]:
+        aux: dict[str, float] = {}
+        for names, data in self._traces:
+            if write < len(data):
+                readings = data[write, buf] if data.ndim == 3 else data[write]
+                aux.update(zip(names, readings.tolist(), strict=False))
+        return aux
 
     def _per_buf(self, name: str, write: int, buf: int) -> float:
         data = self._per_buf_tables[name]
@@ -88,9 +96,7 @@ class TofwerkFile(Hdf5File):
         self._bin_width = number(spectra, "SampleInterval") or None
         single_ion = number(spectra, "Single Ion Signal")
         self._scale = ions_per_millivolt(self._bin_width, single_ion)
-        self._transmission = (
-            positive_pairs(root["PTR-Transmission/Data"][...]) if "PTR-Transmission/Data" in root else None
-        )
+        self._tables = _ptr_tables(root)
         self._polarity = {"positive": "+", "negative": "-"}.get(text(root.attrs.get("IonMode", b"")).lower())
         self._memories = number(root, "NbrMemories") or 1
         waveforms = number(root, "NbrWaveforms")
@@ -101,6 +107,7 @@ class TofwerkFile(Hdf5File):
         self._describe_times(writes * self._bufs, self._extractions * period)
         self._leave_out_copies()
         self._traces = _auxiliary_traces(root)
+        self.notes += self._tables.doubts(self._aux(0, 0))
 
     def _describe_times(self, slots: int, duration: float) -> None:
         stamps = self._file.get("TimingData/BufTimes")
@@ -147,6 +154,17 @@ class TofwerkFile(Hdf5File):
                     self._written_bufs = start
                     self.notes.append(f"its last {count - start} spectra are copies of its first, and are left out")
                 return
+
+
+def _ptr_tables(root: Any) -> PtrTables:
+    """There is one transmission. Each column of the primary ions is a table, with m/z and factor in turn."""
+    transmission = root.get("PTR-Transmission/Data")
+    primary_ions = root.get("PTR-PrimaryIonSettings/Data")
+    columns = [] if primary_ions is None or primary_ions.ndim != 2 else primary_ions[...].T
+    return PtrTables(
+        transmissions=[] if transmission is None else [positive_pairs(transmission[...])],
+        primary_ions=[positive_pairs(column[: column.size // 2 * 2].reshape(-1, 2)) for column in columns],
+    )
 
 
 def _time_zero(root: Any) -> float | None:

@@ -8,7 +8,7 @@ import numpy as np
 import orjson
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from tofstream.analysis.vocabulary.records import CalibrationHint, ParticleTiming, Spectrum, State
+from tofstream.analysis.vocabulary.records import CalibrationHint, Interpolation, ParticleTiming, Spectrum, State
 
 TOPIC = b"spectrum"
 MOST_BINS = 20_000_000
@@ -24,6 +24,7 @@ class MalformedMessage(ValueError):
 
 
 _Positive = Annotated[float, Field(gt=1e-12, lt=1e12)]
+_Table = Annotated[tuple[tuple[_Positive, _Positive], ...], Field(min_length=1, max_length=1000)]
 
 
 class _Hint(BaseModel):
@@ -55,7 +56,9 @@ class _Header(BaseModel):
     aux: dict[Annotated[str, Field(max_length=300, pattern=r"^[^\x00]*$")], float | bool | None] | None = None
     ptof: _ParticleTiming | None = None
     negative_calibration: _Hint | None = None
-    transmission: Annotated[tuple[tuple[_Positive, _Positive], ...], Field(min_length=1, max_length=1000)] | None = None
+    transmission: _Table | None = None
+    transmission_interpolation: Interpolation | None = None
+    primary_ion_table: _Table | None = None
     scale_unknown: bool = False
     saturated: bool = False
     summed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
@@ -101,6 +104,8 @@ def encode(spectrum: Spectrum) -> list[Frame]:
         "ptof": spectrum.particle_timing and {"steps": len(samples), **vars(spectrum.particle_timing)},
         "negative_calibration": _hint_header(spectrum.negative_hint),
         "transmission": spectrum.transmission,
+        "transmission_interpolation": spectrum.interpolation,
+        "primary_ion_table": spectrum.primary_ions,
         "scale_unknown": True if spectrum.scale is None else None,
         "saturated": spectrum.saturated or None,
         "recorded": spectrum.recorded,
@@ -155,5 +160,7 @@ def decode(frames: Sequence[Frame]) -> Spectrum:
         summed=header.summed,
         negative_hint=_hint_of(header.negative_calibration),
         transmission=header.transmission,
+        interpolation=header.transmission_interpolation,
+        primary_ions=header.primary_ion_table,
         particle_timing=ParticleTiming(timing.first, timing.step) if timing else None,
     )

@@ -203,7 +203,7 @@ def test_the_demo_opens_a_window_and_closes_it(tmp_path, monkeypatch):
         url = wait_for(lambda: re.search(r"http://\S+", demo.log.read_text()))[0]
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         wait_for(lambda: re.search(r"monitor_requests_total [1-9]", opener.open(url).read().decode()))
-        [window] = psutil.Process(demo.pid).children()
+        [window] = [child for child in psutil.Process(demo.pid).children() if "monitor" in child.cmdline()]
         window.terminate()
         assert demo.wait(60) == 0 and "Traceback" not in demo.log.read_text()
     assert (tmp_path / "tofstream" / "monitor.ini").exists()

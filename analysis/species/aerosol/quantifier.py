@@ -13,7 +13,7 @@ from tofstream.analysis.method.method import Method
 from tofstream.analysis.species.measured_rates import ion_differences, ion_rates, unit_mass_differences, unit_mass_rates
 from tofstream.analysis.species.quantifier import Quantities
 from tofstream.analysis.species.uncertain import DISTRUST, Uncertain
-from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, Floats, IonFlag, Route
+from tofstream.analysis.vocabulary.records import Axis, Check, Extra, Flag, Floats, IonFlag, Route
 from tofstream.analysis.vocabulary.settings import DEFAULT_RIE
 from tofstream.kernels.judgement import USABLE_PRECISION
 
@@ -105,6 +105,7 @@ class AerosolQuantifier:
         Extra("organic_spectrum_systematic_sigma", "f4", "the part that averaging keeps", MASS, ("unit_mass",)),
     )
     axes: tuple[Axis, ...] = ()
+    checks: tuple[Check, ...] = ()
 
     def __init__(self, method: Method, more_derived: dict[str, str] | None = None) -> None:
         self._method = method

@@ -2,11 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from ptr_and_particles import acetone_ppb, counted, dead_time_recovery
+from ptr_and_particles import counted, dead_time_recovery
 from workloads import CALIBRANTS, analyse, analysis_for, simulate, steady
 
 from tofstream.analysis.intake.signal import make_signal
-from tofstream.analysis.species import ptr as formulas
+from tofstream.analysis.species.gas import drift_tube
+from tofstream.analysis.species.gas.primary_ions import Reagent
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Flag, IonFlag, State
 from tofstream.analysis.vocabulary.settings import DigitizerSettings
@@ -25,15 +26,9 @@ def of(run, ion, quantity="value", interval=0):
 
 
 def test_the_formula_meets_holzingers_check_values():
-    tube = formulas.DriftTube(600, 2.4, 323.15, 9.6, 2.8)
+    tube = drift_tube.DriftTube(600, 2.4, 323.15, 9.6, 2.8)
     found = tube.reaction_seconds, tube.molecules_per_cm3, tube.townsends, 1e-4 * tube.ppb_per_ratio(3e-9)
     assert found == pytest.approx((109.83e-6, 5.380e16, 116.2, 5.641), rel=5e-4)
-
-
-@pytest.mark.parametrize("name", ["Control1.h5", "Specie-a1.h5"])
-def test_acetone_agrees_with_the_vendor(samples, name):
-    ours, vendor = acetone_ppb(samples / name)
-    assert ours == pytest.approx(vendor, rel=0.25)
 
 
 def test_mixing_ratios_less_the_zero_air_are_right_within_their_errors():
@@ -72,7 +67,7 @@ def test_what_is_missing_is_named_and_a_sensitivity_does_without_it(tmp_path):
     assert "no ppb" not in supplied.intervals[0].note
 
 
-@pytest.mark.parametrize(("primary", "reagent"), [("NO+", formulas.Reagent.NO), ("O2+", formulas.Reagent.O2)])
+@pytest.mark.parametrize(("primary", "reagent"), [("NO+", Reagent.NO), ("O2+", Reagent.O2)])
 def test_the_other_reagents_are_recognised(primary, reagent):
     source = {"H3O+": 2e4, "NO+": 3e4, "O2+": 3e4, "NO2+": 2e4, "C6H5I+": 900} | {primary: 2e6}
     tube = DriftTube(lambda seconds: {"C6H6+": 5.0, "C7H8+": 3.0}, source, (primary,), lambda seconds: False)

@@ -17,7 +17,7 @@ from support import program
 
 from tofstream.simulator.aerosol import acsm
 from tofstream.sources.bridges.ionicon import CycleStream
-from tofstream.sources.bridges.ionicon_cycle import parse_cycle, parse_transmission
+from tofstream.sources.bridges.ionicon_cycle import parse_cycle, parse_tables
 from tofstream.sources.stream.wire import MalformedMessage, decode, encode
 
 SPECTRA = [spectrum for spectrum, _ in islice(acsm().run(0, 1.7e9), 40)]
@@ -118,7 +118,7 @@ def test_any_bytes_give_a_cycle_or_a_clean_refusal(place, noise, junk):
         except MalformedMessage:
             continue
         assert all(decode(encode(one)).samples.size for one in CycleStream(1.0).add(cycle))
-    assert parse_transmission(junk) is None
+    assert parse_tables(junk).active_transmission({}) is None
 
 
 def test_every_shortened_cycle_is_refused():

@@ -1,4 +1,4 @@
-"""`calibrate ie`, `calibrate air` and `calibrate size`."""
+"""`calibrate ie`, `air`, `size` and `gas`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,7 +12,9 @@ from .common import Config, console, create_file, time_option
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-calibrate = typer.Typer(no_args_is_help=True, help="The operator's calibrations of an aerosol instrument.")
+calibrate = typer.Typer(
+    no_args_is_help=True, help="The operator's calibrations: ie, air and size for aerosol, gas for PTR."
+)
 Plot = Annotated[Path, typer.Option(help="The figure to write: .png, .svg or .pdf.")]
 
 
@@ -78,4 +80,22 @@ def size(
 
     source = Archive(archive) if archive else None
     text, figure = calibrate_size(table, source, station_for(config, source))
+    _report(text, figure, plot)
+
+
+@calibrate.command()
+def gas(
+    directory: Annotated[Path, typer.Argument(help="The archive that holds the calibration.", show_default=False)],
+    standard: Annotated[
+        Path, typer.Option(help="A table: ion and ppb of the bottle; start, end and dilution of each step.")
+    ],
+    config: Config = None,
+    plot: Plot = Path("gas-calibration.png"),
+) -> None:
+    """A PTR-MS's sensitivities and transmission curve, from a gas standard at several dilutions."""
+    from tofstream.reports.calibrate_gas import calibrate_gas
+    from tofstream.sinks.archive.reader import Archive
+    from tofstream.station.station import load_station
+
+    text, figure = calibrate_gas(Archive(directory), standard, load_station(config) if config else None)
     _report(text, figure, plot)

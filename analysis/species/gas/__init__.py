@@ -1,0 +1,1 @@
+"""Mixing ratios and concentrations of gases, for PTR-MS and CIMS."""
