@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
+from tofstream.analysis.discovery.formulas import FormulaLibrary
 from tofstream.analysis.discovery.pursuit import find_unlisted, promising_masses
 from tofstream.analysis.discovery.survey import Survey
 from tofstream.analysis.discovery.unified_list import PeakList
@@ -20,15 +21,16 @@ _SUM_SECONDS = 3600.0
 
 def peak_lists(method: Method, read: Callable[[], Iterable[Spectrum]]) -> Iterator[PeakList]:
     """All the peaks, listed or not, of each hour and each tuning. `read` gives the spectra from their start."""
+    library = FormulaLibrary(method)
     survey: Survey | None = None
     for tuning, signal in _well_calibrated(method, read):
         if survey is not None and (survey.tuning is not tuning or survey.seconds >= _SUM_SECONDS):
-            yield _peak_list(survey, method)
+            yield _peak_list(survey, library)
             survey = None
         survey = survey or Survey(tuning, signal, every_spectrum=True)
         survey.add(signal)
     if survey is not None:
-        yield _peak_list(survey, method)
+        yield _peak_list(survey, library)
 
 
 def _well_calibrated(method: Method, read: Callable[[], Iterable[Spectrum]]) -> Iterator[tuple[Tuning, Signal]]:
@@ -45,13 +47,7 @@ def _well_calibrated(method: Method, read: Callable[[], Iterable[Spectrum]]) -> 
             yield fitted.tuning, fitted.signal
 
 
-def _peak_list(survey: Survey, method: Method) -> PeakList:
+def _peak_list(survey: Survey, library: FormulaLibrary) -> PeakList:
     summed = survey.fitted(tie_isotopes([]))
-    findings = find_unlisted(
-        summed,
-        set(promising_masses(summed)),
-        method.settings.calibration.library,
-        method.settings.ions.charge,
-        survey.own_widths,
-    )
+    findings = find_unlisted(summed, set(promising_masses(summed)), library, survey.own_shapes)
     return PeakList(findings, survey.seconds)

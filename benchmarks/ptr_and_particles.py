@@ -43,8 +43,8 @@ def dead_time_recovery(ions_per_extraction):
     ).samples.sum() / arrived
 
 
-def discovered(spectra_of_each_file, **sections):
-    method, lists = make_station(sections, "ptr").method, []
+def discovered(spectra_of_each_file, profile="ptr", **sections):
+    method, lists = make_station(sections, profile).method, []
     for spectra in spectra_of_each_file:
         lists += peak_lists(method, spectra.copy)
     return unify(lists, method)

@@ -39,14 +39,15 @@ _STANDARD_STATES = (State.SAMPLE, State.CALIBRATION)
 class _Spectra:
     """The usable ones of a period."""
 
-    seconds: Floats
     signal: Floats  # (spectrum, ion), in ions/s for each 1e6 primary ions/s
+    sigma: Floats
     is_doubted: Floats  # for each ion, the share of the spectra with a flag on it
 
 
 def _spectra(archive: Archive, start: float, end: float, choices: tuple[tuple[State, ...], ...]) -> _Spectra | None:
     """Those in the first of the `choices` of states that has enough of them."""
-    rows = archive.rows("", ["state", "flags", "ppb_flags", "normalising_rate", "ion_flags", "ion_rate"], start, end)
+    names = ["state", "flags", "ppb_flags", "normalising_rate", "ion_flags", "ion_rate_sigma", "ion_rate"]
+    rows = archive.rows("", names, start, end)
     if not rows:
         return None
     is_usable = (rows["flags"] & _UNUSABLE == 0) & (rows["ppb_flags"] & Flag.UNCALIBRATED == 0)
@@ -55,9 +56,9 @@ def _spectra(archive: Archive, start: float, end: float, choices: tuple[tuple[St
         chosen = is_usable & np.isin(rows["state"], states)
         if chosen.sum() >= FEWEST_SPECTRA:
             # One spectrum's primary ions are noisy, and the mean of their inverse would be too high.
-            signal = rows["ion_rate"][chosen] * (NORMAL_RATE / rows["normalising_rate"][chosen].mean(dtype=float))
+            scale = NORMAL_RATE / rows["normalising_rate"][chosen].mean(dtype=np.float64)
             is_doubted = (rows["ion_flags"][chosen] & _DOUBTS > 0).mean(axis=0)
-            return _Spectra(rows["duration"][chosen], signal.astype(np.float64), is_doubted)
+            return _Spectra(scale * rows["ion_rate"][chosen], scale * rows["ion_rate_sigma"][chosen], is_doubted)
     return None
 
 
@@ -93,7 +94,7 @@ class _Calibration:
         if any(one.signal.shape[1] != len(self.labels) or np.isnan(one.signal[:, ion]).any() for _, one in measured):
             raise UserError(f"{place}: {self.labels[ion]} was not measured in every step; leave it out")
         highest = max(one.signal[:, ion].mean() for _, one in measured)
-        levels = [settled_level(ppb, one.signal[:, ion], one.seconds, highest) for ppb, one in measured]
+        levels = [settled_level(ppb, one.signal[:, ion], one.sigma[:, ion], highest) for ppb, one in measured]
         response = fit_response(levels)
         is_doubted = any(ppb > 0 and one.is_doubted[ion] > 0.5 for ppb, one in measured)
         return response, _doubt(response, levels, is_doubted)

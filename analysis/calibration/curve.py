@@ -26,7 +26,8 @@ _LAW_SLACK = 2.0
 # Beyond the last known peak, real axes have been seen to go this far astray within this ratio of m/z.
 _UNSUPPORTED_PPM = 40.0
 _UNSUPPORTED_LOG_RATIO = 0.4
-_ROUNDS = 6
+_FEWEST_ROUNDS = 6
+_MOST_ROUNDS = 30
 
 
 def _prior_variances() -> Floats:
@@ -63,13 +64,18 @@ def fit_curve(
 
     # At first every point is doubted, so that no precise outlier can lead the curve astray.
     variance = own_variance + outlier_share * outlier_variance
-    for _ in range(_ROUNDS):
+    earlier_ppm = np.inf
+    for done in range(1, _MOST_ROUNDS + 1):
         fitted, fitted_variance = _solve(design, ppm, variance).at(design)
         share_of_others = np.maximum(1 - fitted_variance / variance, 1e-4)
         miss = (ppm - fitted) / share_of_others
         miss_variance = own_variance + fitted_variance / share_of_others
         scatter_ppm, doubt = _judge_misses(miss, miss_variance, outlier_variance, outlier_share)
         variance = own_variance + scatter_ppm**2 + doubt**2 * np.maximum(outlier_variance, 4 * miss**2)
+        # Where most listed ions are absent, impostors outnumber the true points, and are shed only slowly.
+        if done >= _FEWEST_ROUNDS and scatter_ppm > 0.97 * earlier_ppm:
+            break
+        earlier_ppm = scatter_ppm
 
     curve_ppm, curve_variance = _solve(design, ppm, variance).at(_design(calibration, AXIS_MZ, mz_range))
     used: Mask = doubt < 0.5

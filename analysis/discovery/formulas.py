@@ -1,185 +1,174 @@
-"""Formulas for a measured m/z, and what the isotope peaks beside it allow."""
+"""The formulas that an instrument's ion chemistry can give, each with a weight for how usual it is.
 
-from collections.abc import Sequence
+An ordinary compound in its usual form has a weight of 1. The weights are a chemist's judgement, not a measurement;
+`naming.py` adjusts them to what a spectrum holds.
+"""
+
+from collections import Counter
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import NamedTuple
 
 import numpy as np
+from molmass import ELECTRON
 
+from tofstream.analysis.method.adducts import Adduct, parse_adduct
 from tofstream.analysis.method.library import element_ions
-from tofstream.analysis.vocabulary.ions import parse_ion
-from tofstream.analysis.vocabulary.isotopes import CARBON_13_RATIO, CARBON_13_STEP_TH, tie_isotopes
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.method.reagents import always_fitted
+from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS, Atoms, Ion, commonest_isotope, mz_of, parse_ion
+from tofstream.analysis.vocabulary.isotopes import tie_isotopes
 from tofstream.analysis.vocabulary.records import Floats
-from tofstream.analysis.vocabulary.settings import Library
+from tofstream.kernels.jit import Indices
 
-_MOST_CANDIDATES = 4
-_PLAUSIBLE_SCORE = 6.0
-_HYDROGEN_MASS = 1.00782503
-_ELECTRON_MASS = 0.00054858
-# 34S, and one to three 37Cl, or 81Br: all lie near 1.997 Th above their parent.
-_HEAVY_STEP_TH = 1.9968
-_HEAVY_RATIOS = (0.0447, 0.089, 0.32, 0.64, 0.97)
+from .found_ion import nominal_mass
 
-
-class _Isotope(NamedTuple):
-    step_th: float  # above its parent
-    share_per_th: float  # the largest share of its parent that it reaches, for each Th of the parent
-
-
-_CARBON_13 = _Isotope(CARBON_13_STEP_TH, CARBON_13_RATIO / 12)
-_OXYGEN_18 = _Isotope(2.0055, 0.00205 / 16)
-_DEUTERIUM = _Isotope(1.00628, 4e-5)
+_NUCLIDES = (("C", 12), ("H", 1), ("N", 14), ("O", 16), ("S", 32))
+_MASSES = np.array([mz_of(((nuclide, 1),), 1) + ELECTRON.mass for nuclide in _NUCLIDES])
+_BY_NITROGENS = np.array([1.0, 0.25, 0.03, 0.004])
+_SULPHUR = 0.02
+_RADICAL = 0.02  # where the ionisation is soft
+_LATER_ADDUCT = 0.2  # beside the first that a chemistry names
+_LISTED = 3.0
+_OF_THE_SOURCE = 30.0
+_ELEMENT = 3.0
+_FAINTEST = 1e-6
+# What a formula's weight depends on, and how many values each has. A spectrum shows which are common in it.
+TRAITS = {"origin": 8, "nitrogens": 4, "sulphur": 2, "radical": 2, "oxygen": 5, "listed": 2}
+_KNOWN = 7  # the origin of an ion that is named outright, and not built from a molecule and an adduct
 
 
-@dataclass(frozen=True)
-class FoundIon:
-    """A peak that a search has measured. Its area is in ions."""
+@dataclass(frozen=True, eq=False)
+class Formulas:
+    """Those of one nominal mass."""
 
-    mz: float
-    mz_sigma: float  # with the calibration's
-    fwhm_th: float
-    area: float
-    area_sigma: float
+    atoms: list[Atoms]
+    mz: Floats
+    weight: Floats
+    traits: Indices  # (formula, trait)
+
+
+def _isotope_terms(atoms: Atoms) -> Floats:
+    """For one to three masses higher: the ratio to the ion's own peak, and that times the distance in Th."""
+    table = tie_isotopes([Ion("", mz_of(atoms, 1), atoms)])
+    steps = table.tied_mz - table.mz[0]
+    ratios = np.array([np.where(np.round(steps) == step, table.tied_ratio, 0.0) for step in (1, 2, 3)])
+    return np.stack([ratios.sum(axis=1), ratios @ steps])
+
+
+_terms_of_element = cache(_isotope_terms)
+
+
+@lru_cache(maxsize=20_000)
+def isotope_pattern(atoms: Atoms) -> Floats:
+    """For one to three masses higher: the mean distance in Th, and the ratio to the ion's own peak."""
+    ratio = np.array([1.0, 0.0, 0.0, 0.0])
+    moment = np.zeros(4)
+    if all(mass_number == commonest_isotope(element) for (element, mass_number), _ in atoms):
+        for of_element in atoms:
+            own_ratio, own_moment = np.hstack([[[1.0], [0.0]], _terms_of_element((of_element,))])
+            moment = (np.convolve(moment, own_ratio) + np.convolve(ratio, own_moment))[:4]
+            ratio = np.convolve(ratio, own_ratio)[:4]
+    # The tiny terms put a mass without isotopes at its whole step.
+    return np.stack([(moment[1:] + 1e-12 * np.arange(1, 4)) / (ratio[1:] + 1e-12), ratio[1:]], axis=1)
 
 
 @cache
-def _skeletons() -> tuple[Floats, Floats]:
-    """Counts of C, N, O and S, and their masses."""
-    counts = np.indices((41, 3, 13, 2)).reshape(4, -1).T
-    carbons, nitrogens, oxygens, sulphurs = counts.T
-    counts = counts[(oxygens <= carbons + 3 + sulphurs) & (nitrogens <= carbons + 1) & (counts.sum(axis=1) > 0)]
-    return counts, counts @ [12.0, 14.0030740, 15.9949146, 31.9720712]
+def _skeletons() -> tuple[Indices, Floats]:
+    """The counts of C, H, N, O and S of molecules that have no hydrogen yet, and their masses."""
+    counts = np.indices((41, 1, _BY_NITROGENS.size, 25, 2)).reshape(5, -1).T
+    carbons, _, nitrogens, oxygens, sulphurs = counts.T
+    is_possible = (oxygens <= 2 * carbons + 2 + 3 * (nitrogens + sulphurs)) & (nitrogens <= carbons + 2)
+    counts = counts[is_possible & counts.any(axis=1)]
+    return counts, counts @ _MASSES
 
 
-def _formulas_near(mz: float, tolerance_th: float, library: Library, charge: int) -> list[tuple[str, float]]:
-    """Each with a penalty for being unusual."""
-    counts, masses = _skeletons()
-    hydrogens = np.round((mz - masses) / _HYDROGEN_MASS)
-    formula_mz = masses + _HYDROGEN_MASS * hydrogens - _ELECTRON_MASS * charge
-    near = (hydrogens >= 0) & (np.abs(formula_mz - mz) < tolerance_th)
-    found = []
-    if library == "elements":
-        found = [(label, 0.0) for label, exact in element_ions() if abs(exact - mz) < tolerance_th]
-    for (c, n, o, s), h in zip(counts[near].astype(int).tolist(), hydrogens[near].astype(int).tolist(), strict=True):
-        penalty = _penalty(c, h, n, o, s, protonated=library == "protonated")
-        if penalty is not None:
-            found.append((_label((c, h, n, o, s), charge), penalty))
-    return found
-
-
-def _penalty(c: int, h: int, n: int, o: int, s: int, protonated: bool) -> float | None:
-    """How unusual an ion with these counts of atoms is; None if it has too few or too many hydrogens."""
-    saturated = 2 * c + 3 + n
-    if protonated:
-        fewest = c // 2
-        most = saturated + 2 * min(o, 2)  # water can cling to it
+def _weights(molecules: Indices, is_soft: bool) -> tuple[Floats, Indices]:
+    """With the traits that the molecule decides. Hard ionisation makes radicals, and strips off hydrogen."""
+    carbons, hydrogens, nitrogens, oxygens, sulphurs = molecules.T
+    unsaturation = 1 + carbons + (nitrogens - hydrogens) / 2  # rings and double bonds
+    is_radical = unsaturation % 1 > 0
+    weight = _BY_NITROGENS[nitrogens] * _SULPHUR**sulphurs
+    # Each carbon holds one oxygen with ease, and nitrogen and sulphur hold more.
+    weight *= 0.4 ** np.maximum(oxygens - carbons - 2 * (nitrogens + sulphurs), 0)
+    if is_soft:
+        # An aromatic has one ring or double bond for every two carbons, and a carbonyl or a nitro group adds one.
+        beyond_aromatic = np.maximum(unsaturation - 1 - nitrogens - 0.5 * carbons, 0)
+        weight *= 0.85**unsaturation * 0.3**beyond_aromatic * np.where(is_radical, _RADICAL, 1.0)
     else:
-        fewest = c // 4
-        most = saturated
-    if not fewest <= h <= most:
+        weight *= 0.5 ** np.maximum(carbons / 4 - hydrogens, 0)
+    weight[(hydrogens < 0) | (unsaturation < (0 if is_soft else -0.5))] = 0.0
+    oxygen_class = np.digitize(oxygens / np.maximum(carbons, 1), [0.01, 0.3, 0.7, 1.2])
+    return weight, np.stack([nitrogens, sulphurs, is_radical, oxygen_class], axis=1)
+
+
+def with_atoms(atoms: Atoms, more: Atoms) -> Atoms | None:
+    """None if `more` takes away what is not there."""
+    counts = Counter(dict(atoms))
+    counts.update(dict(more))
+    if min(counts.values()) < 0:
         return None
-    penalty = 1.5 * n + 3 * s + 0.3 * o
-    if o > c:
-        penalty += 2
-    if h > saturated:
-        penalty += 2
-    # A protonated molecule has no unpaired electron.
-    if protonated and (h + n) % 2 == 0:
-        penalty += 5
-    return penalty
+    return tuple(sorted(item for item in counts.items() if item[1])) or None
 
 
-def _label(counts: tuple[int, ...], charge: int) -> str:
-    """From the counts of C, H, N, O and S."""
-    label = ""
-    for element, count in zip("CHNOS", counts, strict=True):
-        if count == 1:
-            label += element
-        elif count > 1:
-            label += f"{element}{count}"
-    return label + ("-" if charge < 0 else "+")
+class FormulaLibrary:
+    """Molecules of C, H, N, O and S in each of the chemistry's adducts, and the ions that the station names."""
 
+    def __init__(self, method: Method) -> None:
+        settings = method.settings
+        charges = {np.sign(ion.charge) for ion in method.calibrants}
+        # The calibrants are in the spectra, so they tell the polarity better than a default does.
+        self.charge = int(charges.pop()) if len(charges) == 1 else settings.ions.charge
+        adducts = [one for one in map(parse_adduct, settings.chemistry.adducts) if one.charge == self.charge]
+        self._is_soft = bool(adducts) or settings.calibration.library == "protonated" or self.charge < 0
+        usual = ["[M+H]+", "[M+H3O]+"] if self.charge > 0 else ["[M-H]-"]
+        self._adducts = adducts or ([*map(parse_adduct, usual)] if self._is_soft else [Adduct((), self.charge)])
 
-def _beside(ion: FoundIon, ions: Sequence[FoundIon], step_th: float, reach_fwhm: float) -> list[FoundIon]:
-    """Those of `ions` that lie `step_th` above `ion`."""
-    return [
-        other
-        for other in ions
-        if abs(other.mz - ion.mz - step_th)
-        < reach_fwhm * ion.fwhm_th + 2 * min(np.hypot(ion.mz_sigma, other.mz_sigma), 0.2 * ion.fwhm_th)
-    ]
+        source = [parse_ion(label, self.charge) for label in settings.chemistry.source_ions] + always_fitted(settings)
+        elements = [parse_ion(label) for label, _ in element_ions() if settings.calibration.library == "elements"]
+        self._known: dict[int, dict[Atoms, float]] = {}
+        self._labels: dict[Atoms, str] = {}
+        for ions, weight in ((elements, _ELEMENT), (method.fitted, _LISTED), (source, _OF_THE_SOURCE)):
+            for ion in (ion for ion in ions if ion.atoms and ion.charge == self.charge):
+                self._known.setdefault(nominal_mass(ion.mz), {})[ion.atoms] = weight
+                if "(" not in ion.label and ion.label.endswith(("+", "-")):
+                    self._labels[ion.atoms] = ion.label
+        self.at = lru_cache(maxsize=2000)(self._at)
 
+    def label(self, atoms: Atoms) -> str:
+        """The sum formula and the charge, in the station's own spelling if it has one."""
+        if atoms in self._labels:
+            return self._labels[atoms]
+        order = {element: place for place, (element, _) in enumerate(_NUCLIDES)}
+        label = ""
+        for (element, mass_number), count in sorted(atoms, key=lambda atom: order.get(atom[0][0], len(order))):
+            label += element if mass_number == commonest_isotope(element) else f"[{mass_number}{element}]"
+            label += str(count) if count > 1 else ""
+        return label + ("+" if self.charge > 0 else "-")
 
-def _scored(ion: FoundIon, library: Library, charge: int) -> list[tuple[str, float]]:
-    """By m/z and plausibility, the likeliest first. A score lower by 2 is e times as likely."""
-    sigma_th = float(np.hypot(ion.mz_sigma, 0.03 * ion.fwhm_th))
-    formulas = _formulas_near(ion.mz, 3 * sigma_th, library, charge)
-    scored = [(label, ((parse_ion(label).mz - ion.mz) / sigma_th) ** 2 + penalty) for label, penalty in formulas]
-    return sorted(scored, key=lambda pair: pair[1])[: 2 * _MOST_CANDIDATES]
-
-
-@lru_cache(maxsize=4096)
-def _pattern(label: str) -> Floats:
-    """For one to three masses higher: the mean distance in Th, and the ratio to the ion's own peak."""
-    ion = parse_ion(label)
-    table = tie_isotopes([ion])
-    steps = table.tied_mz - ion.mz
-    ratios = np.array([np.where(np.round(steps) == step, table.tied_ratio, 0.0) for step in (1, 2, 3)])
-    total = ratios.sum(axis=1)
-    # The tiny terms put a mass without isotopes at its whole step.
-    mean_step = (ratios @ steps + [1e-12, 2e-12, 3e-12]) / (total + 1e-12)
-    return np.stack([mean_step, total], axis=1)
-
-
-def expected_isotopes(ion: FoundIon, library: Library, charge: int) -> list[tuple[float, float, float]]:
-    """M/z, area and its error, from the formulas that fit, or else from a typical organic ion."""
-    scored = _scored(ion, library, charge)
-    if scored:
-        scores = np.array([score for _, score in scored])
-        patterns = np.array([_pattern(label) for label, _ in scored])
-        weights = np.exp((scores[0] - scores) / 2)
-        doubt = 0.1 if scores[0] < _PLAUSIBLE_SCORE else 0.4
-    else:
-        one_higher = _CARBON_13.share_per_th * 0.7 * ion.mz
-        two_higher = one_higher**2 / 2 + 0.25 * _OXYGEN_18.share_per_th * ion.mz
-        patterns = np.array([[(_CARBON_13.step_th, one_higher), (_OXYGEN_18.step_th, two_higher)]])
-        weights = np.ones(1)
-        doubt = 0.4
-    steps, ratios = np.average(patterns, axis=0, weights=weights).T
-    spreads = np.sqrt(np.average((patterns[:, :, 1] - ratios) ** 2, axis=0, weights=weights) + (doubt * ratios) ** 2)
-    errors = np.hypot(spreads * ion.area, ratios * ion.area_sigma)
-    peaks = zip(ion.mz + steps, ratios * ion.area, errors, strict=True)
-    return [(float(mz), float(area), float(error)) for mz, area, error in peaks if area > 0.02 * ion.area_sigma]
-
-
-def is_isotope(ion: FoundIon, lighter: Sequence[FoundIon], reach_fwhm: float) -> bool:
-    """Whether a peak beyond the expected isotopes still has the very place and a possible size of one."""
-    for step_th, share_per_th in (_CARBON_13, _OXYGEN_18, _DEUTERIUM):
-        for parent in _beside(ion, lighter, -step_th, reach_fwhm):
-            if ion.area < 0.6 * share_per_th * parent.mz * parent.area:
-                return True
-    for parent in _beside(ion, lighter, -_HEAVY_STEP_TH, 0.02):
-        # Two compounds that differ by two hydrogens lie 0.019 Th further apart, which must be told from this.
-        if np.hypot(ion.mz_sigma, parent.mz_sigma) < 0.002:
-            for ratio in _HEAVY_RATIOS:
-                if abs(ion.area - ratio * parent.area) < 0.08 * ratio * parent.area + 2 * ion.area_sigma:
-                    return True
-    return False
-
-
-def candidates(ion: FoundIon, ions: Sequence[FoundIon], library: Library, charge: int) -> list[tuple[str, float]]:
-    """Formulas with their scores, without those whose isotope peaks are clearly not among `ions`."""
-    near = [other for other in ions if 0 < other.mz - ion.mz < 3.6]
-    possible = [
-        (label, score)
-        for label, score in _scored(ion, library, charge)
-        if all(_has_isotope(ion, near, step_th, ratio) for step_th, ratio in _pattern(label).tolist())
-    ]
-    return possible[:_MOST_CANDIDATES]
-
-
-def _has_isotope(ion: FoundIon, ions: Sequence[FoundIon], step_th: float, ratio: float) -> bool:
-    """A larger peak there may be another compound, and none at all may lie outside the spectrum."""
-    seen = _beside(ion, ions, step_th, 0.8)
-    return not seen or sum(other.area + 3 * other.area_sigma for other in seen) > 0.4 * ratio * ion.area
+    def _at(self, mass: int) -> Formulas:
+        found: dict[Atoms, tuple[float, float, list[int]]] = {}  # m/z, weight, traits
+        skeletons, skeleton_masses = _skeletons()
+        for place, adduct in enumerate(self._adducts):
+            added = mz_of(adduct.atoms, self.charge)
+            molecules = skeletons.copy()
+            molecules[:, 1] = np.round((mass * MZ_PER_NOMINAL_MASS - added - skeleton_masses) / _MASSES[1])
+            molecules = molecules[(molecules[:, 1] >= 0) & (molecules[:, 1] <= 2 * molecules[:, 0] + 6)]
+            weights, traits = _weights(molecules, self._is_soft)
+            weights *= _LATER_ADDUCT if place else 1.0
+            mz = molecules @ _MASSES + added
+            for k in np.flatnonzero((weights > _FAINTEST) & (np.round(mz / MZ_PER_NOMINAL_MASS) == mass)):
+                atoms = with_atoms(tuple(zip(_NUCLIDES, molecules[k].tolist(), strict=True)), adduct.atoms)
+                # Two adducts may give one formula, which then counts in the likelier way.
+                if atoms and weights[k] > found.get(atoms, (0.0, 0.0))[1]:
+                    found[atoms] = mz[k], weights[k], [min(place, _KNOWN - 1), *traits[k], 0]
+        for atoms, weight in self._known.get(mass, {}).items():
+            if atoms in found and weight == _LISTED:
+                found[atoms] = found[atoms][0], weight * max(found[atoms][1], 0.3), [*found[atoms][2][:-1], 1]
+            else:
+                found[atoms] = mz_of(atoms, self.charge), weight, [_KNOWN, 0, 0, 0, 0, 1]
+        return Formulas(
+            atoms=list(found),
+            mz=np.array([one[0] for one in found.values()]),
+            weight=np.array([one[1] for one in found.values()]),
+            traits=np.array([one[2] for one in found.values()], np.int64).reshape(-1, len(TRAITS)),
+        )

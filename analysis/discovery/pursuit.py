@@ -6,18 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tofstream.analysis.peaks.model import OwnShape
 from tofstream.analysis.peaks.references import SummedFit
 from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS, largest_defect_th
 from tofstream.analysis.vocabulary.records import Floats
-from tofstream.analysis.vocabulary.settings import Library
 
-from .formulas import FoundIon, expected_isotopes, is_isotope
+from .formulas import FormulaLibrary
+from .found_ion import FoundIon, nominal_mass
+from .ghosts import without_ghosts
+from .isotope_peaks import expected_isotopes, is_isotope
 from .window import SIGNIFICANCE, Peaks, Window
-
-# Ringing is a peak this close to a dominant one, and with less than this share of its area.
-_RINGING_REACH_FWHM = 12.0
-_RINGING_SHARE = 0.05
-_DOMINANT_SHARE = 0.03  # of all the signal
 
 
 @dataclass(frozen=True)
@@ -26,11 +24,6 @@ class Findings:
 
     compounds: list[FoundIon]  # in order of m/z
     isotopes: list[FoundIon]
-
-
-def nominal_mass(mz: float) -> int:
-    """The whole mass that an m/z belongs to, allowing for the usual mass excess."""
-    return round(mz / MZ_PER_NOMINAL_MASS)
 
 
 def promising_masses(summed: SummedFit) -> list[int]:
@@ -55,13 +48,13 @@ def promising_masses(summed: SummedFit) -> list[int]:
 
 
 def _search_mass(
-    summed: SummedFit, mass: int, expected: Floats, width_ratio: float
+    summed: SummedFit, mass: int, expected: Floats, own: OwnShape | None
 ) -> tuple[list[FoundIon], list[FoundIon]]:
     """The new peaks, and the isotopes as they turned out. `expected` has their m/z, area and its error in rows."""
     model = summed.fitter.model
     law = model.calibration.law
     mz = np.array([mass * MZ_PER_NOMINAL_MASS])
-    fwhm = width_ratio * float(model.width.fwhm_bins(mz)[0])
+    fwhm = (own.width_ratio if own else 1.0) * float(model.width.fwhm_bins(mz)[0])
     per_th = float(law.bins_per_th(mz)[0])
     centre = float(law.bin(mz)[0])
     # No ion lies further from its whole mass than this.
@@ -72,23 +65,24 @@ def _search_mass(
 
     def as_ions(peaks: Peaks) -> list[FoundIon]:
         at = model.calibration.mz(peaks.centre)
-        sigma = np.hypot(peaks.centre_sigma, model.calibration.sigma_bins(at)) / per_th
-        rows = np.array([at, sigma, np.full(at.size, fwhm / per_th), peaks.area, peaks.area_sigma]).T.tolist()
+        axis_sigma = model.calibration.sigma_bins(at) / per_th
+        sigma = np.hypot(peaks.centre_sigma / per_th, axis_sigma)
+        rows = np.array(
+            [at, sigma, np.full(at.size, fwhm / per_th), peaks.area, peaks.area_sigma, axis_sigma]
+        ).T.tolist()
         return [FoundIon(*row) for row in rows if nominal_mass(row[0]) == mass]
 
     isotopes = Peaks(model.calibration.bin(expected[:, 0]), np.zeros(len(expected)), expected[:, 1], expected[:, 2])
-    new, isotopes = Window(summed, cells, fwhm, isotopes).search(centre - reach, centre + reach)
+    new, isotopes = Window(summed, cells, fwhm, isotopes, own).search(centre - reach, centre + reach)
     return as_ions(new), as_ions(isotopes)
 
 
 def find_unlisted(
-    summed: SummedFit, masses: Collection[int], library: Library, charge: int, own_widths: Mapping[float, float]
+    summed: SummedFit, masses: Collection[int], library: FormulaLibrary, own_shapes: Mapping[float, OwnShape]
 ) -> Findings:
-    """The peaks at these nominal masses that the fit lacks, without ringing.
-
-    `own_widths` gives, by m/z, the relative width of dominant peaks with their own shape.
-    """
-    width_ratios = {nominal_mass(mz): ratio for mz, ratio in own_widths.items()}
+    """The peaks at these nominal masses that the fit lacks, without ghosts. `own_shapes` go by m/z."""
+    own_at_mass = {nominal_mass(mz): own for mz, own in own_shapes.items()}
+    width_ratios = {mass: own.width_ratio for mass, own in own_at_mass.items()}
     found: list[FoundIon] = []
     isotopes: list[FoundIon] = []
     expected: dict[int, list[tuple[float, float, float]]] = defaultdict(list)
@@ -96,7 +90,7 @@ def find_unlisted(
         if mass not in masses and mass not in expected:
             continue
         expected_here = np.array(expected[mass]).reshape(-1, 3)
-        new, as_expected = _search_mass(summed, mass, expected_here, width_ratios.get(mass, 1.0))
+        new, as_expected = _search_mass(summed, mass, expected_here, own_at_mass.get(mass))
         isotopes += as_expected
         parents = [ion for ion in found if ion.mz > mass - 3]
         # The isotopes of a peak with its own shape do not lie quite where it says, nor are they as large.
@@ -106,23 +100,8 @@ def find_unlisted(
                 isotopes.append(ion)
             else:
                 found.append(ion)
-            for peak in expected_isotopes(ion, library, charge):
+            for peak in expected_isotopes(ion, library):
                 expected[nominal_mass(peak[0])].append(peak)
-    compounds = _without_ringing(summed, found, width_ratios)
-    return Findings(sorted(compounds, key=lambda ion: ion.mz), isotopes)
-
-
-def _without_ringing(summed: SummedFit, found: list[FoundIon], width_ratios: Mapping[int, float]) -> list[FoundIon]:
     listed = zip(summed.fitter.table.mz[summed.fitter.placed.ion].tolist(), summed.fit.area.tolist(), strict=True)
-    strong = [*((ion.mz, ion.area) for ion in found), *listed]
-    total = sum(area for _, area in strong)
-    dominant = [(mz, area) for mz, area in strong if area > _DOMINANT_SHARE * total]
-
-    def rings(ion: FoundIon) -> bool:
-        return any(
-            abs(ion.mz - mz) < _RINGING_REACH_FWHM * ion.fwhm_th / width_ratios.get(nominal_mass(mz), 1.0)
-            and ion.area < _RINGING_SHARE * area
-            for mz, area in dominant
-        )
-
-    return [ion for ion in found if not rings(ion)]
+    compounds = without_ghosts(found, list(listed), library, width_ratios)
+    return Findings(sorted(compounds, key=lambda ion: ion.mz), isotopes)

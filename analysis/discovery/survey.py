@@ -11,6 +11,7 @@ from tofstream.analysis.model.tuning import Tuning
 from tofstream.analysis.peaks.fitter import Fitter
 from tofstream.analysis.peaks.grid import even_grid
 from tofstream.analysis.peaks.guests import NONE_UNLISTED
+from tofstream.analysis.peaks.model import OwnShape
 from tofstream.analysis.peaks.references import SummedFit
 from tofstream.analysis.vocabulary.isotopes import IonTable
 from tofstream.analysis.vocabulary.settings import UncertaintySettings
@@ -65,7 +66,7 @@ class Survey:
         return fit_sum(self._fitter, self._sum()) if self._fitter else None
 
     @property
-    def own_widths(self) -> dict[float, float]:
-        """By m/z, the relative width of each dominant peak that has its own."""
+    def own_shapes(self) -> dict[float, OwnShape]:
+        """By m/z, of the peaks that have one."""
         fitter = self.tuning.fitter
-        return {float(fitter.table.mz[ion]): own.width_ratio for ion, own in fitter.model.own_shapes.items()}
+        return {float(fitter.table.mz[ion]): own for ion, own in fitter.model.own_shapes.items()}

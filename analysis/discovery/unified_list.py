@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from tofstream.analysis.method.method import Method
+from tofstream.analysis.vocabulary.ions import parse_ion
+from tofstream.analysis.vocabulary.isotopes import tie_isotopes
 
-from .formulas import FoundIon, candidates
-from .pursuit import Findings, nominal_mass
+from .formulas import FormulaLibrary
+from .found_ion import FoundIon, nominal_mass
+from .naming import name_peaks
+from .pursuit import Findings
 
 _SAME_PEAK_FWHM = 0.4
 _RAREST_SHARE = 0.05
-# A formula names a peak only if it is this much likelier than the next, in units of its score.
-_CLEAR_LEAD = 3.0
-_WORST_SCORE = 8.0
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ def _merge(members: Sequence[_Detection]) -> FoundIon:
         members[0].ion,
         mz=mean,
         mz_sigma=float(precision),
+        axis_sigma=members[0].ion.axis_sigma * (1.0 if mz.size == 1 else 0.7),
         area=float(area.sum() / total),
         area_sigma=float(np.linalg.norm(area_sigma) / total),
     )
@@ -79,24 +81,10 @@ def _cluster(detections: Iterable[_Detection]) -> list[list[_Detection]]:
     return [members for at_one_mass in clusters.values() for members in at_one_mass]
 
 
-def _formulas(ion: FoundIon, all_ions: Sequence[FoundIon], method: Method) -> list[tuple[str, float]]:
-    """With their scores, the likeliest first."""
-    scored = candidates(ion, all_ions, method.settings.calibration.library, method.settings.ions.charge)
-    if scored and scored[0][1] < _CLEAR_LEAD:
-        return scored
-    # A primary ion's rare isotope stands alone where its parent is saturated or cut off.
-    for fitted in method.fitted:
-        if "[" in fitted.label and abs(fitted.mz - ion.mz) < 0.15 * ion.fwhm_th + 2 * ion.mz_sigma:
-            return [(fitted.label, 0.0)]
-    return scored
-
-
-def _has_clear_winner(scored: Sequence[tuple[str, float]]) -> bool:
-    if not scored:
-        return False
-    best = scored[0][1]
-    runner_up = scored[1][1] if len(scored) > 1 else np.inf
-    return best < _WORST_SCORE and runner_up - best > _CLEAR_LEAD
+def _is_isotope_of_named(ion: FoundIon, named: Sequence[tuple[float, float]]) -> bool:
+    """`named` has the m/z and area of isotopes. The search expects only the three commonest above each peak."""
+    area = sum(area for mz, area in named if abs(mz - ion.mz) < 0.15 * ion.fwhm_th + 2 * ion.mz_sigma)
+    return ion.area < 1.5 * area + 2 * ion.area_sigma if area > 0.3 * ion.area else False
 
 
 def unify(lists: Sequence[PeakList], method: Method) -> list[UnifiedPeak]:
@@ -105,15 +93,18 @@ def unify(lists: Sequence[PeakList], method: Method) -> list[UnifiedPeak]:
     clusters = [members for members in clusters if len(members) >= _RAREST_SHARE * len(lists)]
     isotope_clusters = _cluster(_Detection(ion, one.seconds) for one in lists for ion in one.findings.isotopes)
     compounds = [_merge(members) for members in clusters]
-    all_ions = compounds + [_merge(members) for members in isotope_clusters]
+    namings = name_peaks(Findings(compounds, [_merge(members) for members in isotope_clusters]), FormulaLibrary(method))
     peaks = []
     taken = set[str]()
-    for ion, members in sorted(zip(compounds, clusters, strict=True), key=lambda pair: -pair[0].area):
-        scored = _formulas(ion, all_ions, method)
-        formulas = tuple(formula for formula, _ in scored)
+    tied: list[tuple[float, float]] = []
+    for ion, members, naming in sorted(zip(compounds, clusters, namings, strict=True), key=lambda one: -one[0].area):
+        if _is_isotope_of_named(ion, tied):
+            continue
         label = f"unknown {ion.mz:.4f}"
-        if _has_clear_winner(scored) and formulas[0] not in taken:
-            label = formulas[0]
+        if naming.is_clear and naming.candidates[0] not in taken:
+            label = naming.candidates[0]
+            table = tie_isotopes([parse_ion(label)])
+            tied += zip(table.tied_mz.tolist(), (ion.area * table.tied_ratio).tolist(), strict=True)
         taken.add(label)
-        peaks.append(UnifiedPeak(label, ion.mz, 1e6 * ion.mz_sigma / ion.mz, ion.area, len(members), formulas))
+        peaks.append(UnifiedPeak(label, ion.mz, naming.mz_sigma_ppm, ion.area, len(members), naming.candidates))
     return sorted(peaks, key=lambda peak: peak.mz)

@@ -6,8 +6,10 @@ from tofstream.analysis.method.method import Method
 from tofstream.analysis.model.rows import Fitted
 from tofstream.analysis.vocabulary.records import NewPeak, Spectrum, State
 
-from .formulas import FoundIon, candidates
-from .pursuit import find_unlisted, nominal_mass, promising_masses
+from .formulas import FormulaLibrary
+from .found_ion import FoundIon, nominal_mass
+from .naming import name_peaks
+from .pursuit import find_unlisted, promising_masses
 from .survey import Survey
 
 _FIRST_SEARCH_SECONDS = 60.0
@@ -25,6 +27,7 @@ class SavedPeakWatch:
 class PeakWatch:
     def __init__(self, method: Method) -> None:
         self._method = method
+        self._library = FormulaLibrary(method)
         self._survey: Survey | None = None
         self._seconds = 0.0
         self._due_seconds = min(_FIRST_SEARCH_SECONDS, method.settings.peaks.refresh)
@@ -67,14 +70,12 @@ class PeakWatch:
         return all(abs(ion.mz - other.mz) > 0.5 * ion.fwhm_th for other in self._reported)
 
     def _search(self, survey: Survey, spectrum: Spectrum) -> list[NewPeak]:
-        library = self._method.settings.calibration.library
-        charge = self._method.settings.ions.charge
         quick = survey.fitted_quickly()
         summed = quick or survey.fitted(self._method.table)
         waiting = [mass for mass in promising_masses(summed) if mass not in self._lately_searched]
         masses = set(waiting[:_MASSES_IN_ONE_SEARCH])
         self._lately_searched = self._lately_searched | masses if len(waiting) > len(masses) else set()
-        first_look = find_unlisted(summed, masses, library, charge, survey.own_widths).compounds
+        first_look = find_unlisted(summed, masses, self._library, survey.own_shapes).compounds
         masses &= {nominal_mass(ion.mz) for ion in first_look if self._is_new(ion)}
         if not masses:
             return []
@@ -82,13 +83,13 @@ class PeakWatch:
             summed = survey.fitted(self._method.table)
         # With the masses below, or an isotope could not be told from a compound.
         with_lighter = {mass - step for mass in masses for step in range(4)}
-        findings = find_unlisted(summed, with_lighter, library, charge, survey.own_widths)
+        findings = find_unlisted(summed, with_lighter, self._library, survey.own_shapes)
         reports = []
-        for ion in findings.compounds:
+        namings = name_peaks(findings, self._library)
+        for ion, naming in zip(findings.compounds, namings, strict=True):
             if nominal_mass(ion.mz) in masses and self._is_new(ion) and len(self._reported) < _MOST_REPORTED:
                 self._reported.append(ion)
-                scored = candidates(ion, findings.compounds + findings.isotopes, library, charge)
-                formulas = tuple(label for label, _ in scored)
+                formulas = naming.candidates
                 sigma_ppm = 1e6 * ion.mz_sigma / ion.mz
                 rate = ion.area / survey.seconds
                 reports.append(NewPeak(spectrum.run, spectrum.seq, spectrum.time, ion.mz, sigma_ppm, rate, formulas))

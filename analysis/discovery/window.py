@@ -4,17 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tofstream.analysis.peaks.model import OwnShape
 from tofstream.analysis.peaks.references import SummedFit, invert_scaled
 from tofstream.analysis.vocabulary.records import Floats
 
 SIGNIFICANCE = 5.0
 _MOST_PEAKS = 10
 _CLOSEST_FWHM = 0.45
+# A peak with a shape of its own would be split into several of the common shape.
+_CLOSEST_TO_OWN_SHAPE_FWHM = 1.2
 _STEP_FWHM = 0.25
 # Real peaks differ from the common shape by this much of their height, their tails and their width.
 _SMALLEST_CORE_ERROR = 0.004
 _TAIL_ERROR = 0.25
 _WIDTH_ERROR = 0.04
+_SIGMA_PER_FWHM = 0.425
+_OWN_SHAPE_SHIFT_FWHM = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +46,9 @@ class _Trial:
 class Window:
     """Listed ions keep their places and have free areas. `isotopes` are those expected of lighter unknown ions."""
 
-    def __init__(self, summed: SummedFit, cells: slice, fwhm: float, isotopes: Peaks) -> None:
+    def __init__(
+        self, summed: SummedFit, cells: slice, fwhm: float, isotopes: Peaks, own_shape: OwnShape | None
+    ) -> None:
         fitter = summed.fitter
         fit = summed.fit
         edges = fitter.grid.edges[cells.start : cells.stop + 1]
@@ -49,6 +56,7 @@ class Window:
         self._fwhm = fwhm
         self._shape = fitter.model.shape
         self._isotopes = isotopes
+        self._has_own_shape = own_shape is not None
         listed = np.flatnonzero((fitter.placed.centre > edges[0]) & (fitter.placed.centre < edges[-1]))
         self._listed_bins = fitter.placed.centre[listed]
         own = fitter.placed.own_peaks(listed, cells)
@@ -66,7 +74,7 @@ class Window:
         tails = (signal * (np.abs(offsets) > 1.5) * self._shape.height(offsets)).max(axis=1)
         raised = np.maximum(baseline - summed.noise.quiet_level_per_bin * np.diff(edges), 0.0)
         variance = summed.counting_variance(cells, baseline + others + signal) + (_TAIL_ERROR * tails) ** 2
-        core_error = max(2 * fitter.model.shape_error, _SMALLEST_CORE_ERROR)
+        core_error = max(2 * fitter.model.shape_error, own_shape.misfit if own_shape else 0.0, _SMALLEST_CORE_ERROR)
         variance += (core_error * core) ** 2 + 0.05**2 * (others**2 + raised**2)
         self._weight: Floats = 1 / variance
 
@@ -107,8 +115,11 @@ class Window:
         sigma = np.sqrt(np.abs(np.diag(covariance)))
         residual = self._target - solution @ design
         of_isotopes = slice(2 * count + 1, 2 * count + 1 + isotopes.area.size)
+        # A peak that is too wide may be two, and neither lies at their common centre.
+        excess = max(solution[2 * count] - 2 * sigma[2 * count], 0.0)
+        blend_sigma = self._fwhm * (_OWN_SHAPE_SHIFT_FWHM if self._has_own_shape else _SIGMA_PER_FWHM * np.sqrt(2 * excess))
         return _Trial(
-            peaks=Peaks(centres, sigma[count : 2 * count], areas, sigma[:count]),
+            peaks=Peaks(centres, np.hypot(sigma[count : 2 * count], blend_sigma), areas, sigma[:count]),
             isotope_area=isotopes.area + solution[of_isotopes],
             isotope_sigma=sigma[of_isotopes],
             design=design,
@@ -121,6 +132,9 @@ class Window:
         spacing = np.abs(peaks.centre[:, None] - np.concatenate([peaks.centre, self._listed_bins]))
         np.fill_diagonal(spacing, np.inf)
         inside = self._edges[0] < peaks.centre.min() and peaks.centre.max() < self._edges[-1]
+        strongest = peaks.area.argmax()
+        if self._has_own_shape and spacing[strongest].min() < _CLOSEST_TO_OWN_SHAPE_FWHM * self._fwhm:
+            return False
         return bool(inside and (peaks.area > 0).all() and spacing.min() > _CLOSEST_FWHM * self._fwhm)
 
     def search(self, lowest_bin: float, highest_bin: float) -> tuple[Peaks, Peaks]:

@@ -32,31 +32,23 @@ class Level:
     is_settled: bool = True
 
 
-def _mean(signal: Floats, seconds: Floats) -> tuple[float, float]:
-    """The error comes from the change between neighbours, so that a trend does not hide in it."""
-    scatter = np.sqrt(np.mean(np.diff(signal) ** 2) / 2)
-    return float(np.average(signal, weights=seconds)), float(scatter / np.sqrt(signal.size))
-
-
-def _is_steady(signal: Floats, seconds: Floats, scale: float) -> bool:
-    half = signal.size // 2
-    early, early_sigma = _mean(signal[:half], seconds[:half])
-    late, late_sigma = _mean(signal[half:], seconds[half:])
-    return abs(late - early) <= max(_MOST_CHANGE * scale, _SIGNIFICANCE * np.hypot(early_sigma, late_sigma))
-
-
-def settled_level(ppb: float, signal: Floats, seconds: Floats, highest_signal: float) -> Level:
-    """The mean of a step's spectra, of which there are `FEWEST_SPECTRA` or more.
+def settled_level(ppb: float, signal: Floats, sigma: Floats, highest_signal: float) -> Level:
+    """The mean of a step's spectra, of which there are `FEWEST_SPECTRA` or more, each with its error.
 
     Lines and walls answer slowly to a new dilution, so only the later half of a long step counts.
     """
     if signal.size >= 2 * FEWEST_SPECTRA:
         signal = signal[signal.size // 2 :]
-        seconds = seconds[seconds.size // 2 :]
-    mean, sigma = _mean(signal, seconds)
+    # From the change between neighbours, so that a trend does not hide in it.
+    scatter = 1.05 * float(np.median(np.abs(np.diff(signal))))
+    mean = float(signal.mean())
+    early, late = np.array_split(signal, 2)
+    change_sigma = max(scatter, float(np.median(sigma))) * np.sqrt(1 / early.size + 1 / late.size)
     # A zero that still falls is harmless once it is small beside the standard.
-    scale = max(mean, 0.1 * highest_signal)
-    return Level(ppb, mean, sigma, _is_steady(signal, seconds, scale))
+    allowed = max(_MOST_CHANGE * max(mean, 0.1 * highest_signal), _SIGNIFICANCE * change_sigma)
+    return Level(
+        ppb, mean, float(signal.std(ddof=1) / np.sqrt(signal.size)), abs(late.mean() - early.mean()) <= allowed
+    )
 
 
 @dataclass(frozen=True)
