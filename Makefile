@@ -36,7 +36,7 @@ qualify: .venv/has-dev programs
 	$(BIN)/python benchmarks/qualify.py $(STUDIES)
 
 benchmarks: .venv/has-dev
-	$(BIN)/python benchmarks/qualify.py accuracy adversity adversity_real aerosol corbin gases ptr_and_particles real_files \
+	$(BIN)/python benchmarks/qualify.py accuracy adversity adversity_real aerosol corbin formulas gases ptr_and_particles real_files \
 		$(addprefix aerosol_flaws/,valve organics peaks air)
 
 # The tests that need one of these skip without it; in CI they fail.

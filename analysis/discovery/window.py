@@ -117,7 +117,9 @@ class Window:
         of_isotopes = slice(2 * count + 1, 2 * count + 1 + isotopes.area.size)
         # A peak that is too wide may be two, and neither lies at their common centre.
         excess = max(solution[2 * count] - 2 * sigma[2 * count], 0.0)
-        blend_sigma = self._fwhm * (_OWN_SHAPE_SHIFT_FWHM if self._has_own_shape else _SIGMA_PER_FWHM * np.sqrt(2 * excess))
+        blend_sigma = self._fwhm * (
+            _OWN_SHAPE_SHIFT_FWHM if self._has_own_shape else _SIGMA_PER_FWHM * np.sqrt(2 * excess)
+        )
         return _Trial(
             peaks=Peaks(centres, np.hypot(sigma[count : 2 * count], blend_sigma), areas, sigma[:count]),
             isotope_area=isotopes.area + solution[of_isotopes],

@@ -23,6 +23,7 @@ from tofstream.monitor.drawing.plot import steps, with_gaps
 from tofstream.monitor.window import Window
 from tofstream.simulator.aerosol import acsm
 from tofstream.simulator.catalogue import INSTRUMENTS
+from tofstream.simulator.ptr import DriftTube, ptr
 from tofstream.sinks.feed.history import read_archive
 from tofstream.sinks.feed.wire import Question
 from tofstream.sources.stream.publisher import Publisher
@@ -183,6 +184,24 @@ def test_every_panel_draws_and_exports_live_and_from_the_archive(qtbot, open_win
         assert ("&lt;b&gt;odd" in window.species.legend.text()) == (profile == "generic")
 
 
+def test_each_spectrums_ppb_reach_the_window_the_broker_and_the_export(qtbot, open_window, processes, broker, tmp_path):
+    daemon = Daemon(processes, "ptr", f'mqtt.url = "{broker.url}"')
+    messages = broker.listen()
+    tube = DriftTube(lambda seconds: {"C3H7O+": 50.0, "C5H9+": 20.0})
+    with Publisher(daemon.endpoint) as publisher:
+        publisher.wait_for_subscriber()
+        wait_for(lambda: daemon.health()["sinks"]["mqtt"]["up"])
+        publisher.publish([spectrum for spectrum, _ in islice(ptr(tube).run(0, START), 20)], 0)
+        daemon.wait_until_archived(20)
+    window = open_window(FeedClient(daemon.feed))
+    until(qtbot, lambda: "single spectra" in window.species.legend.text())
+    assert tofstream("export", daemon.archive, "--ppb", "--csv", tmp_path / "ppb.csv").returncode == 0
+    wait_for(lambda: len(messages["ions"]) == 20)
+    in_window = window.shown.ppb_of_spectra(["C3H7O+"])[-1, 0]
+    exported = float(read_csv(tmp_path / "ppb.csv")[-1]["C3H7O+ (ppb)"])
+    assert [in_window, exported, messages["ions"][-1]["ppb"]["C3H7O+"]] == pytest.approx([50] * 3, rel=0.1)
+
+
 def test_gaps_stay_gaps():
     x, y = steps(np.array([0.0, 10, 40]), np.full(3, 10.0), np.array([1, 2, 3]))
     np.testing.assert_array_equal([x, y], [[0, 10, 10, 20, 20, 40, 50], [1, 1, 2, 2, np.nan, 3, 3]])
@@ -196,10 +215,11 @@ def test_without_the_extra_the_command_says_what_to_install(arguments):
     assert done.returncode == 2 and '".[monitor]"' in done.stderr and done.stderr.count("\n") == 1
 
 
-def test_the_demo_opens_a_window_and_closes_it(tmp_path, monkeypatch):
+@pytest.mark.parametrize("profile", ["iodide", "nitrate"])
+def test_the_demo_opens_a_window_and_closes_it(tmp_path, monkeypatch, profile):
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
     with Processes(tmp_path) as processes:
-        demo = processes.start(TOFSTREAM, "demo", "--monitor", "--speed", 5)
+        demo = processes.start(TOFSTREAM, "demo", "--profile", profile, "--monitor", "--speed", 5)
         url = wait_for(lambda: re.search(r"http://\S+", demo.log.read_text()))[0]
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         wait_for(lambda: re.search(r"monitor_requests_total [1-9]", opener.open(url).read().decode()))
