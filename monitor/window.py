@@ -271,7 +271,7 @@ class Window(QMainWindow):
         self.guests.setVisible(self.shown.guests.mz.size > 0)
         if has_new_list:
             self._adapt_to_instrument()
-        elif "intervals" in changed:
+        elif "intervals" in changed or self.species.isHidden():
             self._choose_time_series()
         if self.fit.selected is None and self.shown.row and not self.shown.has_particles:
             self._select_strongest()

@@ -82,7 +82,7 @@ def _cluster(detections: Iterable[_Detection]) -> list[list[_Detection]]:
 
 
 def _is_isotope_of_named(ion: FoundIon, named: Sequence[tuple[float, float]]) -> bool:
-    """`named` has the m/z and area of isotopes. The search expects only the three commonest above each peak."""
+    """`named` has the m/z and area of the isotopes that the search did not expect, such as 54Fe."""
     area = sum(area for mz, area in named if abs(mz - ion.mz) < 0.15 * ion.fwhm_th + 2 * ion.mz_sigma)
     return ion.area < 1.5 * area + 2 * ion.area_sigma if area > 0.3 * ion.area else False
 
@@ -104,7 +104,8 @@ def unify(lists: Sequence[PeakList], method: Method) -> list[UnifiedPeak]:
         if naming.is_clear and naming.candidates[0] not in taken:
             label = naming.candidates[0]
             table = tie_isotopes([parse_ion(label)])
-            tied += zip(table.tied_mz.tolist(), (ion.area * table.tied_ratio).tolist(), strict=True)
+            isotopes = zip(table.tied_mz.tolist(), (ion.area * table.tied_ratio).tolist(), strict=True)
+            tied += [(mz, area) for mz, area in isotopes if round(mz - ion.mz) not in (1, 2, 3)]
         taken.add(label)
         peaks.append(UnifiedPeak(label, ion.mz, naming.mz_sigma_ppm, ion.area, len(members), naming.candidates))
     return sorted(peaks, key=lambda peak: peak.mz)

@@ -60,7 +60,8 @@ class Scene:
 
     @property
     def has_species(self) -> bool:
-        return bool(self.intervals) and any(np.isfinite(row).any() for row in self.intervals["value"][::-1])
+        tables = self.intervals.get("value", ()), self.rows.get("ppb", ())[-10:]
+        return any(np.isfinite(row).any() for table in tables for row in table[::-1])
 
     @property
     def guests(self) -> GuestRates:
