@@ -194,7 +194,7 @@ def test_each_spectrums_ppb_reach_the_window_the_broker_and_the_export(qtbot, op
         publisher.publish([spectrum for spectrum, _ in islice(ptr(tube).run(0, START), 20)], 0)
         daemon.wait_until_archived(20)
     window = open_window(FeedClient(daemon.feed))
-    until(qtbot, lambda: "single spectra" in window.species.legend.text())
+    until(qtbot, lambda: "single&nbsp;spectra" in window.species.legend.text())
     assert tofstream("export", daemon.archive, "--ppb", "--csv", tmp_path / "ppb.csv").returncode == 0
     wait_for(lambda: len(messages["ions"]) == 20)
     in_window = window.shown.ppb_of_spectra(["C3H7O+"])[-1, 0]
