@@ -25,6 +25,7 @@ errors = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, std
 _PROFILE_HELP = f"One of {', '.join(PROFILES)}."
 Profile = Annotated[str, typer.Option(help=_PROFILE_HELP)]
 OptionalProfile = Annotated[str | None, typer.Option("--profile", help=_PROFILE_HELP)]
+StationFile = Annotated[Path, typer.Argument(help="The station file.", show_default=False)]
 Config = Annotated[Path | None, typer.Option(help="A station file.")]
 Files = Annotated[
     list[Path],

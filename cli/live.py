@@ -1,4 +1,4 @@
-"""`demo`, `init`, `run` and `check`."""
+"""`demo`, `init`, `validate`, `run` and `check`."""
 
 import contextlib
 import os
@@ -12,7 +12,7 @@ from typer.core import TyperCommand
 
 from tofstream.sources.defaults import METRICS_ADDRESS
 
-from .common import Duration, Profile, Speed, console, log_to_terminal
+from .common import Duration, Profile, Speed, StationFile, console, log_to_terminal
 from .window import require_window
 
 if TYPE_CHECKING:
@@ -48,6 +48,15 @@ def init(profile: Profile) -> None:
     sys.stdout.write(station_template(check_profile(profile)))
 
 
+def validate(station_file: StationFile) -> None:
+    """Read a station file and its tables, and print what they mean. Nothing is started."""
+    from tofstream.station.station import load_station
+    from tofstream.station.validation import check_station, describe_station
+
+    station = load_station(station_file)
+    console.print("\n".join(describe_station(station, check_station(station))))
+
+
 def _wait_our_turn() -> None:
     """On Linux, a thread that wakes then interrupts no other: neither the acquisition, nor one of our own."""
     with contextlib.suppress(AttributeError, OSError):
@@ -55,7 +64,7 @@ def _wait_our_turn() -> None:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
-def run(station_file: Annotated[Path, typer.Argument(help="The station file.", show_default=False)]) -> None:
+def run(station_file: StationFile) -> None:
     """Run the daemon until Ctrl-C or SIGTERM."""
     from tofstream.daemon.service import Service
     from tofstream.station.station import load_station

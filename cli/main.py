@@ -1,6 +1,7 @@
 """The `tofstream` command."""
 
 import io
+import logging
 import os
 import sys
 from typing import Annotated
@@ -32,6 +33,7 @@ def _options(
 for command in (
     live.demo,
     live.init,
+    live.validate,
     live.run,
     window.monitor,
     files.process,
@@ -54,6 +56,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # an old Windows console has no ± or ³
+    if logging.lastResort:  # it prints the warnings of commands that keep no log
+        logging.lastResort.setFormatter(logging.Formatter("tofstream: warning: %(message)s"))
     try:
         app(prog_name="tofstream")
     except UserError as error:

@@ -22,7 +22,8 @@ from tofstream.analysis.species.aerosol.size_calibration import fit_size_curve, 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Flag, Floats, State
 from tofstream.sinks.archive.reader import Archive
-from tofstream.sources.tables import Row, read_table
+from tofstream.sources.tables.row import Row
+from tofstream.sources.tables.table import read_table
 from tofstream.station.station import Station, load_station, make_station
 
 from .calibration_figures import efficiency_figure, size_figure
@@ -30,7 +31,6 @@ from .calibration_figures import efficiency_figure, size_figure
 UNUSABLE = Flag.NO_CALIBRATION | Flag.BAD_SAMPLES | Flag.SATURATED | Flag.UNITS_UNKNOWN
 _NITRATE = 1  # among the species of a size distribution
 BACKGROUND_REACH_SECONDS = 1800.0
-STEP_ALIASES = {"stop": "end", "start time": "start", "end time": "end", "dmob": "diameter", "size": "diameter"}
 # Places in a unit-mass spectrum, which starts at m/z 1.
 _MZ_28 = 27
 _MZ_30 = 29
@@ -141,9 +141,8 @@ def calibrate_ie(archive: Archive, table: Path, station: Station) -> tuple[str, 
         raise UserError(
             f"the {station.settings.instrument.profile} profile has no ionisation efficiency; use acsm or ams"
         )
-    aliases = STEP_ALIASES | {"cpc": "concentration"}
     notes: list[str] = []
-    rows = read_table(table, ["start", "end", "concentration", "diameter"], ["doubly_charged"], aliases)
+    rows = read_table(table, ["start", "end", "concentration", "diameter"], ["doubly_charged"])
     steps = [_efficiency_step(archive, row, notes) for row in rows]
     if steps[0].difference.size != station.settings.ions.unit_masses:
         raise UserError("ions.unit_masses differs from the archive's; give the station file that wrote it, or none")
@@ -193,7 +192,7 @@ def _flight_seconds(archive: Archive | None, row: Row) -> float:
 def calibrate_size(table: Path, archive: Archive | None, station: Station) -> tuple[str, Figure]:
     """Velocity in m/s against diameter in nm, one curve for each pressure: the text to print, and the fits."""
     optional = ["flight_time", "start", "end", "density", "shape_factor", "pressure"]
-    rows = read_table(table, ["diameter"], optional, STEP_ALIASES)
+    rows = read_table(table, ["diameter"], optional)
     length = station.settings.size.flight_length
     aerosol = station.settings.aerosol
     usual_pressure = aerosol.reference_pressure

@@ -6,11 +6,12 @@ from pathlib import Path
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.ions import parse_ion
-from tofstream.sources.tables import Row, read_table
+from tofstream.sources.tables.row import Row
+from tofstream.sources.tables.table import read_table
 
-from .calibrate import STEP_ALIASES, period_of
+from .calibrate import period_of
 
-_ALIASES = STEP_ALIASES | {"compound": "ion", "formula": "ion", "mixing ratio": "ppb", "k": "rate_constant"}
+_ALIASES = {"compound": "ion"}
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def _in_order(steps: list[Step]) -> tuple[Step, ...]:
 
 
 def _rate_constant(rows: list[Row]) -> float | None:
-    given = {row.number("rate_constant") for row in rows if row["rate_constant"]}
-    if len(given) > 1 or not all(0 < value < 1e-7 for value in given):
-        raise UserError(f"{rows[0].place}: give each ion one rate_constant, in cm3/s, such as 2e-9")
+    given = {row.rate_constant() for row in rows} - {None}
+    if len(given) > 1:
+        raise UserError(f"{rows[0].place}: give each ion one rate_constant")
     return next(iter(given), None)

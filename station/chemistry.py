@@ -6,6 +6,7 @@ from tofstream.analysis.method.reagents import SOURCE_IONS
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.ions import parse_ion
 from tofstream.analysis.vocabulary.settings import AnalysisSettings
+from tofstream.analysis.vocabulary.slips import refuse_slips
 
 
 def check_chemistry(settings: AnalysisSettings, origin: str) -> None:
@@ -23,6 +24,8 @@ def check_chemistry(settings: AnalysisSettings, origin: str) -> None:
     for key, labels in lists.items():
         for label in labels:
             try:
+                if key != "chemistry.adducts":
+                    refuse_slips(label)
                 read = parse_adduct(label) if key == "chemistry.adducts" else parse_ion(label, settings.ions.charge)
             except UserError as error:
                 raise UserError(f"{origin}: {key}: {error}") from None

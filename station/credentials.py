@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.sinks.mqtt.link import Broker
-from tofstream.sources.tables import read_text
+from tofstream.sources.tables.text import read_text
 
 from .settings import MqttSettings
 from .tables import optional_path

@@ -17,7 +17,7 @@ from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Layout
 from tofstream.sinks.archive.writer import ArchiveWriter
 from tofstream.sinks.common.alerts import ALERTS
-from tofstream.sources.tables import read_text
+from tofstream.sources.tables.text import read_text
 
 from .settings import Settings
 from .tables import load_method, optional_path, station_path

@@ -1,6 +1,6 @@
 """The ion lists and tables that a station file names."""
 
-from collections.abc import Iterable
+import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,10 +14,15 @@ from tofstream.analysis.profiles import DEFAULT_FRAGMENTATION_TABLE
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.ions import Ion, name_alike, parse_ion
 from tofstream.analysis.vocabulary.peak_shape import PeakShape
-from tofstream.analysis.vocabulary.settings import AnalysisSettings, IonSettings
-from tofstream.sources.tables import Row, read_table
+from tofstream.analysis.vocabulary.settings import AnalysisSettings
+from tofstream.sources.tables.peak_lists import PeakList, read_peak_list
+from tofstream.sources.tables.row import Row
+from tofstream.sources.tables.table import read_table
 
 from .chemistry import check_chemistry, check_sensitivities
+from .ion_list import ions_of, ions_of_labels
+
+log = logging.getLogger(__name__)
 
 
 def station_path(folder: Path, written: str) -> Path:
@@ -41,7 +46,7 @@ def load_method(settings: AnalysisSettings, origin: str, folder: Path) -> Method
         fragmentation = _load_fragmentation(own_table or DEFAULT_FRAGMENTATION_TABLE)
     check_chemistry(settings, origin)
     primaries = always_fitted(settings)
-    ions = _load_ions(settings.ions, origin, folder)
+    ions = _load_ions(settings, origin, folder)
     calibrants = name_alike(calibrants, [*primaries, *(ion for ion in ions if ion.atoms)])
     ions = name_alike(ions, [*calibrants, *primaries])
     method = Method(settings, ions, calibrants, _load_shape(settings.peaks.shape, folder), fragmentation)
@@ -78,61 +83,35 @@ def _load_calibrants(settings: AnalysisSettings, origin: str) -> tuple[Ion, ...]
     labels = settings.calibration.ions
     if not labels and settings.species.quantifier == "particles":
         labels = POOLS[settings.particles.pool]
-    calibrants = _parse_ions((Row(place, {"ion": label}) for label in labels), settings.ions.charge)
+    calibrants = ions_of_labels(labels, place, settings.ions.charge)
     if not spans_a_range(np.array([ion.mz for ion in calibrants])):
         raise UserError(f"{place}: name two or more, spread over the mass range")
     return calibrants
 
 
-def _load_ions(settings: IonSettings, origin: str, folder: Path) -> tuple[Ion, ...]:
-    charge = settings.charge
-    rows = [Row(f"{origin}: ions.list", {"ion": label}) for label in settings.list]
-    if settings.file:
-        optional = ["mz", "name", "rate_constant", "sensitivity"]
-        aliases = {"ions": "ion", "mass": "mz", "k": "rate_constant"}
-        rows = read_table(station_path(folder, settings.file), ["ion"], optional, aliases)
-    if not rows:
-        raise UserError(f"{origin}: ions.list is empty; name at least one ion")
-    named = _parse_ions(
-        (Row(f"{origin}: ions.names", {"ion": label, "name": name}) for label, name in settings.names.items()), charge
-    )
-    names = {ion.identity: ion.name for ion in named}
-    return tuple(replace(ion, name=ion.name or names.get(ion.identity, "")) for ion in _parse_ions(rows, charge))
-
-
-def _parse_ions(rows: Iterable[Row], charge: int) -> tuple[Ion, ...]:
-    ions: list[Ion] = []
-    seen: dict[object, str] = {}
-    for row in rows:
-        mz = row.optional_number("mz")
-        rate_constant = row.optional_number("rate_constant")
-        sensitivity = row.optional_number("sensitivity")
-        if not row["ion"]:
-            raise UserError(f"{row.place}: the ion is missing; give a formula or a label, or empty the row")
-        if row["ion"].casefold() in ("total", "sum"):
-            raise UserError(f"{row.place}: a row of totals is no ion; remove it")
-        if rate_constant is not None and not 0 < rate_constant < 1e-7:
-            raise UserError(f"{row.place}: rate_constant is {rate_constant:g}; give it in cm3/s, such as 2e-9")
-        if sensitivity is not None and not sensitivity > 0:
-            raise UserError(f"{row.place}: sensitivity is {sensitivity:g}; give ions/s for each ppb, or leave it empty")
-        try:
-            ion = parse_ion(row["ion"], charge, mz)
-        except UserError as error:
-            raise UserError(f"{row.place}: {error}") from None
-        earlier = seen.get(ion.identity) or seen.get(ion.label)
-        if earlier:
-            raise UserError(f"{row.place}: {ion.label!r} repeats {earlier!r}; list each ion once")
-        seen[ion.identity] = ion.label
-        seen[ion.label] = ion.label
-        ions.append(replace(ion, name=row["name"], rate_constant=rate_constant, sensitivity=sensitivity))
-    return tuple(ions)
+def _load_ions(settings: AnalysisSettings, origin: str, folder: Path) -> tuple[Ion, ...]:
+    given = settings.ions
+    if given.file:
+        peaks = read_peak_list(station_path(folder, given.file))
+        ions = ions_of(peaks, given.charge, settings.species.quantifier == "cims")
+    else:
+        ions = ions_of_labels(given.list, f"{origin}: ions.list", given.charge)
+    if not ions:
+        raise UserError(f"{origin}: {'ions.file' if given.file else 'ions.list'} is empty; name at least one ion")
+    rows = [Row(f"{origin}: ions.names", {"ion": label, "name": name}) for label, name in given.names.items()]
+    names = {ion.identity: ion.name for ion in ions_of(PeakList(rows), given.charge)}
+    return tuple(replace(ion, name=ion.name or names.get(ion.identity, "")) for ion in ions)
 
 
 def _load_fragmentation(path: Path) -> FragmentationTable:
-    rows = read_table(path, ["species", "mz", "expression"], aliases={"mass": "mz"})
-    return FragmentationTable.parse(
+    rows = read_table(path, ["species", "mz", "expression"], unused=["status"])
+    table = FragmentationTable.parse(
         [(row.place, row["species"], row.number("mz"), row["expression"]) for row in rows], str(path)
     )
+    for species, nearest in table.idle_species().items():
+        place = next(row.place for row in rows if row["species"].lower() == species)
+        log.warning(f"{place}: the rows of {species!r} count for no published species; the nearest is {nearest}")
+    return table
 
 
 def _load_shape(shape: str | None, folder: Path) -> PeakShape | None:

@@ -1,5 +1,6 @@
 """The fragmentation table (Allan et al. 2004): which part of each nominal mass belongs to which species."""
 
+import difflib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
@@ -8,12 +9,14 @@ import numpy as np
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Floats
+from tofstream.analysis.vocabulary.slips import refuse_slips
 
 from .expressions import Linear, Term, parse_expression
 
 # The table's own species that make up each published one.
 PARTS = {"Org": ("org",), "NO3": ("no3",), "SO4": ("so3", "h2so4", "so4"), "NH4": ("nh4",), "Chl": ("chl",)}
 _ALL_ORGANIC_FROM_MZ = 49
+_USUAL_SPECIES = ("org", "NO3", "SO3", "H2SO4", "SO4", "NH4", "Chl", "K", "air", "water", "H2O", "RH", "O16")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,9 @@ class FragmentationTable:
         for place, species, mz, expression in entries:
             name = species.lower()
             mass = round(mz)
+            for usual in _USUAL_SPECIES:
+                if name != usual.lower() and name.replace("0", "o") == usual.lower():
+                    raise UserError(f"{place}: {species!r} has the digit 0 for the letter O; write {usual}")
             if not species.isidentifier() or name in ("s", "i") or mz != mass or mz < 1:
                 raise UserError(f"{place}: {species}[{mz:g}] is no row; give a species' name and a whole m/z")
             if (name, mass) in rows:
@@ -37,6 +43,9 @@ class FragmentationTable:
             places[name, mass] = place
             try:
                 rows[name, mass] = parse_expression(expression)
+                for kind, formula in rows[name, mass]:
+                    if kind == "i":
+                        refuse_slips(str(formula))
             except ValueError as error:
                 raise UserError(
                     f"{place}: in {expression[:80]!r}, {error}; write a sum such as S[30] - 0.1*org[29]"
@@ -60,6 +69,13 @@ class FragmentationTable:
     def changed(self, rows: Mapping[Term, Linear]) -> "FragmentationTable":
         """A copy with these rows added or replaced."""
         return FragmentationTable({**self.rows, **rows})
+
+    def idle_species(self) -> dict[str, str]:
+        """Those that are not published and that no other species uses, each with the nearest usual name."""
+        usual = {name.lower(): name for name in _USUAL_SPECIES}
+        used = {name for (species, _), linear in self.rows.items() for name, _ in linear if name != species}
+        idle = sorted({species for species, _ in self.rows} - used - set(usual))
+        return {name: usual[difflib.get_close_matches(name, usual, n=1, cutoff=0.0)[0]] for name in idle}
 
     def cycle(self) -> str | None:
         """Rows that depend on each other in a circle, in words; None if there are none."""

@@ -40,6 +40,7 @@ class Ion:
     name: str = ""
     rate_constant: float | None = None  # cm3/s
     sensitivity: float | None = None  # ions/s for each ppb
+    is_normalised: bool = False  # whether the sensitivity is that for 1e6 primary ions/s
 
     @property
     def identity(self) -> object:
@@ -56,14 +57,15 @@ def name_alike(ions: Sequence[Ion], known: Iterable[Ion]) -> tuple[Ion, ...]:
     """A label such as `acetone 59.049` becomes the known ion at its m/z. Fitted as two, they would share its signal."""
     named = list(ions)
     for other in known:
-        alike = [k for k, ion in enumerate(named) if not ion.atoms and _is_written_for(ion.mz, other.mz)]
+        alike = [k for k, ion in enumerate(named) if not ion.atoms and is_written_for(ion.mz, other.mz)]
         if alike and all(ion.identity != other.identity for ion in named):
             k = min(alike, key=lambda k: abs(named[k].mz - other.mz))
             named[k] = replace(named[k], mz=other.mz, atoms=other.atoms, charge=other.charge)
     return tuple(named)
 
 
-def _is_written_for(written_mz: float, exact_mz: float) -> bool:
+def is_written_for(written_mz: float, exact_mz: float) -> bool:
+    """Whether the two differ by no more than rounding and measuring explain."""
     return written_mz == round(exact_mz, 2) or abs(written_mz - exact_mz) < max(_ALIKE_TH, _ALIKE_SHARE * exact_mz)
 
 
@@ -98,17 +100,26 @@ def parse_ion(label: str, default_charge: int = 1, mz: float | None = None) -> I
         raise UserError(f"the m/z of {label!r} is {mz:g}; give one between 0.5 and 100000")
     try:
         atoms, charge = _parse_formula(label, default_charge)
-    except (FormulaError, KeyError, ValueError):
+    except (FormulaError, KeyError, ValueError, OverflowError):
         if mz is not None:
             return Ion(label, mz, (), default_charge)
         raise UserError(
-            f"{label!r} is not an ion; write a formula such as C3H7O+ or [13C]O2+, or a label with an m/z "
+            f"{label[:60]!r} is not an ion; write a formula such as C3H7O+ or [13C]O2+, or a label with an m/z "
             "such as 'unknown 59.049'"
         ) from None
     exact = mz_of(atoms, charge)
     if mz is not None and abs(mz - exact) > 0.5:
         raise UserError(f"{label!r} has m/z {exact:.4f}, not {mz:g}; write the formula of the ion, not of the molecule")
     return Ion(label, exact, atoms, charge)
+
+
+def is_ion(label: str) -> bool:
+    """Whether `parse_ion` takes it without an m/z."""
+    try:
+        parse_ion(label)
+    except UserError:
+        return False
+    return True
 
 
 def _has_loose_number(text: str) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import CalibrationHint, Floats, Spectrum
-from tofstream.sources.tables import read_numbers
+from tofstream.sources.tables.numbers import read_numbers
 
 _DURATION_SECONDS = 0.001
 _FEWEST_ROWS = 100

@@ -88,7 +88,9 @@ class PtrQuantifier:
         self._mz = method.table.mz[self._index]
         self._rate_constant = np.array([ion.rate_constant or self._settings.rate_constant for ion in ions])
         self._sensitivity = np.array([ion.sensitivity or np.nan for ion in ions])
-        self._normalised_sensitivity = method.for_listed_ions(self._settings.sensitivities)[self._index]
+        of_station = method.for_listed_ions(self._settings.sensitivities)[self._index]
+        of_list = np.where([ion.is_normalised for ion in ions], self._sensitivity, np.nan)
+        self._normalised_sensitivity = np.where(np.isnan(of_station), of_list, of_station)
         self._species_transmission = lru_cache(maxsize=4)(partial(transmission_at, self._mz))
         self.zero_air: SavedZeroAir | None = None
 
