@@ -62,8 +62,9 @@ def parse_time(text: str, date_order: DateOrder | None = None, zone: str = "utc"
         zone = "utc"
     if re.fullmatch(r"\d{9,10}([.,]\d*)?", text):
         return float(text.replace(",", "."))
-    if re.fullmatch(r"[3-6]\d{4}[.,]\d{4,}", text):  # a spreadsheet's days, from 1982 to 2091, to a few seconds
-        return round((float(text.replace(",", ".")) - _EXCEL_DAYS_TO_1970) * 86400) - _offset_seconds(zone)
+    # A spreadsheet's days, from 1982 to 2091. With few decimals they may have been rounded by minutes.
+    if re.fullmatch(r"[3-6]\d{4}[.,](\d{4,}|\d[27]5)", text):
+        return round((float(text.replace(",", ".")) - _EXCEL_DAYS_TO_1970) * 86400, 0) - _offset_seconds(zone)
     text = _with_plain_date(text, date_order)
     text = _TWELVE_HOURS.sub(lambda match: f"{int(match[1]) % 12 + 12 * (match[3] in 'pP')}{match[2]}", text)
     text = _DOTTED_CLOCK.sub(lambda match: match[0].replace(".", ":"), text)

@@ -66,7 +66,7 @@ def load_station(path: Path | None, profile: str | None = None) -> Station:
     given: dict[str, Any] = {}
     if path is not None:
         try:
-            given = tomllib.loads(_with_windows_paths(read_text(path)))
+            given = tomllib.loads(_with_windows_paths(_with_plain_spaces(read_text(path))))
         except tomllib.TOMLDecodeError as error:
             raise UserError(
                 f"{path}: {error}; write key = value, with text in straight quotes and a decimal point"
@@ -127,6 +127,11 @@ def check_profile(name: str, place: str = "--profile") -> str:
     if name.strip().lower() not in PROFILES:
         raise UserError(f"{place}: there is no profile {name!r}; choose one of {', '.join(PROFILES)}")
     return name.strip().lower()
+
+
+def _with_plain_spaces(text: str) -> str:
+    """A web page leaves unbreakable spaces around a key."""
+    return re.sub(r"(?m)^[\w. \t\xa0]+=[ \t\xa0]*", lambda match: match[0].replace("\xa0", " "), text)
 
 
 def _with_windows_paths(text: str) -> str:

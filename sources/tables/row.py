@@ -30,6 +30,7 @@ class Row:
     decimal_marks: str = ".,"  # those that the table gives no reason to doubt
     units: Mapping[str, str] = field(default_factory=dict)  # by column, as the header has them
     date_order: DateOrder | None = None  # as the table's other dates show it
+    thousands_mark: str = ""  # as its other numbers show it
 
     def __getitem__(self, column: str) -> str:
         return self.cells.get(column, "")
@@ -43,7 +44,9 @@ class Row:
             text = with_unit[1]
             factor = factor_of(column, unit) or 1.0
         if _MAYBE_THOUSANDS.fullmatch(text):
-            if text[-4] not in self.decimal_marks:
+            if text[-4] == self.thousands_mark and text[-4] not in self.decimal_marks:
+                text = text.replace(self.thousands_mark, "")
+            elif text[-4] == self.thousands_mark or text[-4] not in self.decimal_marks:
                 raise UserError(
                     f"{self.place}: {column} is {self[column]!r}; write {text[:-4]}{text[-3:]} without separators, "
                     f"or {text}0 if these are decimals"
@@ -99,7 +102,17 @@ def decimal_marks(cells: Sequence[str]) -> str:
     clear = [
         cell for cell in cells if NUMBER.fullmatch(cell.replace(",", ".")) and not _MAYBE_THOUSANDS.fullmatch(cell)
     ]
-    return "".join(mark for mark in ".," if any(mark in cell for cell in clear))
+    # A number with an exponent is often text that was pasted in, and then says little about the others.
+    for numbers in ([cell for cell in clear if "e" not in cell.lower()], clear):
+        if marks := "".join(mark for mark in ".," if any(mark in cell for cell in numbers)):
+            return marks
+    return ""
+
+
+def thousands_mark(cells: Sequence[str]) -> str:
+    """As numbers such as 1.250,5 and 1,250,000 show it. Empty if none does, or if they disagree."""
+    marks = {found[1] for cell in cells if (found := _GROUPED.fullmatch(cell)) and not _MAYBE_THOUSANDS.fullmatch(cell)}
+    return marks.pop() if len(marks) == 1 else ""
 
 
 def groups_thousands(column: Sequence[str]) -> bool:

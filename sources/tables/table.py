@@ -11,8 +11,8 @@ from typing import NamedTuple
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.sources.times import evident_date_order
 
-from .columns import Heading, factor_of, known_names, letters, own_unit, read_heading
-from .row import COMMENT, Row, decimal_marks, groups_thousands
+from .columns import Heading, factor_of, known_names, letters, own_unit, plain_unit, read_heading
+from .row import COMMENT, Row, decimal_marks, groups_thousands, thousands_mark
 from .sheets import Line, Sheet, has_open_quote, read_sheets
 
 log = logging.getLogger(__name__)
@@ -101,17 +101,25 @@ def rows_of(table: Table, unused: Collection[str] = ()) -> list[Row]:
     _refuse_open_quotes(sheet)
     headings = _chosen_headings(table)
     body = _body(table)
+    if body and _is_row_of_units(body[0], headings):
+        below = dict(enumerate(body.pop(0).cells))
+        headings = {
+            k: one._replace(unit=one.unit or plain_unit(below.get(k, "").strip("-"))) for k, one in headings.items()
+        }
     _warn_of_columns(table, headings, body, unused)
     cells = [cell for line in body for cell in line.cells]
     # What "1,250" means shows in the table's other numbers, or else in a comma being its separator.
     evident_marks = decimal_marks(cells) if sheet.delimiter else "."
+    grouping = thousands_mark(cells)
+    if grouping in (".", ",") and not evident_marks:
+        evident_marks = ".,".replace(grouping, "")
     marks = evident_marks or ".,".replace(sheet.delimiter, "")
     units = {heading.column: heading.unit for heading in headings.values()}
     date_order = evident_date_order(cells)
     rows = []
     for line in body:
         named = {heading.column: line.cells[k] for k, heading in headings.items() if k < len(line.cells)}
-        rows.append(Row(f"{sheet.place} {line.number}", named, marks, units, date_order))
+        rows.append(Row(f"{sheet.place} {line.number}", named, marks, units, date_order, grouping))
     if not rows:
         raise UserError(f"{sheet.place} {table.header.number}: the table has no rows below its header")
     if any(groups_thousands([row[column] for row in rows]) for column in units):
@@ -162,6 +170,12 @@ def _body(table: Table) -> list[Line]:
         first = next(filter(None, above[0].cells))[:40]
         log.warning(f"{sheet.place} {header.number}: above this header, {first!r}{more} is left out as a title")
     return body
+
+
+def _is_row_of_units(line: Line, headings: Mapping[int, Heading]) -> bool:
+    """Each of our columns has a unit of its own there, a dash, or nothing."""
+    cells = [(headings[k].column, cell) for k, cell in enumerate(line.cells) if k in headings and cell]
+    return bool(cells) and all(cell != "1" and factor_of(column, plain_unit(cell.strip("-"))) for column, cell in cells)
 
 
 def _warn_of_swallowed_rows(place: str, line: Line, table: Table) -> None:

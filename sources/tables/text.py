@@ -77,4 +77,5 @@ def read_text(path: Path) -> str:
     if "\0" in text:
         raise UserError(f"{path}: not text in a known encoding; {_ASK_FOR_ENCODING}")
     text = re.sub(r"\r+\n|\r", "\n", text)
+    text = re.sub(r"(?m)^```\w*$", "", text)  # as when it was copied from a manual
     return unicodedata.normalize("NFC", text).replace("\ufeff", "").rstrip("\x1a")

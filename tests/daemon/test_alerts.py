@@ -121,7 +121,10 @@ def test_the_manual_says_what_to_do_about_each():
             rf"`{name}` \| {severity} \|.*\| {re.escape(advice.replace('archive.keep_days', '`archive.keep_days`'))}",
             manual,
         )
-    assert set(ALERTS) == {*FAULTS, "no_data", "backlog", "disk_low", "disk_full", "sink_down"}
+    # test_cims.py raises reagent_falling.
+    assert set(ALERTS) == {*FAULTS, "reagent_falling", "no_data", "backlog", "disk_low", "disk_full", "sink_down"}
+    for check in analysis_for("iodide").layout.checks:
+        assert re.search(rf"`{check.name}` \| warning \|.*\| {re.escape(check.advice)}", manual)
     for check in analysis_for("ptr").layout.checks:
         assert re.search(rf"`{check.name}` \| warning \|.*\| {re.escape(check.advice)}", manual)
         assert make_station({"alerts": {"off": [check.name]}}, "ptr").settings.alerts.off == (check.name,)

@@ -187,7 +187,7 @@ def test_every_panel_draws_and_exports_live_and_from_the_archive(qtbot, open_win
 def test_each_spectrums_ppb_reach_the_window_the_broker_and_the_export(qtbot, open_window, processes, broker, tmp_path):
     daemon = Daemon(processes, "ptr", f'mqtt.url = "{broker.url}"')
     messages = broker.listen()
-    tube = DriftTube(lambda seconds: {"C3H7O+": 50.0, "C5H9+": 20.0})
+    tube = DriftTube(lambda seconds: {"C3H7O+": 20.0, "C5H9+": 50.0})
     with Publisher(daemon.endpoint) as publisher:
         publisher.wait_for_subscriber()
         wait_for(lambda: daemon.health()["sinks"]["mqtt"]["up"])
@@ -197,9 +197,9 @@ def test_each_spectrums_ppb_reach_the_window_the_broker_and_the_export(qtbot, op
     until(qtbot, lambda: "single&nbsp;spectra" in window.species.legend.text())
     assert tofstream("export", daemon.archive, "--ppb", "--csv", tmp_path / "ppb.csv").returncode == 0
     wait_for(lambda: len(messages["ions"]) == 20)
-    in_window = window.shown.ppb_of_spectra(["C3H7O+"])[-1, 0]
-    exported = float(read_csv(tmp_path / "ppb.csv")[-1]["C3H7O+ (ppb)"])
-    assert [in_window, exported, messages["ions"][-1]["ppb"]["C3H7O+"]] == pytest.approx([50] * 3, rel=0.1)
+    in_window = window.shown.ppb_of_spectra(["C5H9+"])[-1, 0]
+    exported = float(read_csv(tmp_path / "ppb.csv")[-1]["C5H9+ (ppb)"])
+    assert [in_window, exported, messages["ions"][-1]["ppb"]["C5H9+"]] == pytest.approx([50] * 3, rel=0.1)
 
 
 def test_gaps_stay_gaps():

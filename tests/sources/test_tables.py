@@ -107,6 +107,8 @@ def test_any_bytes_give_sound_values_or_one_line(path, header, body):
     [
         ("start (UTC+1),size (µm)\n2026-03-14 10:30,0.3", 1773480600, 300),
         ("start,diameter_nm\n46095.39583333,300", 1773480600, 300),
+        ("start,size\nUTC,µm\n2026-03-14 09:30,0.3", 1773480600, 300),
+        ("start;size;note\n2026-03-14 09:30;2.400;1.250,5", 1773480600, 2400),
     ],
 )
 def test_a_headings_unit_counts(path, text, start, diameter):

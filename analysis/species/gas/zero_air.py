@@ -17,7 +17,8 @@ def less_zero_air(means: Means, reagent_ratio: Uncertain) -> Uncertain:
     if means.background is None or means.difference is None:
         return ion_rates(means.sample)
     difference = ion_differences(means.difference, means.sample, means.background)
-    background = Uncertain.of(means.background.ion, means.background.ion_counting_variance)
+    shortfall = ion_rates(means.sample).shortfall - difference.shortfall
+    background = Uncertain.of(means.background.ion, means.background.ion_counting_variance, shortfall=shortfall)
     return difference - background * (reagent_ratio - 1.0)
 
 
