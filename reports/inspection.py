@@ -15,12 +15,15 @@ from tofstream.analysis.vocabulary.records import NO_GUESTS, Flag, Floats, Guest
 from tofstream.sinks.archive.reader import (
     archive_files,
     finished_rows,
+    is_archive_file,
     labels,
     open_archive,
     stored_findings,
     stored_guests,
 )
 from tofstream.sinks.common.findings import Finding
+
+from .inspection_particles import ParticleSummary
 
 _MOST_POINTS = 2000
 
@@ -54,9 +57,12 @@ class Inspection:
     model: dict[str, NDArray[Any]]  # the latest row of the archive's `model` group, with its dimensions; may be empty
     guests: GuestRates  # of that model
     checks: list[CheckSummary]
+    particles: ParticleSummary | None = None  # instead of a model
 
     def pin(self, shape_file: str) -> tuple[str, str]:
         """The latest shape as CSV, and the station file's lines that pin it and the widths."""
+        if self.particles is not None:
+            raise UserError("single particles share no peak shape to save; leave out --save-shape")
         if not self.model:
             raise UserError("there is no peak model to save, since the calibrants were never found")
         table = "".join(
@@ -87,18 +93,23 @@ def _add_checks(summaries: dict[str, CheckSummary], file: Any) -> None:
             summary.failed_intervals += int(file["species/check_failed"][:, k][known].sum())
 
 
+def needs_analysis(path: Path) -> bool:
+    """Whether it is a raw file or a folder of particles, rather than an archive."""
+    if not path.is_dir():
+        return path.exists() and not is_archive_file(path)
+    suffixes = {one.suffix.lower() for one in path.rglob("*")}
+    return ".csv" in suffixes and not suffixes & {".h5", ".hdf5"}
+
+
 def read_inspection(path: Path) -> Inspection:
     """From an archive's folder, or one of its files."""
     paths = archive_files(path)
     with open_archive(paths[-1]) as file:
-        if "species/average_spectrum" in file:
-            raise UserError(
-                "particles have no peak model to inspect; see calibrant_residual and species/average_spectrum"
-            )
         ions = labels(file["ion"])
         calibrants = labels(file["calibrant"])
         ion_mz = file["ion_mz"][...]
         calibrant_mz = file["calibrant_mz"][...]
+        particles = ParticleSummary(len(ions), len(calibrants)) if "species/average_spectrum" in file else None
     flags: Counter[int] = Counter()
     parts = []
     ends = []
@@ -126,6 +137,8 @@ def read_inspection(path: Path) -> Inspection:
                 }
                 guests = stored_guests(file, "model_guests", versions[-1])
             _add_checks(checks, file)
+            if particles is not None:
+                particles.add(file)
     if not parts:
         raise UserError(f"{path}: the archive holds no spectra yet")
     names: Counter[str] = Counter()
@@ -149,4 +162,5 @@ def read_inspection(path: Path) -> Inspection:
         model=model,
         guests=guests,
         checks=list(checks.values()),
+        particles=particles,
     )

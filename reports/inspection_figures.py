@@ -144,6 +144,15 @@ def shape(inspection: Inspection, logarithmic: bool) -> Figure:
     return figure
 
 
+def average_spectrum(mz: Floats, signal: Floats, polarity: str) -> Figure:
+    figure = new_figure()
+    axes = figure.subplots()
+    label_axes(axes, f"Mean {polarity} spectrum of the calibrated particles", "m/z", "signal in 0.02 Th")
+    axes.plot(mz, signal, lw=0.7)
+    axes.set_yscale("symlog", linthresh=max(0.01 * signal.max(), 1e-30))
+    return figure
+
+
 def fit(inspection: Inspection, rank: int) -> Figure:
     model = inspection.model
     figure = new_figure(height_inches=3.8)

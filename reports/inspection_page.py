@@ -12,6 +12,7 @@ from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 from . import inspection_figures as figures
 from .figures import as_html
 from .inspection import CheckSummary, Inspection
+from .inspection_particles import ION_DOUBTS, ParticleSummary
 
 _GUESTS_AT_FIRST_SIGHT = 12
 _SAME_MASS_TH = 0.3
@@ -134,7 +135,12 @@ def _overview(inspection: Inspection, notes: Sequence[str]) -> str:
     if inspection.other_files:
         lines.append(f"{inspection.other_files} earlier files have other ions or calibrants, and are left out.")
     model = inspection.model
-    if model:
+    if inspection.particles is not None:
+        calibrated = inspection.particles.calibrated
+        lines.append(f"{calibrated} of the {inspection.spectra} particles are calibrated in both polarities.")
+        if calibrated < inspection.spectra / 2:
+            lines.append("See below which references are found, and check particles.pool and fewest_references.")
+    elif model:
         law = "a free exponent" if model["free_exponent"] else "the square-root law"
         lines.append(f"The calibration uses {law}. Peaks scatter by {model['position_scatter']:.1f} ppm.")
         settled = "has settled" if model["settled"] else "has not settled"
@@ -202,6 +208,41 @@ def _sections(inspection: Inspection) -> list[str]:
     ]
 
 
+def _particle_sections(inspection: Inspection, particles: ParticleSummary) -> list[str]:
+    def reference(k: int) -> list[str]:
+        uses = particles.reference_uses[k]
+        mz = inspection.calibrant_mz[k]
+        residual_th = 1e-6 * mz * np.sqrt(particles.reference_squares_ppm[k] / (uses or np.nan))
+        return [inspection.calibrants[k], f"{mz:.4f}", f"{uses:.0f}", _number(residual_th, ".4f")]
+
+    def ion(k: int) -> list[str]:
+        mean = particles.ion_signal[k] / (particles.ion_measured[k] or np.nan)
+        counts = (particles.ion_measured[k], particles.ion_detected[k], *particles.ion_doubts[:, k])
+        return [inspection.ions[k], f"{inspection.ion_mz[k]:.4f}", _significant(mean), *(f"{n:.0f}" for n in counts)]
+
+    spectra = particles.average_spectrum
+    doubts = [flag_names(doubt)[0].replace("_", " ").capitalize() for doubt in ION_DOUBTS]
+    return [
+        "<h2>References</h2>",
+        "<p>The residuals are those of the references that made each line, so they flatter other ions.</p>",
+        _table(
+            ["Reference", "m/z", "Particles that use it", "RMS residual (Th)"],
+            map(reference, range(len(inspection.calibrants))),
+        ),
+        "<h2>Mean spectra</h2>",
+        *(
+            as_html(figures.average_spectrum(particles.mz, signal, polarity), f"The mean {polarity} spectrum")
+            for polarity, signal in zip(("positive", "negative"), () if spectra is None else spectra, strict=False)
+        ),
+        "<p>None yet: no finished interval holds a calibrated particle.</p>" if spectra is None else "",
+        "<h2>Classes</h2>",
+        _table(["Class", "Particles"], ([name, str(count)] for name, count in particles.classes.most_common())),
+        "<h2>Ions</h2>",
+        "<p>The columns after the mean count particles. A saturated ion is summed short, and so is its mean.</p>",
+        _table(["Ion", "m/z", "Mean signal", "Measured", "Detected", *doubts], map(ion, range(len(inspection.ions)))),
+    ]
+
+
 def render_page(inspection: Inspection, title: str, notes: Sequence[str]) -> str:
     """The whole page, with its figures embedded. `title` and `notes` are plain text."""
     return "\n".join(
@@ -212,6 +253,7 @@ def render_page(inspection: Inspection, title: str, notes: Sequence[str]) -> str
             f"<h1>Inspection of {escape(title)}</h1>",
             _overview(inspection, notes),
             *(_sections(inspection) if inspection.model else []),
+            *(_particle_sections(inspection, inspection.particles) if inspection.particles else []),
             f"<p><small>tofstream {escape(SOFTWARE_VERSION)}</small></p></body></html>",
         ]
     )

@@ -1,12 +1,14 @@
 """One particle's own calibration: a straight line through the reference ions that it shows (SPAMS paper, 3.1)."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.analysis.vocabulary.settings import ParticleSettings
+
+from .pattern import STRETCH_SIGMA, Matches, find_pattern
+from .peaks import Peaks, Widths
 
 _SEA_SPRAY = (
     *("Na+", "Mg+", "K+", "Na2Cl+", "Na2[37Cl]+", "K2Cl+", "K2[37Cl]+"),
@@ -21,8 +23,8 @@ POOLS = {
     "ambient": _AMBIENT,
     "extended": (*_AMBIENT, "VO+", "C5H7+", "C7H5+", "Na2BO2+", "C8H6+", "CaNO3+"),
 }
-# A reference that misses the line by this share of the search tolerance is some other ion.
-_OUTLIER_SHARE = 0.15
+_OUTLIER_SIGMAS = 3.5
+_LEAST_SPAN_TH = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,62 +33,43 @@ class ParticleCalibration:
 
     slope: float
     intercept: float
+    covariance: Floats  # of the two
     residual_th: Floats  # for each reference ion, NaN if it was not used
-    resolving_power: float
+
+    def true_mz(self, coarse_mz: Floats) -> Floats:
+        return self.slope * coarse_mz + self.intercept
+
+    def sigma_th(self, mz: Floats) -> Floats:
+        """The error of the line, which grows beyond the references."""
+        sigma: Floats = np.sqrt(self.covariance[0, 0] * mz**2 + 2 * self.covariance[0, 1] * mz + self.covariance[1, 1])
+        return sigma
 
 
-class _Peak(NamedTuple):
-    height: float
-    mz: float  # of the centroid
-    width_th: float
-
-
-def _peaks_near(mz: Floats, signal: Floats, centre: float, settings: ParticleSettings) -> list[_Peak]:
-    """The maxima within the tolerance."""
-    first, stop = np.searchsorted(mz, [centre - settings.tolerance, centre + settings.tolerance]).clip(1, mz.size - 1)
-    middle = signal[first:stop]
-    is_top = (middle >= signal[first - 1 : stop - 1]) & (middle > signal[first + 1 : stop + 1])
-    peaks = []
-    for top in first + np.flatnonzero(is_top & (middle >= settings.threshold)):
-        half = signal[top] / 2
-        left = top
-        right = top
-        while left > 1 and half < signal[left - 1] <= signal[top]:
-            left -= 1
-        while right < mz.size - 2 and half < signal[right + 1] <= signal[top]:
-            right += 1
-        crown = slice(left - 1, right + 2)
-        # A ripple on the flank of a taller peak is none itself.
-        if signal[crown].max() <= signal[top]:
-            weight = np.maximum(signal[crown], 0.0) ** 2
-            width = signal[crown].sum() / signal[top] * (mz[top + 1] - mz[top])
-            peaks.append(_Peak(float(signal[top]), float(mz[crown] @ weight / weight.sum()), float(width)))
-    return peaks
+def _fit_line(matches: Matches, reference_mz: Floats, fewest_references: int) -> ParticleCalibration | None:
+    used = np.ones(matches.reference.size, bool)
+    true_mz = reference_mz[matches.reference]
+    while used.sum() >= fewest_references and np.ptp(true_mz[used]) > _LEAST_SPAN_TH:
+        found, sigma = matches.coarse_mz[used], matches.sigma_th[used]
+        design = np.stack([found, np.ones(found.size)], axis=1) / sigma[:, None]
+        shift = (true_mz[used] - found) / sigma
+        # References that lie close together say less about the stretch than the coarse axis does.
+        covariance = np.linalg.inv(design.T @ design + np.diag([STRETCH_SIGMA**-2, 0.0]))
+        stretch, intercept = line = covariance @ design.T @ shift
+        miss = design @ line - shift
+        # Against the line through the others, or a lone heavy reference would never look wrong.
+        leverage = np.sum(design @ covariance * design, axis=1)
+        miss_sigmas = np.abs(miss) / np.sqrt(np.maximum(1 - leverage, 1e-4))
+        if miss_sigmas.max() <= _OUTLIER_SIGMAS:
+            residual_th = np.full(reference_mz.size, np.nan)
+            residual_th[matches.reference[used]] = miss * sigma
+            return ParticleCalibration(float(1 + stretch), float(intercept), covariance, residual_th)
+        used[np.flatnonzero(used)[miss_sigmas.argmax()]] = False
+    return None
 
 
 def calibrate_particle(
-    mz: Floats, signal: Floats, reference_mz: Floats, settings: ParticleSettings
+    peaks: Peaks, widths: Widths, reference_mz: Floats, other_mz: Floats, settings: ParticleSettings
 ) -> ParticleCalibration | None:
-    """None if too few references agree. `mz` is the coarse axis of one polarity."""
-    found, widths = np.full((2, reference_mz.size), np.nan)
-    for k, true_mz in enumerate(reference_mz.tolist()):
-        near = _peaks_near(mz, signal, true_mz, settings)
-        # Where two references share a nominal mass, the coarse calibration tells which a peak is.
-        own = [peak for peak in near if np.abs(reference_mz - peak.mz).argmin() == k]
-        if own:
-            tallest = max(own)
-            found[k] = tallest.mz
-            widths[k] = tallest.width_th
-    used = np.isfinite(found)
-    while used.sum() >= settings.fewest_references and np.ptp(reference_mz[used]) > 5:
-        design = np.stack([found[used], np.ones(used.sum())], axis=1)
-        solver = np.linalg.pinv(design)
-        slope, intercept = solver @ reference_mz[used]
-        residual = np.where(used, slope * found + intercept - reference_mz, np.nan)
-        # Against the line through the others, or a lone heavy reference would never look wrong.
-        miss_th = np.abs(residual[used]) / np.sqrt(np.maximum(1 - np.diag(design @ solver), 0.02))
-        if miss_th.max() <= _OUTLIER_SHARE * settings.tolerance:
-            resolving_power = float(np.median((reference_mz / widths)[used]))
-            return ParticleCalibration(float(slope), float(intercept), residual, resolving_power)
-        used[np.flatnonzero(used)[miss_th.argmax()]] = False
-    return None
+    """For one polarity. None if too few references agree. `other_mz` are the listed ions that are no references."""
+    matches = find_pattern(peaks, widths, reference_mz, other_mz, settings.tolerance)
+    return None if matches is None else _fit_line(matches, reference_mz, settings.fewest_references)

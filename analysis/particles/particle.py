@@ -1,5 +1,6 @@
 """One particle's two spectra, calibrated and summed over fixed m/z."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,20 +13,22 @@ from tofstream.analysis.vocabulary.records import (
     CalibrationHint,
     Flag,
     Floats,
-    IonFlag,
     IonRates,
     Spectrum,
     SpectrumResult,
 )
-from tofstream.kernels.jit import Indices
 
-from .calibration import ParticleCalibration, calibrate_particle
+from .baseline import find_baseline
+from .calibration import calibrate_particle
+from .clipping import Ceilings
+from .peaks import Trace, find_peaks
+from .windows import Calibrated, sum_ions
 
 AVERAGE_STEP_TH = 0.02
 # Five steps make one feature: fine enough to tell a metal from an organic ion, coarse enough for a stable peak.
 _STEPS_IN_A_FEATURE = 5
-_WINDOW_FWHM = 1.5
-_RESOLVED_FWHM = 1.2
+_FEWEST_BINS = 9
+_SQUARE_ROOT_LAW_TH = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,22 +47,8 @@ class Particle:
         return features
 
 
-@dataclass(frozen=True, eq=False)
-class _Calibrated:
-    """One polarity's spectrum on its own mass axis."""
-
-    line: ParticleCalibration
-    first_bin: int
-    edges_mz: Floats  # of the bins from the first on
-    running: Floats  # the signal above the baseline, summed up to each edge
-
-    def signal_below(self, mz: Floats) -> Floats:
-        """NaN outside the spectrum."""
-        return np.interp(mz, self.edges_mz, self.running, left=np.nan, right=np.nan)
-
-
 class ParticleReader:
-    """Turns spectra into Particles. It keeps nothing from one to the next."""
+    """Turns spectra into Particles. From one to the next it keeps only the level at which they clip."""
 
     def __init__(self, method: Method) -> None:
         self._method = method
@@ -71,6 +60,9 @@ class ParticleReader:
         self._ion_is_negative = np.array([ion.charge < 0 for ion in method.ions])
         self._reference_mz = np.array([ion.mz for ion in method.calibrants])
         self._reference_is_negative = np.array([ion.charge < 0 for ion in method.calibrants])
+        listed_only = [ion for ion in method.ions if all(ion.identity != one.identity for one in method.calibrants)]
+        self._other_mz = [np.array([ion.mz for ion in listed_only if ion.charge * sign > 0]) for sign in (1, -1)]
+        self.ceilings = Ceilings(method.settings.digitizer.saturation)
 
     def read(self, spectrum: Spectrum) -> Particle:
         """The samples are (polarity, bin). A polarity that cannot be calibrated has its ions withheld."""
@@ -84,61 +76,66 @@ class ParticleReader:
         rate, sigma, missing = np.full((3, self._ion_mz.size), np.nan, np.float32)
         row = replace(row, ions=IonRates(rate, sigma, row.ions.flags, missing, missing))
         spectra = []
-        polarities = [(False, spectrum.samples[0], spectrum.hint), (True, spectrum.samples[1], spectrum.negative_hint)]
-        for is_negative, samples, hint in polarities:
+        for polarity, hint in enumerate((spectrum.hint, spectrum.negative_hint)):
+            is_negative = polarity == 1
             references = self._reference_is_negative == is_negative
             reference_mz = self._reference_mz[references]
-            calibrated = self._calibrate(samples.astype(np.float64), hint, reference_mz)
+            trace = self._trace(spectrum, polarity, hint)
+            if trace is not None and trace.is_clipped.any():
+                row = replace(row, flags=row.flags | Flag.SATURATED)
+            calibrated = None if trace is None else self._calibrate(trace, reference_mz, self._other_mz[polarity])
             if calibrated is None:
                 row = replace(row, flags=row.flags | Flag.NO_CALIBRATION)
                 continue
+            if calibrated.is_poor:
+                row = replace(row, flags=row.flags | Flag.CALIBRATION_POOR)
             row.calibrant_residual_ppm[references] = 1e6 * calibrated.line.residual_th / reference_mz
-            self._sum_ions(row.ions, np.flatnonzero(self._ion_is_negative == is_negative), calibrated)
-            spectra.append(np.diff(np.interp(self.edges_mz, calibrated.edges_mz, calibrated.running)))
+            listed = self._ion_is_negative == is_negative
+            rate[listed], sigma[listed], row.ions.flags[listed] = sum_ions(calibrated, self._ion_mz[listed])
+            spectra.append(np.diff(np.interp(self.edges_mz, calibrated.edges_mz, calibrated.trace.running)))
             # A row has room for the unit masses and the calibration of one polarity only.
             if not is_negative:
                 between_masses = np.arange(0.5, row.unit_mass_rate.size + 1, dtype=np.float64)
                 row.unit_mass_rate[:] = np.diff(calibrated.signal_below(between_masses))
-                law = _square_root_law(calibrated, reference_mz)
+                law = _power_law(calibrated.edges_mz, spectrum.samples.shape[1], reference_mz)
                 error_ppm = float(np.sqrt(np.nanmean(row.calibrant_residual_ppm[references] ** 2)))
                 row = replace(row, calibration=law, calibration_sigma_ppm=error_ppm)
         return Particle(row, np.array(spectra) if len(spectra) == 2 else None)
 
-    def _calibrate(self, signal: Floats, hint: CalibrationHint, reference_mz: Floats) -> _Calibrated | None:
-        edges = mz_from_hint(hint, np.arange(-0.5, signal.size, dtype=np.float64))
+    def _trace(self, spectrum: Spectrum, polarity: int, hint: CalibrationHint) -> Trace | None:
+        edges = mz_from_hint(hint, np.arange(-0.5, spectrum.samples.shape[1], dtype=np.float64))
         # Before its zero, a time-of-flight axis runs backward or stands still.
         first_bin = int(np.flatnonzero(~(np.diff(edges) > 0)).max(initial=-1)) + 1
-        edges = edges[first_bin:]
-        signal = signal[first_bin:]
-        if signal.size <= 8:
+        samples = spectrum.samples[polarity, first_bin:].astype(np.float64)
+        if samples.size < _FEWEST_BINS:
             return None
-        centres = (edges[1:] + edges[:-1]) / 2
-        line = calibrate_particle(centres, signal, reference_mz, self._method.settings.particles)
-        if line is None:
-            return None
-        running = np.append(0.0, np.cumsum(signal - np.median(signal)))
-        return _Calibrated(line, first_bin, line.slope * edges + line.intercept, running)
+        baseline = find_baseline(samples)
+        dtype = spectrum.samples.dtype
+        largest_sample = np.iinfo(dtype).max if dtype.kind in "iu" else math.inf
+        is_clipped = self.ceilings.clipped(polarity, samples, baseline, largest_sample)
+        running = np.append(0.0, np.cumsum(samples - baseline.level))
+        return Trace(edges[first_bin:], samples, baseline, is_clipped, running)
 
-    def _sum_ions(self, ions: IonRates, index: Indices, calibrated: _Calibrated) -> None:
-        """Windows, cut half way to the next listed ion: a laser's peaks have no shape to fit."""
-        index = index[np.argsort(self._ion_mz[index])]
-        mz = self._ion_mz[index]
-        gaps = np.diff(mz, prepend=-np.inf, append=np.inf)
-        bin_width_th = np.interp(mz, calibrated.edges_mz[1:], np.diff(calibrated.edges_mz))
-        fwhm = np.maximum(mz / calibrated.line.resolving_power, 1.5 * bin_width_th)
-        low = mz - np.minimum(_WINDOW_FWHM * fwhm, gaps[:-1] / 2)
-        high = mz + np.minimum(_WINDOW_FWHM * fwhm, gaps[1:] / 2)
-        area = calibrated.signal_below(high) - calibrated.signal_below(low)
-        ions.rate[index] = area
-        ions.sigma[index] = np.sqrt(np.maximum(area, 0.0) + 1)
-        unresolved = np.minimum(gaps[:-1], gaps[1:]) < _RESOLVED_FWHM * fwhm
-        flags = np.where(unresolved, IonFlag.UNRESOLVED, 0)
-        ions.flags[index] = np.where(np.isnan(area), IonFlag.NOT_MEASURED, flags)
+    def _calibrate(self, trace: Trace, reference_mz: Floats, other_mz: Floats) -> Calibrated | None:
+        settings = self._method.settings.particles
+        peaks, widths = find_peaks(trace, settings.threshold)
+        line = calibrate_particle(peaks, widths, reference_mz, other_mz, settings)
+        return None if line is None else Calibrated(trace, peaks, widths, line, line.true_mz(trace.edges_mz))
 
 
-def _square_root_law(calibrated: _Calibrated, reference_mz: Floats) -> tuple[float, float, float]:
-    """The p1, p2 and p3 that come closest to the calibrated axis at the references."""
-    root = np.sqrt(reference_mz)
-    edge_bins = calibrated.first_bin - 0.5 + np.arange(calibrated.edges_mz.size)
-    p1, p2 = np.polyfit(root, np.interp(root**2, calibrated.edges_mz, edge_bins), 1)
-    return float(p1), float(p2), 0.5
+def _power_law(edges_mz: Floats, bins: int, reference_mz: Floats) -> tuple[float, float, float]:
+    """The p1, p2 and p3 that come closest to the calibrated edges of the last bins, over the references' range.
+
+    p3 is a half, unless that cannot follow the axis.
+    """
+    mz = np.linspace(max(reference_mz.min(), edges_mz[0]), min(reference_mz.max(), edges_mz[-1]), 12)
+    place = np.interp(mz, edges_mz, bins + 0.5 - np.arange(edges_mz.size, 0, -1))
+    bin_th = np.gradient(mz, place)
+    p3 = 0.5
+    p1, p2 = np.polyfit(mz**p3, place, 1, w=bin_th)
+    if np.abs((p1 * mz**p3 + p2 - place) * bin_th).max() > _SQUARE_ROOT_LAW_TH:
+        for _ in range(5):
+            design = np.stack([mz**p3, np.ones(mz.size), p1 * mz**p3 * np.log(mz)], axis=1)
+            p3 += np.clip(np.linalg.lstsq(design * bin_th[:, None], place * bin_th, rcond=None)[0][2], -0.09, 0.3)
+            p1, p2 = np.polyfit(mz**p3, place, 1, w=bin_th)
+    return float(p1), float(p2), float(p3)

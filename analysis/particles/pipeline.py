@@ -39,6 +39,7 @@ class SavedParticles:
     open_interval: ParticleSums | None
     started: bool
     order: SavedOrder
+    ceilings: tuple[float, float] = (0.0, 0.0)  # at which each polarity clips; 0 while none is known
 
 
 class ParticleAnalysis:
@@ -73,13 +74,15 @@ class ParticleAnalysis:
         self.layout = method.layout(names, ("particles",) * len(names), extras, axes, rate_unit="1")
 
     def save(self) -> SavedParticles:
-        return SavedParticles(self._classes.save(), self._open, self._started, self._order.save())
+        positive, negative = self._reader.ceilings.learned
+        return SavedParticles(self._classes.save(), self._open, self._started, self._order.save(), (positive, negative))
 
     def restore(self, saved: SavedParticles) -> None:
         self._classes.restore(saved.classes)
         self._open = saved.open_interval
         self._started = saved.started
         self._order.restore(saved.order)
+        self._reader.ceilings.learned = list(saved.ceilings)
 
     def analyse(self, spectrum: Spectrum) -> list[Result]:
         """The particle's row, after the interval that it closes, if any."""
@@ -131,7 +134,7 @@ class ParticleAnalysis:
         sums.last_run = spectrum.run
         sums.last_seq = spectrum.seq
         sums.counts[place] += 1
-        sums.flags |= particle.row.flags & Flag.SATURATED
+        sums.flags |= particle.row.flags & (Flag.SATURATED | Flag.CALIBRATION_POOR)
         if particle.spectra is not None:
             sums.ions += np.nan_to_num([np.isfinite(area), area, area**2])
             sums.spectra += particle.spectra

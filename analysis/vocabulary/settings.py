@@ -328,9 +328,9 @@ class ParticleSettings(Section):
     """`[particles]`: the calibration and classing of single particles."""
 
     pool: Literal["ambient", "sea-spray", "extended"] = "extended"
-    threshold: Positive = 15.0  # in the samples' own unit
+    threshold: Positive | None = None  # in the samples' own unit; from the noise if not given
     fewest_references: Annotated[int, Field(ge=3)] = 5
-    tolerance: Annotated[float, Field(ge=0.02, le=0.45)] = 0.2  # Th
+    tolerance: Annotated[float, Field(ge=0.02, le=0.45)] | None = None  # Th; 0.5 to 0.7 if not given
     vigilance: Annotated[float, Field(gt=0, lt=1)] = 0.7
     learning_rate: Annotated[float, Field(gt=0, lt=1)] = 0.05
     classes: Annotated[int, Field(ge=1, le=500)] = 50
