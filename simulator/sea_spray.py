@@ -6,10 +6,10 @@ from itertools import count
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tofstream.analysis.vocabulary.ions import parse_ion
 from tofstream.analysis.vocabulary.records import CalibrationHint, Floats, Spectrum
-from tofstream.kernels.jit import Mask
 
 from .shapes import REACH_FWHM, area_below
 
@@ -44,7 +44,7 @@ class Shot:
     area: Floats  # before clipping
     height: Floats  # above the baseline, before clipping
     coarse_mz: Floats
-    is_clipped: Mask
+    is_clipped: NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,13 @@ class SeaSprayInstrument:
         return coarse
 
     def _polarity(
-        self, shot: Shot, mine: Mask, mz: Floats, power: float, edges_mz: Floats, random: np.random.Generator
+        self,
+        shot: Shot,
+        mine: NDArray[np.bool_],
+        mz: Floats,
+        power: float,
+        edges_mz: Floats,
+        random: np.random.Generator,
     ) -> Floats:
         """Its samples. Fills in the shot's truth, with the heights as they are sampled."""
         centres = self._coarse(np.append(mz, random.uniform(10, 150, self.strays)), random)

@@ -7,6 +7,7 @@ import numpy as np
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.analysis.vocabulary.settings import ParticleSettings
 
+from .known_ions import KnownIons
 from .pattern import STRETCH_SIGMA, Matches, find_pattern
 from .peaks import Peaks, Widths
 
@@ -68,8 +69,8 @@ def _fit_line(matches: Matches, reference_mz: Floats, fewest_references: int) ->
 
 
 def calibrate_particle(
-    peaks: Peaks, widths: Widths, reference_mz: Floats, other_mz: Floats, settings: ParticleSettings
+    peaks: Peaks, widths: Widths, known: KnownIons, settings: ParticleSettings
 ) -> ParticleCalibration | None:
-    """For one polarity. None if too few references agree. `other_mz` are the listed ions that are no references."""
-    matches = find_pattern(peaks, widths, reference_mz, other_mz, settings.tolerance)
-    return None if matches is None else _fit_line(matches, reference_mz, settings.fewest_references)
+    """For one polarity. None if too few references agree."""
+    matches = find_pattern(peaks, widths, known, settings.tolerance)
+    return None if matches is None else _fit_line(matches, known.reference_mz, settings.fewest_references)

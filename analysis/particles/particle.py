@@ -21,6 +21,7 @@ from tofstream.analysis.vocabulary.records import (
 from .baseline import find_baseline
 from .calibration import calibrate_particle
 from .clipping import Ceilings
+from .known_ions import KnownIons, known_ions
 from .peaks import Trace, find_peaks
 from .windows import Calibrated, sum_ions
 
@@ -58,10 +59,8 @@ class ParticleReader:
         self.features = 2 * steps // _STEPS_IN_A_FEATURE
         self._ion_mz = np.array([ion.mz for ion in method.ions])
         self._ion_is_negative = np.array([ion.charge < 0 for ion in method.ions])
-        self._reference_mz = np.array([ion.mz for ion in method.calibrants])
         self._reference_is_negative = np.array([ion.charge < 0 for ion in method.calibrants])
-        listed_only = [ion for ion in method.ions if all(ion.identity != one.identity for one in method.calibrants)]
-        self._other_mz = [np.array([ion.mz for ion in listed_only if ion.charge * sign > 0]) for sign in (1, -1)]
+        self._known = [known_ions(method, sign) for sign in (1, -1)]
         self.ceilings = Ceilings(method.settings.digitizer.saturation)
 
     def read(self, spectrum: Spectrum) -> Particle:
@@ -79,11 +78,11 @@ class ParticleReader:
         for polarity, hint in enumerate((spectrum.hint, spectrum.negative_hint)):
             is_negative = polarity == 1
             references = self._reference_is_negative == is_negative
-            reference_mz = self._reference_mz[references]
+            reference_mz = self._known[polarity].reference_mz
             trace = self._trace(spectrum, polarity, hint)
             if trace is not None and trace.is_clipped.any():
                 row = replace(row, flags=row.flags | Flag.SATURATED)
-            calibrated = None if trace is None else self._calibrate(trace, reference_mz, self._other_mz[polarity])
+            calibrated = None if trace is None else self._calibrate(trace, self._known[polarity])
             if calibrated is None:
                 row = replace(row, flags=row.flags | Flag.NO_CALIBRATION)
                 continue
@@ -116,10 +115,10 @@ class ParticleReader:
         running = np.append(0.0, np.cumsum(samples - baseline.level))
         return Trace(edges[first_bin:], samples, baseline, is_clipped, running)
 
-    def _calibrate(self, trace: Trace, reference_mz: Floats, other_mz: Floats) -> Calibrated | None:
+    def _calibrate(self, trace: Trace, known: KnownIons) -> Calibrated | None:
         settings = self._method.settings.particles
         peaks, widths = find_peaks(trace, settings.threshold)
-        line = calibrate_particle(peaks, widths, reference_mz, other_mz, settings)
+        line = calibrate_particle(peaks, widths, known, settings)
         return None if line is None else Calibrated(trace, peaks, widths, line, line.true_mz(trace.edges_mz))
 
 
