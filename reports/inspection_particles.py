@@ -38,7 +38,7 @@ class ParticleSummary:
         rows = finished_rows(file["time"])
         self.classes.update(name for name in file["category"].asstr()[...][rows] if name)
         withheld = int(Flag.NO_CALIBRATION | Flag.BAD_SAMPLES)
-        self.calibrated += np.count_nonzero(file["flags"][...][rows] & withheld == 0)
+        self.calibrated += int(np.count_nonzero(file["flags"][...][rows] & withheld == 0))
         residual_ppm, signal, sigma, flags = (
             file[name][...][rows] for name in ("calibrant_residual", "ion_rate", "ion_rate_sigma", "ion_flags")
         )

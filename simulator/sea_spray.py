@@ -149,7 +149,8 @@ class SeaSprayInstrument:
         signal[is_clipped] = self.ceiling + random.normal(0, self.ceiling_ripple, is_clipped.sum())
         shot.area[mine], shot.height[mine], shot.coarse_mz[mine] = areas[: mz.size], tops[: mz.size], centres[: mz.size]
         shot.is_clipped[mine] = [is_clipped[middle - 2 : middle + 1].any() for middle in middles[: mz.size]]
-        return np.round(signal)
+        samples: Floats = np.round(signal).astype(np.float64)
+        return samples
 
     def _floor(self, random: np.random.Generator) -> Floats:
         white = random.normal(0, random.uniform(*self.noise), self.bins + self.noise_bins - 1)

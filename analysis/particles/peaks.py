@@ -104,7 +104,7 @@ def _search(trace: Trace, widths: Widths, threshold: float | None, most: int) ->
         weight = np.maximum(smooth[left : right + 1] - height / 3, 0.0)
         centre = mz[left : right + 1] @ weight / weight.sum()
         area = 1.06 * height * smoothed_bins
-        is_clipped = trace.is_clipped[crown].any()
+        is_clipped = bool(trace.is_clipped[crown].any())
         # The middle of a clipped peak's flanks is its apex only if it is symmetric.
         variance = (noise[top] / area) ** 2 * smoothed_bins + 0.25 * step / area + 0.1**2 * is_clipped
         fwhm_th = fwhm_bins * bin_th[top]
