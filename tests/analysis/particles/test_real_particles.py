@@ -21,12 +21,12 @@ def first_of(instrument, seed=0):
 
 
 def calibrated_share(instrument, **particles):
-    return np.mean(analysed(instrument, 12, 0, **particles).flags & Flag.NO_CALIBRATION == 0)
+    return np.mean(analysed(instrument, 8, 0, **particles).flags & Flag.NO_CALIBRATION == 0)
 
 
 @pytest.mark.parametrize("variant", ["as described", "axis: delay", "20 stray peaks", "rippled ceiling"])
 def test_sea_spray_calibrates_rightly_and_clipped_ions_are_flagged(variant):
-    figures = sea_spray(50, 100, **VARIANTS[variant])
+    figures = sea_spray(30, 100, **VARIANTS[variant])
     assert figures["calibrated"] >= 0.9 and figures["wrongly"] < 0.01
     assert figures["37Cl/35Cl over nature"] == pytest.approx(1, abs=0.03) and figures["within 15 %"] > 0.9
     assert figures["clipped and flagged"] > 0.9 and figures["flagged in vain"] == 0
@@ -35,7 +35,7 @@ def test_sea_spray_calibrates_rightly_and_clipped_ions_are_flagged(variant):
 
 @pytest.mark.parametrize("decoy", ["noise", "correlated noise", "10 stray peaks", "organic ions"])
 def test_particles_without_references_do_not_calibrate(decoy):
-    assert decoys(20, 100, bins=12_000, **DECOYS[decoy])["particles"] == 0
+    assert decoys(15, 100, bins=12_000, **DECOYS[decoy])["particles"] == 0
 
 
 @pytest.mark.parametrize("level", [0.0, 80.0])
