@@ -43,7 +43,7 @@ def process(
 
 
 def inspect(
-    path: Annotated[Path, typer.Argument(help="A raw file, an archive file or an archive folder.", show_default=False)],
+    path: Annotated[Path, typer.Argument(help="A raw file, a folder of particles or an archive.", show_default=False)],
     out: Annotated[Path, typer.Option("--out", "--html", "-o", help="The page to write.")] = Path("inspection.html"),
     profile: OptionalProfile = None,
     config: Config = None,
@@ -53,14 +53,13 @@ def inspect(
 ) -> None:
     """Write one HTML page that shows how well the calibration and the fits work."""
     from tofstream.campaign.batch import Options, process_files
-    from tofstream.reports.inspection import read_inspection
+    from tofstream.reports.inspection import needs_analysis, read_inspection
     from tofstream.reports.inspection_page import render_page
-    from tofstream.sinks.archive.reader import is_archive_file
     from tofstream.station.station import load_station
 
     notes: list[str] = []
     problems: list[str] = []
-    if path.is_dir() or is_archive_file(path) or not path.exists():
+    if not needs_analysis(path):
         inspection = read_inspection(path)
     else:
         with tempfile.TemporaryDirectory(prefix="tofstream-") as scratch:

@@ -106,7 +106,7 @@ _CIMS = """
 _PARTICLES = """
 [particles]
 pool = "extended"                    # reference ions: "sea-spray", "ambient" or "extended"
-threshold = 15                       # the lowest peak that serves as a reference
+# fewest_references = 5              # in each polarity; sea spray often holds only 3
 """
 
 _CALIBRATION = """\

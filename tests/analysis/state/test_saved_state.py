@@ -64,7 +64,10 @@ def test_a_restored_analysis_goes_on_as_if_it_had_not_stopped(tmp_path, profile,
     ours, theirs = rest.intervals[-1], whole.intervals[-1]
     assert (ours.time, ours.sample_seconds, ours.flags) == (theirs.time, theirs.sample_seconds, theirs.flags)
     usual_sigmas = 0.1 if version == "now" else 0.2  # an earlier release has learned a slightly different model
-    assert np.nanmedian(np.abs(ours.ion_rate - theirs.ion_rate) / (theirs.ion_rate_sigma + 1e-9)) < usual_sigmas
+    misses = np.abs(ours.ion_rate - theirs.ion_rate) / (theirs.ion_rate_sigma + 1e-9)
+    if profile == "spams" and version != "now":  # earlier releases left some baseline in the absent ions
+        misses = misses[[ion in INSTRUMENTS[profile]().ions for ion in rest.layout.ions]]
+    assert np.nanmedian(misses) < usual_sigmas
     assert np.nanmax(np.abs(ours.value - theirs.value)[:5] / (theirs.sigma[:5] + 1e-9)) < 1
 
 
