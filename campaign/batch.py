@@ -75,7 +75,7 @@ def process_files(files: Sequence[Path], station: Station, options: Options, con
     """Analyses files, or folders of them, into the station's archive. A bad file is among the summary's errors."""
     summary = Summary()
     out = station.archive_directory.absolute()
-    recordings = survey(files, summary.notes, summary.errors)
+    recordings = survey(files, summary.notes, summary.errors, station.settings.reading)
     if not recordings:
         return summary
     station.check_archive_directory()

@@ -6,6 +6,7 @@ import json
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import astuple
 from itertools import pairwise
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import h5py
 
 from tofstream.analysis.vocabulary.settings import AnalysisSettings
 from tofstream.sources.files.hdf5_file import DAMAGE
+from tofstream.sources.files.reading import Reading
 from tofstream.sources.files.recordings import Recording
 from tofstream.station.station import Station
 
@@ -25,6 +27,9 @@ def method_digest(station: Station, as_live: bool) -> str:
     settings = station.settings
     chosen = settings.model_dump(mode="json", include=set(AnalysisSettings.model_fields), exclude_defaults=True)
     digest = hashlib.sha256(json.dumps([settings.instrument.name, as_live, chosen], sort_keys=True).encode())
+    # Only a choice of the station's own counts, so that an archive from before these settings is still recognised.
+    if settings.reading != Reading(ptof=settings.species.quantifier == "ams"):
+        digest.update(repr(astuple(settings.reading)).encode())
     for written in (settings.ions.file, settings.peaks.shape, settings.aerosol.fragmentation_table):
         path = station.path(written)
         if path and path.is_file():

@@ -45,7 +45,7 @@ def _read(part: Part, start: float, errors: list[str], coverage: Coverage) -> It
         damage: list[str] = []
         holes: list[Span] = []
         try:
-            with open_recording(recording.path) as file:
+            with open_recording(recording.path, recording.reading) as file:
                 middles = file.middle_times
                 is_own = (middles >= low) & (middles < high)
                 for first, stop in covered:

@@ -11,6 +11,7 @@ from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.sources.defaults import BUFFER_MEGABYTES, SPECTRA_ENDPOINT
 
 from .common import AllowedKeys, Backfill, Bind, BufferSize, SecretKey, log_to_terminal, publishing
+from .reading import Ptof, PtofDelay, Tof, reading_from
 
 bridge = typer.Typer(help="Publish an instrument's spectra.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -62,11 +63,12 @@ def ionicon(
         publisher.wait_until_archived()
 
 
-def _usual_place_file(directory: Path) -> Path:
+def _usual_place_file(directory: Path, tof: int) -> Path:
     import platformdirs
 
     digest = hashlib.sha256(bytes(directory.resolve())).hexdigest()[:16]
-    return platformdirs.user_state_path("tofstream", appauthor=False) / f"folder-{digest}.json"
+    analyser = "" if tof == 1 else f"-tof{tof}"
+    return platformdirs.user_state_path("tofstream", appauthor=False) / f"folder-{digest}{analyser}.json"
 
 
 @bridge.command()
@@ -83,6 +85,9 @@ def folder(
     buffer_megabytes: BufferSize = BUFFER_MEGABYTES,
     secret_key: SecretKey = None,
     allowed_keys: AllowedKeys = None,
+    tof: Tof = 1,
+    ptof: Ptof = False,
+    ptof_delay: PtofDelay = 0.0,
 ) -> None:
     """From each file in a folder, once it is complete. It writes nothing there."""
     from tofstream.sinks.archive.state_folder import lock_or_refuse, replace_file
@@ -93,12 +98,13 @@ def folder(
         raise UserError(f"{directory}: no such folder; name the one where the instrument saves its files")
     if not pattern or Path(pattern).anchor or "**" in pattern:
         raise UserError(f"--pattern is {pattern!r}; write one such as '*.h5'")
-    path = place_file or _usual_place_file(directory)
+    reading = reading_from(tof, ptof, ptof_delay)
+    path = place_file or _usual_place_file(directory, tof)
     lock = lock_or_refuse(Path(f"{path}.lock"), f"{path}: another bridge is using it; stop that, or set --place-file")
     try:
         places = read_places(path.read_bytes()) if path.exists() else {}
     except (OSError, ValueError) as error:
         raise UserError(f"{path}: cannot be read ({error}); delete it to publish every file again") from None
     with publishing(bind, backfill, buffer_megabytes, secret_key, allowed_keys) as publisher:
-        FolderBridge(directory, pattern, settle, rate, publisher, places, partial(replace_file, path)).run()
+        FolderBridge(directory, pattern, settle, rate, publisher, places, partial(replace_file, path), reading).run()
     lock.release()

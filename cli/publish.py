@@ -31,6 +31,7 @@ from .common import (
     exit_with,
     publishing,
 )
+from .reading import Ptof, PtofDelay, Tof, reading_from
 
 if TYPE_CHECKING:
     from tofstream.analysis.vocabulary.records import Spectrum
@@ -90,13 +91,16 @@ def replay(
     buffer_megabytes: BufferSize = BUFFER_MEGABYTES,
     secret_key: SecretKey = None,
     allowed_keys: AllowedKeys = None,
+    tof: Tof = 1,
+    ptof: Ptof = False,
+    ptof_delay: PtofDelay = 0.0,
 ) -> None:
     """Publish recorded spectra, with their recorded times."""
     from tofstream.sources.files.recordings import read_all, survey
 
     notes: list[str] = []
     problems: list[str] = []
-    recordings = survey(files, notes, problems)
+    recordings = survey(files, notes, problems, reading_from(tof, ptof, ptof_delay))
     exit_with(problems)
     for note in notes:
         errors.print(f"Note: {note}")

@@ -64,6 +64,10 @@ class Service:
         layout = analysis.layout
         self.layout = layout
         station.check_species(layout)
+        of_files = sorted(settings.source.model_fields_set & {"tof", "ptof", "ptof_delay"})
+        for key in of_files:
+            option = key.replace("_", "-")
+            log.warning("source.%s concerns only files; give --%s to `replay` or `bridge folder`", key, option)
         writer = station.archive_writer(layout, durable=True)
         self._folder = StateFolder(station.archive_directory)
         raw_directory = station.archive_directory / "raw"

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from tofstream.analysis.vocabulary.settings import AnalysisSettings, Finite, Limits, NotNegative, Positive, Section
 from tofstream.sources.defaults import METRICS_ADDRESS, MONITOR_ENDPOINT, SPECTRA_ENDPOINT
+from tofstream.sources.files.reading import Reading
 
 
 def _topic_level(name: str) -> str:
@@ -54,13 +55,16 @@ class InstrumentSettings(Section):
 
 
 class SourceSettings(Section):
-    """`[source]`: the publisher of spectra."""
+    """`[source]`: the publisher of spectra, and how files are read."""
 
     endpoint: Endpoint = SPECTRA_ENDPOINT
     backfill: Endpoint | None = None
     queue_megabytes: Annotated[float, Field(ge=0.001, le=1e5)] = 200.0
     server_key_file: str | None = None
     secret_key_file: str | None = None
+    tof: Annotated[int, Field(ge=1, le=2)] = 1
+    ptof: bool | None = None  # by default, for an AMS
+    ptof_delay: Annotated[float, Field(ge=-0.01, le=0.01)] = 0.0  # seconds
 
 
 class ArchiveSettings(Section):
@@ -141,6 +145,13 @@ class Settings(AnalysisSettings):
         if self.archive.raw == "sums" and self.species.quantifier == "particles":
             raise ValueError('archive.raw cannot be "sums", since particles share no calibration; write "spectra"')
         return self
+
+    @property
+    def reading(self) -> Reading:
+        """How this station's files are read."""
+        source = self.source
+        ptof = self.species.quantifier == "ams" if source.ptof is None else source.ptof
+        return Reading(source.tof, ptof, source.ptof_delay)
 
     @property
     def aux_limits(self) -> dict[str, tuple[float, float]]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.sources.files.reading import USUAL_READING, Reading
 from tofstream.sources.files.recordings import Recording, open_recording, survey
 from tofstream.sources.stream.publisher import Publisher
 
@@ -69,7 +70,9 @@ class FolderBridge:
         publisher: Publisher,
         places: dict[str, Place],
         save: Callable[[bytes], None],
+        reading: Reading = USUAL_READING,
     ) -> None:
+        self._reading = reading
         self._folder = folder
         self._pattern = pattern
         self._settle_seconds = settle_seconds
@@ -92,7 +95,7 @@ class FolderBridge:
                 complete = dict(self._complete_files())
                 scan_seconds = time.monotonic() - began
                 problems: list[str] = []
-                recordings = survey(list(complete), notes=problems, errors=problems)
+                recordings = survey(list(complete), notes=problems, errors=problems, reading=self._reading)
                 for path in complete.keys() - {recording.path for recording in recordings}:
                     self._put_off(path, complete[path])
                 for problem in problems:
@@ -145,7 +148,7 @@ class FolderBridge:
         )
         done = max((place.spectra for place in same), default=0)
         try:
-            with open_recording(recording.path) as file:
+            with open_recording(recording.path, recording.reading) as file:
                 for spectrum in file.read(range(done, len(file))):
                     if not self._wait_for_daemon():
                         return

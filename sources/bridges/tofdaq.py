@@ -95,6 +95,7 @@ class TofDaq:
             raise UserError(f"{library}: has no function _Tw{missing[0]}; give --dll the path of TofDaqDll.dll")
         self._complaint = ""
         self._labels: dict[tuple[str, int], list[str]] = {}
+        self._warned: set[str] = set()
 
     def _call(self, name: str, *arguments: Any) -> int:
         function = self._functions[name]
@@ -128,6 +129,7 @@ class TofDaq:
                     run = descriptor.run
                     next_buf = 0
                     self._labels = {}
+                    self._warned = set()
                     log.info("run %s", run)
                 elif descriptor.oldest_buf > next_buf:
                     log.warning("%d bufs were overwritten before they were read", descriptor.oldest_buf - next_buf)
@@ -141,11 +143,12 @@ class TofDaq:
             self._call("CleanupDll")
 
     def _read_bufs(self, descriptor: _Descriptor, bufs: range) -> list[Spectrum]:
-        extractions = (
-            descriptor.waveforms * max(descriptor.blocks, 1) * max(descriptor.memories, 1) * max(descriptor.cubes, 1)
-        )
-        duration = 1e-9 * descriptor.tof_period_ns * extractions
+        passes = max(descriptor.blocks, 1) * max(descriptor.memories, 1) * max(descriptor.cubes, 1)
         segments = max(descriptor.segments, 1)
+        # Co-added segments are steps after a trigger. They all span the whole buf, and so make one spectrum.
+        spectra_per_buf = 1 if passes > 1 else segments
+        extractions = descriptor.waveforms * passes * (segments // spectra_per_buf)
+        duration = 1e-9 * descriptor.tof_period_ns * extractions
         size_is_sane = 0 < descriptor.samples <= MOST_BINS and descriptor.samples * segments <= 10 * MOST_BINS
         if not (size_is_sane and descriptor.bufs > 0 and duration > 0):
             self._complain("the recorder's description of its data makes no sense; check the DLL's version")
@@ -174,11 +177,18 @@ class TofDaq:
             self._complain("")
             if after.run != descriptor.run or number < after.oldest_buf:
                 continue
+            if spectra_per_buf < segments:
+                self._warn_once(f"the {segments} segments are steps after a trigger, and are summed into one spectrum")
+                samples = samples.sum(axis=0, keepdims=True)
+            start_seconds = seconds.value
+            if not (start_seconds > 0 or start_seconds == number == 0):
+                self._warn_once("the recorder gives no times, so they are rebuilt from the period, with no pauses")
+                start_seconds = number * spectra_per_buf * duration
             spectra += [
                 Spectrum(
                     run=descriptor.run,
-                    seq=number * segments + segment,
-                    time=unix_from_filetime(descriptor.time_zero) + seconds.value + segment * duration,
+                    seq=number * spectra_per_buf + segment,
+                    time=unix_from_filetime(descriptor.time_zero) + start_seconds + segment * duration,
                     duration=duration,
                     samples=samples[segment],
                     scale=ions_per_millivolt(bin_width, single_ion),
@@ -190,9 +200,14 @@ class TofDaq:
                     aux=aux,
                     saturated=saturated,
                 )
-                for segment in range(segments)
+                for segment in range(spectra_per_buf)
             ]
         return spectra
+
+    def _warn_once(self, words: str) -> None:
+        if words not in self._warned:
+            self._warned.add(words)
+            log.warning("%s", words)
 
     def _traces(self) -> dict[str, float]:
         """As they read now, named as in the recorder's files."""

@@ -12,6 +12,8 @@ import numpy as np
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Floats, Spectrum
 
+from .reading import USUAL_READING, Reading
+
 # Holds a row of chunks, where a rewritten file has several spectra in each.
 _CHUNK_CACHE_BYTES = 64 << 20
 # What h5py, or our reading of what it gives, raises for a damaged file.
@@ -32,12 +34,12 @@ def text(value: Any) -> str:
     return html.unescape(value.decode("latin-1") if isinstance(value, bytes) else str(value)).replace("\0", "").strip()
 
 
-def open_hdf5(path: Path) -> Any:
+def open_hdf5(path: Path | str) -> Any:
     """For reading. Raises UserError if that fails."""
     try:
         return h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES)
     except DAMAGE as error:
-        cause = f"cannot be opened as HDF5 ({error})" if path.exists() else "no such file"
+        cause = f"cannot be opened as HDF5 ({error})" if Path(path).exists() else "no such file"
         raise UserError(f"{path}: {cause}; name a complete Tofwerk or Ionicon file") from None
 
 
@@ -47,8 +49,9 @@ class Hdf5File(ABC):
     Each reader also gives `bins`, and `start_time` and `end_time` in Unix seconds.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path | str, reading: Reading = USUAL_READING) -> None:
+        self.path = Path(path)
+        self._reading = reading
         self.notes: list[str] = []
         self._file = open_hdf5(path)
         try:

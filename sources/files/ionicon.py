@@ -11,6 +11,7 @@ from tofstream.sources.ptr_tables import PtrTables, Table
 from tofstream.sources.vendor_values import positive_pairs
 
 from .hdf5_file import Hdf5File, number, text
+from .written_rows import note_on_rebuilt, notes_on_unstamped, rows_up_to_last_signal
 
 _YEAR_2100 = 4_102_444_800
 
@@ -24,32 +25,57 @@ class IoniconFile(Hdf5File):
         if self._data is None or not self._data.size:
             raise UserError(f"{self.path}: holds no raw spectra (SPECdata/Intensities); record with spectra saved")
         cycles, self.bins = map(int, self._data.shape)
+        if self._reading.tof != 1:
+            raise UserError(f"{self.path}: an Ionicon file has no second ToF; leave out source.tof and --tof")
+        self._describe_times(cycles)
+        self._bin_width = 1e-12 * number(root, "Timebin width (ps)") or None
+        period = 1e-9 * number(root, "Pulsing Period (ns)")
+        extractions = round(self._duration / period) if period else 0
+        self._extractions = extractions or None
+        groups = dict(root.get("AddTraces", {}))
+        if "PTR-Reaction" in root:
+            groups.setdefault("PTR-Reaction", root["PTR-Reaction"])
+        self._traces = [
+            (_trace_names(name, group["Info"]), group["Data"])
+            for name, group in groups.items()
+            if "Data" in group and "Info" in group and group["Data"].ndim == 2
+        ]
+        self._tables = PtrTables(self._read_tables("PTR-Transmission"), self._read_tables("PTR-PrimaryIons"))
+        self.notes += self._tables.doubts(self._aux(int(self._cycles[0])))
+        self.notes.append("its intensities are taken as counts per second, which no real file has confirmed")
+
+    def _describe_times(self, cycles: int) -> None:
+        root = self._file
         ends = root["SPECdata/Times"][:cycles, 2].astype(np.float64) - SECONDS_FROM_1904_TO_1970
         # Cycles that were never written have no time.
         self._cycles = np.flatnonzero((ends > 0) & (ends < _YEAR_2100))
-        if not self._cycles.size:
-            raise ValueError("no cycle has a time")
         steps = np.diff(ends[self._cycles])
         self._duration = 1e-3 * number(root, "Single Spec Duration (ms)")
         if not self._duration and steps.size:
             self._duration = float(np.median(steps))
         if not self._duration > 0:
             raise ValueError("it does not say how long a spectrum lasts")
+        if steps.any():
+            self.notes += notes_on_unstamped(self._cycles, cycles, self._data.__getitem__)
+        else:
+            stamped = self._cycles[:1]
+            first_end = ends[stamped[0]] - stamped[0] * self._duration if stamped.size else self._first_end()
+            ends = first_end + self._duration * np.arange(cycles)
+            self._cycles = rows_up_to_last_signal(cycles, self._data.__getitem__)
+            if self._cycles.size > 1 or not stamped.size:
+                self.notes.append(note_on_rebuilt(self._duration))
         self._starts = ends - self._duration
         self.start_time = float(self._starts[self._cycles[0]])
         self.end_time = float(ends[self._cycles[-1]])
-        self._bin_width = 1e-12 * number(root, "Timebin width (ps)") or None
-        period = 1e-9 * number(root, "Pulsing Period (ns)")
-        extractions = round(self._duration / period) if period else 0
-        self._extractions = extractions or None
-        self._traces = [
-            (_trace_names(name, group["Info"]), group["Data"])
-            for name, group in root.get("AddTraces", {}).items()
-            if "Data" in group and "Info" in group and group["Data"].ndim == 2
-        ]
-        self._tables = PtrTables(self._read_tables("PTR-Transmission"), self._read_tables("PTR-PrimaryIons"))
-        self.notes += self._tables.doubts(self._aux(int(self._cycles[0])))
-        self.notes.append("its intensities are taken as counts per second, which no real file has confirmed")
+
+    def _first_end(self) -> float:
+        """In Unix seconds, for a file whose cycles have no times."""
+        created = number(self._file, "FileCreatedTime_UTC") - SECONDS_FROM_1904_TO_1970
+        if 0 < created < _YEAR_2100:
+            self.notes.append("its start is taken to be the time at which it was created")
+            return created + self._duration
+        self.notes.append("it has no start time; its times count from 1970-01-01")
+        return self._duration
 
     def _read_tables(self, name: str) -> list[Table | None]:
         """One that has no name is not in use."""

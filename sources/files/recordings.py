@@ -16,6 +16,7 @@ from .hdf5_file import DAMAGE, open_hdf5
 from .ionicon import IoniconFile
 from .particle_csv import ParticleFile
 from .raw_file import RawFile
+from .reading import USUAL_READING, Reading
 from .tofwerk import TofwerkFile
 
 # After a longer pause the instrument may have changed, so the next file is learned afresh.
@@ -38,14 +39,17 @@ def _reader_of(path: Path) -> type[TofwerkFile | IoniconFile | RawFile] | None:
             raise UserError(f"{path}: damaged ({error}); copy it again") from None
 
 
-def open_recording(path: Path) -> TofwerkFile | IoniconFile | RawFile | ParticleFile:
+def open_recording(
+    path: Path | str, reading: Reading = USUAL_READING
+) -> TofwerkFile | IoniconFile | RawFile | ParticleFile:
     """The reader that suits the file, for use in `with`. Raises UserError if it holds no raw spectra."""
+    path = Path(path)
     if path.suffix.lower() in _PARTICLE_SUFFIXES:
         return ParticleFile(path)
     reader = _reader_of(path)
     if reader is None:
         raise UserError(f"{path}: holds results, not raw spectra; with archive.raw set, those are in the folder raw")
-    return reader(path)
+    return reader(path, reading)
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class Recording:
     digest: str  # the same for a file that has been copied or has grown; also if renamed, where its content tells
     digest_with_name: str  # an archive may know it by this one
     has_states: bool  # whether its spectra may say that they are background
+    reading: Reading = USUAL_READING
 
     def follows(self, earlier: "Recording") -> bool:
         """Whether the analysis of the earlier file may go on into this one. Particles may come after any pause."""
@@ -98,8 +103,8 @@ def _digest(name: str, start_time: float, bins: int, content: bytes) -> str:
     return hashlib.sha256(os.fsencode(f"{name} {start_time} {bins}") + content).hexdigest()[:16]
 
 
-def _describe(path: Path, notes: list[str]) -> Recording:
-    with open_recording(path) as file:
+def _describe(path: Path, notes: list[str], reading: Reading) -> Recording:
+    with open_recording(path, reading) as file:
         notes += [f"{path}: {note}" for note in file.notes]
         middles = file.middle_times
         content = b""  # of the first spectrum
@@ -116,16 +121,19 @@ def _describe(path: Path, notes: list[str]) -> Recording:
             digest=_digest("" if content_tells else path.name, file.start_time, file.bins, content),
             digest_with_name=_digest(path.name, file.start_time, file.bins, content),
             has_states=isinstance(file, RawFile),
+            reading=reading,
         )
 
 
-def survey(paths: Sequence[Path], notes: list[str], errors: list[str]) -> list[Recording]:
+def survey(
+    paths: Sequence[Path], notes: list[str], errors: list[str], reading: Reading = USUAL_READING
+) -> list[Recording]:
     """The readable files in order of time, and of the numbers in their names. The rest is added to the two lists."""
     found: dict[str, Recording] = {}
     distinct = {path.resolve(): path for path in _with_folders_opened(paths, errors)}
     for path in distinct.values():
         try:
-            recording = _describe(path, notes)
+            recording = _describe(path, notes, reading)
         except UserError as error:
             errors.append(str(error))
             continue
@@ -154,7 +162,7 @@ def read_all(recordings: Sequence[Recording], errors: list[str]) -> Iterator[Spe
     """Their spectra in turn. A damaged file gives those up to the damage, and adds a line to `errors`."""
     for recording in recordings:
         try:
-            with open_recording(recording.path) as file:
+            with open_recording(recording.path, recording.reading) as file:
                 yield from file
         except UserError as error:
             errors.append(str(error))

@@ -45,11 +45,11 @@ class Axis:
         return self._stored
 
     def spread(self, columns: NDArray[Any]) -> NDArray[np.float32]:
-        """The whole spectrum, with zeros where the file was cropped."""
+        """The whole spectrum, or one for each PToF step, with zeros where the file was cropped."""
         if self._index is None:
             return columns.astype(np.float32, copy=False)
-        samples = np.zeros(self.bins, np.float32)
-        samples[self._index] = columns
+        samples = np.zeros((*columns.shape[:-1], self.bins), np.float32)
+        samples[..., self._index] = columns
         return samples
 
     def _place_columns(self, mz: Floats) -> None:

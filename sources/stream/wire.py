@@ -38,6 +38,15 @@ class _ParticleTiming(BaseModel):
     step: Annotated[float, Field(ge=1e-7, le=1)]
 
 
+def fits_ptof(steps: int, step_seconds: float, bins: int) -> bool:
+    """Whether a message can hold such a PToF spectrum."""
+    try:
+        _ParticleTiming(steps=steps, first=0.0, step=step_seconds)
+    except ValidationError:
+        return False
+    return steps * bins <= MOST_BINS
+
+
 class _Header(BaseModel):
     model_config = ConfigDict(strict=True)
 

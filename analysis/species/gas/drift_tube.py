@@ -15,12 +15,13 @@ _PLAUSIBLE_LENGTH_CM = (5.0, 20.0)
 _FIELD_TOLERANCE = 0.02
 # How Ionicon's files and our simulator name the traces, with all but the letters taken out.
 _USUAL_NAMES = {
-    "drift_voltage": r"(dps)?(udrift|driftvoltage)(act|v)?",
-    "extra_voltage": r"(dps)?(udx|extravoltage)(act|v)?",
-    "drift_pressure": r"(pdrift|pressdrift|driftpressure)(act|mbar|hpa)?",
-    "drift_temperature": r"(temp)?(tdrift|drifttemperature)(act|c)?",
-    "reduced_field": r"(en|reducedfield)(act|td)?",
+    "drift_voltage": r"(dps)?(udrift|driftvoltage)(act)?(v)?(act)?",
+    "extra_voltage": r"(dps)?(udx|extravoltage)(act)?(v)?(act)?",
+    "drift_pressure": r"(dps|press)?(pdrift|pressdrift|driftpressure)(act)?(mbar|hpa)?(act)?",
+    "drift_temperature": r"(dps|temp)?(tdrift|tempdrift|drifttemperature)(act)?(c|degc)?(act)?",
+    "reduced_field": r"(en|reducedfield)(act)?(td)?(act)?",
 }
+_ACTUAL = re.compile(r"(?<![a-z])act(?![a-z])", re.IGNORECASE)
 _PLAUSIBLE = {
     "drift_voltage": (50, 3000),
     "extra_voltage": (-200, 200),
@@ -111,9 +112,9 @@ def read_tube(settings: PtrSettings, aux: Mapping[str, float]) -> TubeReading:
 
 @lru_cache(maxsize=8)
 def _usual_traces(traces: tuple[str, ...]) -> dict[str, str]:
-    """By key, the trace with a usual name. Of several, one with "reaction" in its path."""
+    """By key, the trace with a usual name. Of several, one with "reaction" in its path, and then an actual value."""
     found: dict[str, str] = {}
-    for trace in sorted(traces, key=lambda trace: "reaction" not in trace.lower()):
+    for trace in sorted(traces, key=lambda trace: ("reaction" not in trace.lower(), not _ACTUAL.search(trace))):
         name = trace.lower().replace("e/n", "en") if re.search(r"(^|/)E/N", trace) else trace.lower()
         letters = re.sub(r"[^a-z]", "", name.rpartition("/")[2])
         for key, pattern in _USUAL_NAMES.items():

@@ -14,6 +14,12 @@ static const int script[][3] = {
     {NOT_RUNNING, 0, 0}, {NO_DATA, 0, 0}, {SUCCESS, 0, 1}, {SUCCESS, 0, 1}, {TIMEOUT, 0, 1}, {SUCCESS, 0, 2},
     {SUCCESS, 0, 5},     {SUCCESS, 0, 11}, {SUCCESS, 1, 1}, {SUCCESS, 1, 2}, {TIMEOUT, 1, 3},
 };
+#ifndef SEGMENTS
+#define SEGMENTS 1
+#endif
+#ifndef BUF_SECONDS
+#define BUF_SECONDS 1.0
+#endif
 static int step = -1;
 #define RUN script[step][1]
 #define COUNT script[step][2]
@@ -21,7 +27,7 @@ static int step = -1;
 
 int _TwGetDescriptor(char *descriptor) {
     memset(descriptor, 0, DESCRIPTOR_BYTES);
-    PUT(int32_t, 0, SAMPLES), PUT(int32_t, 12, 20000), PUT(int32_t, 16, 1), PUT(int32_t, 20, 2);
+    PUT(int32_t, 0, SAMPLES), PUT(int32_t, 12, 20000), PUT(int32_t, 16, SEGMENTS), PUT(int32_t, 20, 2);
     PUT(int32_t, 24, 1), PUT(int32_t, 28, BUFS), PUT(int32_t, 64, RUN);
     PUT(int32_t, 68, COUNT + 1), PUT(int32_t, 72, COUNT);
     PUT(float, 124, 1.25e-9f), PUT(int32_t, 128, 25000), PUT(float, 160, 2.5f);
@@ -46,11 +52,12 @@ int _TwGetTofSpectrumFromShMem(float *out, int first, int last, int buf, bool no
     fseek(file, sizeof(float) * SAMPLES * (11L * RUN + latest_in_slot), SEEK_SET);
     size_t read = fread(out, sizeof(float), SAMPLES, file);
     fclose(file);
+    for (int k = 1; k < SEGMENTS; k++) memcpy(out + k * SAMPLES, out, sizeof(float) * SAMPLES);
     return read == SAMPLES ? SUCCESS : NO_DATA;
 }
 
 int _TwGetBufTimeFromShMem(double *seconds, int buf, int write) {
-    *seconds = write * BUFS + buf;
+    *seconds = BUF_SECONDS * (write * BUFS + buf);
     return SUCCESS;
 }
 

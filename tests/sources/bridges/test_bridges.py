@@ -3,6 +3,7 @@ import re
 import struct
 import subprocess
 import sys
+import threading
 from itertools import islice
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from support import program
 from tofstream.simulator.aerosol import acsm
 from tofstream.sources.bridges.ionicon import CycleStream
 from tofstream.sources.bridges.ionicon_cycle import parse_cycle, parse_tables
+from tofstream.sources.bridges.tofdaq import TofDaq
 from tofstream.sources.stream.wire import MalformedMessage, decode, encode
 
 SPECTRA = [spectrum for spectrum, _ in islice(acsm().run(0, 1.7e9), 40)]
@@ -58,6 +60,18 @@ def test_tofdaq_is_read_across_runs_and_overwritten_bufs_leave_a_gap(processes, 
     assert "2 bufs were overwritten" in bridge.log.read_text()
     refused = tofstream("bridge", "tofdaq", "--dll", source)
     assert refused.returncode == 2 and refused.stderr.count("\n") == 1
+
+
+def test_tofdaq_sums_co_added_segments_and_rebuilds_missing_times(tmp_path, monkeypatch, caplog):
+    source = Path(__file__).parent / "fake_tofdaq.c"
+    faults = "-DSEGMENTS=3", "-DBUF_SECONDS=0.0"
+    subprocess.run([program("gcc"), "-shared", "-fPIC", *faults, source, "-o", tmp_path / "tofdaq.so"], check=True)
+    np.array([2 * one.samples for one in SPECTRA]).tofile(tmp_path / "spectra.f32")
+    monkeypatch.chdir(tmp_path)
+    found = list(islice(TofDaq(str(tmp_path / "tofdaq.so")).spectra(threading.Event()), 3))
+    assert [(one.seq, one.time - 1.7e9, one.duration) for one in found] == [(k, 3 * k, 3) for k in range(3)]
+    np.testing.assert_allclose(found[2].samples * found[2].scale, 3 * SPECTRA[2].samples, rtol=1e-6)
+    assert caplog.text.count("rebuilt") == caplog.text.count("summed") == 1
 
 
 def full_cycle(number, samples, end_time):

@@ -69,7 +69,7 @@ def test_events_add_up_at_their_times(tmp_path, compress):
     one_and_a_half, two = np.array([1.5, 2.0], "<f4").view("<u4").tolist()
     words = [2 << 24 | 3, one_and_a_half, two, 1 << 24 | 3, two, 8, 8]
     samples = event_file(tmp_path / "a.h5", words, compress)
-    assert {k: value for k, value in enumerate(samples.tolist()) if value} == {6: 3.5, 7: 2.0, 16: 2.0}
+    assert {k: value for k, value in enumerate(samples.tolist()) if value} == {6: 3.5, 7: 2.0, 16: 4.0}  # 2 mV an ion
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,7 @@ def test_a_missing_foreign_or_truncated_file_is_refused_by_name(tmp_path, conten
         read(path)
 
 
-@pytest.mark.parametrize("time", [np.nan, 1e15])
+@pytest.mark.parametrize("time", [np.inf, 1e15])
 def test_an_absurd_time_is_refused(tmp_path, time):
     with h5py.File(path := write_tofwerk(tmp_path / "a.h5", SPECTRA), "a") as file:
         file["TimingData/BufTimes"][1, 0] = time
