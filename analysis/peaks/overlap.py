@@ -58,6 +58,14 @@ def shares_in_windows(model: PeakModel, nominal: Floats, low_bins: Floats, high_
     return below_high - below_low
 
 
+def own_shares(model: PeakModel, nominal: Floats, low_bins: Floats, high_bins: Floats) -> Floats:
+    """The diagonal of `shares_in_windows`, without its memory."""
+    mz = nominal * MZ_PER_NOMINAL_MASS
+    centre = model.calibration.bin(mz)
+    fwhm = model.width.fwhm_bins(mz)
+    return model.shape.area_below((high_bins - centre) / fwhm) - model.shape.area_below((low_bins - centre) / fwhm)
+
+
 def _fwhm_th(model: PeakModel, mz: Floats) -> Floats:
     return model.width.fwhm_bins(mz) / model.calibration.law.bins_per_th(np.maximum(mz, 1.0))
 

@@ -94,7 +94,7 @@ class ChoppedAir:
     def __init__(self, method: Method, table: Weights) -> None:
         self._settings = method.settings.aerosol
         self._co2_ion = method.index_of("CO2+")
-        self._organics = table.spectra["Org"][_ORGANIC_MZ - 1, : method.settings.ions.unit_masses].sum(axis=0)
+        self._organics = table.spectra["Org"][_ORGANIC_MZ - 1].sum(axis=0)[: method.settings.ions.unit_masses]
         own = self._settings.air_ratios
         self._ratios = table_ratios(method) if own is None else own.by_mz
         self._errors = _TABLE_ERRORS if own is None else CALIBRATED_ERRORS

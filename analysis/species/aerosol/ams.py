@@ -55,6 +55,12 @@ class AmsQuantifier(AerosolQuantifier):
         self._analysis = ElementalAnalysis(self._ions)
         self._with_carbon_13 = np.array([1 + CARBON_13_RATIO * dict(ion.atoms).get(("C", 12), 0) for ion in self._ions])
 
+    def quantify(self, interval: Interval) -> Quantities:
+        result = super().quantify(interval)
+        if interval.particle_flights is not None and interval.means.difference is None:
+            result.notes.append("no sizes, since PToF spectra need open and closed spectra in the same interval")
+        return result
+
     def _organic_ion_weights(self, measured: Measured) -> Floats | None:
         """Each organic ion as weights on the signals; None unless the instrument and the list allow that."""
         co2 = self._method.index_of("CO2+")
@@ -105,6 +111,7 @@ class AmsQuantifier(AerosolQuantifier):
         edge_seconds = self._diameter_edge_seconds(result, interval)
         above_baseline = size.particle_signal(flights, edge_seconds[0], edge_seconds[-1])
         if above_baseline is None:
+            result.notes.append("no sizes, since the PToF steps end too soon to show a baseline after size.largest")
             return
         ions_by_mass, variance_by_mass = above_baseline
         weights = self.routes.weights(frozenset()).totals[:, : self.routes.unit_masses]

@@ -87,7 +87,7 @@ def calibrate_efficiency(steps: Sequence[Step], table: Weights, flow_cm3_per_sec
     efficiency, sigma = _slope(salt * 62 / 80, main_ions)
     _, nitrate, _, ammonium, _ = table.totals[:, : signals.shape[1]] @ signals.T
     ammonium_rie, ammonium_sigma = _slope(main_ions * 18 / 62, ammonium)
-    no, no2 = table.spectra["NO3"][[29, 45], : signals.shape[1]] @ signals.T
+    no, no2 = table.spectra["NO3"][[29, 45]][:, : signals.shape[1]] @ signals.T
     # Blank steps add noise, and no freedom.
     nitrate_ratio, nitrate_ratio_sigma = _slope(no[salt > 0], no2[salt > 0])
     budget = [*_SYSTEMATIC]

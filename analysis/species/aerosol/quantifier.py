@@ -47,6 +47,7 @@ _MZ_28 = 27  # the air beam's place among the unit masses
 # Organics lose little if the spectrum ends above this, and too much if it ends below the second.
 _ORGANICS_WHOLE_MZ = 120
 _ORGANICS_USABLE_MZ = 60
+_MASSES_AT_ONCE = 128  # each has a weight for every signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +178,7 @@ class AerosolQuantifier:
         """Behind a filter the background has its own air beam, which shows whether the gain changed in between."""
         if air_is_chopped(sample.unit_mass, difference.unit_mass) or not background.unit_mass[_MZ_28] > 0:
             return difference
-        organic_weights = self.routes.weights(frozenset()).spectra["Org"][_MZ_28, : self.routes.unit_masses]
+        organic_weights = self.routes.weights(frozenset()).spectra["Org"][_MZ_28][: self.routes.unit_masses]
         organic = organic_weights @ np.nan_to_num(difference.unit_mass)
         change = float((difference.unit_mass[_MZ_28] - organic) / background.unit_mass[_MZ_28])
         if self._settings.airbeam_reference is None:
@@ -359,11 +360,18 @@ class AerosolQuantifier:
             self.put(result, "ion_balance", measured.signals.ratio(of_species["NH4"], neutralising))
 
     def _fill_organic_spectrum(self, result: Quantities, measured: Measured) -> None:
-        weights = measured.weights.spectra["Org"]
-        spectrum = measured.organic_masses(weights) + measured.signals.lacks(weights)
-        result.extras["organic_spectrum"][:] = spectrum.value
-        result.extras["organic_spectrum_sigma"][:] = spectrum.sigma
-        result.extras["organic_spectrum_systematic_sigma"][:] = spectrum.systematic_sigma
+        of_masses = measured.weights.spectra["Org"]
+        # A heavy mass rests on its own signal alone, and stays withheld without that.
+        is_needed = ~measured.signals.missing[: len(of_masses)]
+        is_needed[: len(of_masses.named)] = True
+        needed = np.flatnonzero(is_needed)
+        for first in range(0, needed.size, _MASSES_AT_ONCE):
+            rows = needed[first : first + _MASSES_AT_ONCE]
+            weights = of_masses[rows]
+            spectrum = measured.organic_masses(weights) + measured.signals.lacks(weights)
+            result.extras["organic_spectrum"][rows] = spectrum.value
+            result.extras["organic_spectrum_sigma"][rows] = spectrum.sigma
+            result.extras["organic_spectrum_systematic_sigma"][rows] = spectrum.systematic_sigma
 
     def _fill_hoa_and_ooa(self, result: Quantities, interval: Interval, measured: Measured) -> None:
         was_learned = self._hoa_constant.learned() is not None

@@ -19,6 +19,7 @@ from tofstream.analysis.vocabulary.records import Floats, IonFlag
 from tofstream.analysis.vocabulary.settings import MARKER_IONS
 
 from .guesses import GUESS_NAMES, GUESSED_MZ, guess_errors, with_guess_errors
+from .mass_weights import MassWeights
 from .neighbours import UnlistedNeighbours
 from .signals import Signals
 
@@ -61,13 +62,15 @@ _GOOD_ENOUGH = 0.03
 # Timonen 4.1: below this, ammonium's ions drown beside those of water.
 _AMMONIUM_RESOLVING_POWER = 1000.0
 _DUTY_CYCLE_MZ = 28.0
+# Any heavier mass that the table does not name is all organic.
+_FEWEST_NAMED_MASSES = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Weights:
     """Weights on the Signals: nominal masses, ions, and errors of guesses. They include the duty cycle."""
 
-    spectra: dict[str, Floats]  # (nominal mass, signal), for the five species and "air"
+    spectra: dict[str, MassWeights]  # for the five species and "air"
     totals: Floats  # (species, signal)
 
 
@@ -130,14 +133,18 @@ class Routes:
         table = self._changed(fitted)
         if table.cycle():
             table = self._table
-        matrices = table.matrices(self.unit_masses, self.signal_mz.size, self._place)
-        nothing = np.zeros((self.unit_masses, self.signal_mz.size))
-        spectra = {
-            species: sum((matrices.get(part, nothing) for part in parts), nothing)
-            * duty_cycle_correction(self.signal_mz)
-            for species, parts in (PARTS | {"air": ("air",)}).items()
-        }
-        return Weights(spectra, np.array([spectra[species].sum(axis=0) for species in PARTS]))
+        # The table's own matrices are dense, so they are made only as far as it names masses.
+        terms = [term for row, linear in table.rows.items() for term in (row, *linear)]
+        named = min(max(_FEWEST_NAMED_MASSES, *(mz for _, mz in terms if isinstance(mz, int))), self.unit_masses)
+        columns = np.r_[:named, self.unit_masses : self.signal_mz.size]
+        matrices = table.matrices(named, columns.size, self._place)
+        duty_cycle = duty_cycle_correction(self.signal_mz)
+        spectra = {}
+        for species, parts in (PARTS | {"air": ("air",)}).items():
+            weights = np.zeros((named, self.signal_mz.size))
+            weights[:, columns] = sum(matrices.get(part, 0.0) for part in parts) * duty_cycle[columns]
+            spectra[species] = MassWeights(weights, duty_cycle[named : self.unit_masses] * (species == "Org"))
+        return Weights(spectra, np.array([spectra[species].total() for species in PARTS]))
 
     def signals(
         self, unit_masses: Uncertain, ions: Uncertain, difference: Rates, sample: Rates, guest_mz: Floats
@@ -145,7 +152,7 @@ class Routes:
         """The differences at the nominal masses and of the ions, with the doubts that the organics cast on them."""
         ion_mz = self._method.table.mz
         rates = np.nan_to_num(unit_masses.value)
-        by_table = self.weights(frozenset()).spectra["Org"][:, : self.unit_masses] @ rates
+        by_table = self.weights(frozenset()).spectra["Org"] @ rates
         organics = float(by_table.sum())
         ions += self._neighbours.errors(difference, guest_mz, organics)
 
