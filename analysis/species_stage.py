@@ -86,7 +86,7 @@ class Species:
             extras=quantities.extras,
             category=interval.category,
             first_time=interval.first_time,
-            note="; ".join(quantities.notes + _notes_on_guests(interval.means.guests)),
+            note="; ".join([*interval.notes, *quantities.notes, *_notes_on_guests(interval.means.guests)]),
             detection_limit=quantities.detection_limit,
             value_flags=species.flags,
             sample_seconds=sample.seconds if sample else 0.0,

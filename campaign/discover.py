@@ -19,7 +19,10 @@ def find_peaks(
     warm_up()
     lists = []
     for recording in recordings:
-        found = list(peak_lists(method, partial(read_all, [recording], problems)))
+        notes: list[str] = []
+        found = list(peak_lists(method, partial(read_all, [recording], problems), notes))
+        for note in notes:
+            console.print(f"Note: {recording.path}: {note}")
         if found:
             console.print(f"{recording.path}: {max(len(one.findings.compounds) for one in found)} peaks")
         else:

@@ -23,6 +23,7 @@ _CURES = {
     "units_unknown": ": the file does not state its units, so rates are not in ions/s; "
     "set bin_width and single_ion_signal under [digitizer] in a station file",
     "no_calibration": ": the calibrants were not found; check the profile, or name them under [calibration]",
+    "polarity_doubtful": ": the file states the other polarity than the profile's",
 }
 _MOST_FILES_NAMED = 10
 
@@ -76,6 +77,13 @@ class Summary:
         for note, intervals in later.interval_notes.values():
             self._count_note(note, intervals)
 
+    def interval_lines(self) -> list[str]:
+        """Each kind of note that the intervals had."""
+        return [
+            f"Note: {note}" if intervals == 1 else f"Note, in {intervals} intervals: {note}"
+            for note, intervals in self.interval_notes.values()
+        ]
+
     def lines(self, method: Method) -> list[str]:
         """What `process` prints at its end."""
         lines = [f"{self.spectra} spectra, {self.good_spectra} of them without a flag; {self.intervals} interval(s)"]
@@ -85,8 +93,7 @@ class Summary:
         if self.new_peaks:
             lines.append(f"{self.new_peaks} peaks are on no list; see peaks/ in the archive, or `tofstream discover`")
         lines += [f"Note: {note}" for note in self.notes]
-        for note, intervals in self.interval_notes.values():
-            lines.append(f"Note: {note}" if intervals == 1 else f"Note, in {intervals} intervals: {note}")
+        lines += self.interval_lines()
         if len(self.written) > _MOST_FILES_NAMED:
             return [*lines, f"Wrote {len(self.written)} files to {self.written[0].parent}"]
         return [*lines, *(f"Wrote {path}" for path in self.written)]

@@ -11,6 +11,7 @@ import typer
 from tofstream.analysis.vocabulary.errors import UserError
 
 from .common import Config, Files, OptionalProfile, console, create_text_file, errors, exit_with, time_option
+from .reading import OptionalTof, with_tof
 
 
 def process(
@@ -28,12 +29,13 @@ def process(
     part: Annotated[
         float | None, typer.Option(min=1, help="Seconds of spectra in each part; chosen if not given.")
     ] = None,
+    tof: OptionalTof = None,
 ) -> None:
     """Analyse recorded files into an archive. What it holds already is left out, so an interrupted run goes on."""
     from tofstream.campaign.batch import Options, process_files
     from tofstream.station.station import load_station
 
-    station = replace(load_station(config, profile), archive_directory=out)
+    station = replace(with_tof(load_station(config, profile), tof), archive_directory=out)
     summary = process_files(files, station, Options(as_live, jobs, scheduler, part), errors)
     if summary.spectra:
         console.print("\n".join(summary.lines(station.method)))
@@ -50,6 +52,7 @@ def inspect(
     save_shape: Annotated[
         Path | None, typer.Option(help="Write the peak shape as CSV, and print how to pin it.")
     ] = None,
+    tof: OptionalTof = None,
 ) -> None:
     """Write one HTML page that shows how well the calibration and the fits work."""
     from tofstream.campaign.batch import Options, process_files
@@ -64,9 +67,11 @@ def inspect(
         inspection = read_inspection(path)
     else:
         with tempfile.TemporaryDirectory(prefix="tofstream-") as scratch:
-            station = replace(load_station(config, profile), archive_directory=Path(scratch))
+            station = replace(with_tof(load_station(config, profile), tof), archive_directory=Path(scratch))
             summary = process_files([path], station, Options(), errors)
-            notes = summary.notes + summary.errors
+            for line in [*(f"Note: {note}" for note in summary.notes), *summary.interval_lines()]:
+                errors.print(line)
+            notes = summary.notes + [note for note, _ in summary.interval_notes.values()] + summary.errors
             problems = summary.errors
             if not summary.spectra:
                 exit_with(problems)
@@ -87,6 +92,7 @@ def discover(
     out: Annotated[Path, typer.Option(help="The ion list to write.")] = Path("discovered-ions.csv"),
     profile: OptionalProfile = None,
     config: Config = None,
+    tof: OptionalTof = None,
 ) -> None:
     """Find every peak of a campaign, and write them as an ion list. Without a profile or a station file: ptr."""
     from tofstream.analysis.discovery.unified_list import unify
@@ -97,7 +103,7 @@ def discover(
 
     if not profile and not config:
         profile = "ptr"
-    station = load_station(config, profile or None)
+    station = with_tof(load_station(config, profile or None), tof)
     method = station.method
     own_list = station.path(station.settings.ions.file)
     if out.is_file() and ((own_list and out.samefile(own_list)) or not is_as_discovered(out)):
@@ -106,7 +112,7 @@ def discover(
         raise UserError("discover needs summed spectra; for particles, see species/average_spectrum in the archive")
     notes: list[str] = []
     problems: list[str] = []
-    recordings = survey(files, notes, problems)
+    recordings = survey(files, notes, problems, station.settings.reading)
     for note in notes:
         errors.print(f"Note: {note}")
     if not recordings:

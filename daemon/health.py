@@ -32,6 +32,7 @@ EVENTS = {
     "reordered": "spectra came out of order",
     "time_jump": "the spectra's time jumped",
     "bad_samples": "a spectrum held NaN or absurd numbers",
+    "dead_bins": "",
 }
 _REFUSED_ON_ARRIVAL = ("malformed", "duplicate")
 _RECENT_SECONDS = 300.0
@@ -75,7 +76,9 @@ def _reasons(
     else:
         if Flag.NO_CALIBRATION in row.flags:
             add("no mass calibration", is_critical=True)
-        for name in flag_names(row.flags & ~Flag.NO_CALIBRATION):
+        if Flag.POLARITY_DOUBTFUL in row.flags:
+            add("the spectra state the other polarity than the profile's, and the calibrants do not overrule that")
+        for name in flag_names(row.flags & ~(Flag.NO_CALIBRATION | Flag.POLARITY_DOUBTFUL)):
             add(f"last spectrum: {name}")
     if lack:
         add(lack)
@@ -161,6 +164,8 @@ class Health:
         """Takes note of a result as it is published."""
         if isinstance(result, SpectrumResult) and Flag.BAD_SAMPLES in result.flags:
             self.count_event("bad_samples")
+        if isinstance(result, SpectrumResult) and result.dead_bins:
+            self.count_event("dead_bins")
         with self._lock:
             if isinstance(result, SpectrumResult):
                 step = 0.0

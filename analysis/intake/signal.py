@@ -1,5 +1,6 @@
 """A spectrum in the form that the kernels take, with its units settled and a counter's losses made good."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from tofstream.analysis.vocabulary.records import GOOD, Flag, Floats, Spectrum, ions_per_millivolt
 from tofstream.analysis.vocabulary.settings import DigitizerSettings
 from tofstream.kernels.dead_time import correct_dead_time
-from tofstream.kernels.jit import Samples
+from tofstream.kernels.jit import Indices, Samples
+
+from .dead_bins import NO_BINS, mask_dead_bins
 
 # Holzinger corrects bins above one count in 1000 extractions for each 0.1 ns.
 _THRESHOLD_PER_EXTRACTION_SECOND = 1e-3 / 1e-10
@@ -33,6 +36,7 @@ class Signal(NamedTuple):
     flags: Flag = GOOD
     saturated_bins: Floats = np.empty(0)  # where a counter could not follow
     is_straggler: bool = False  # it comes after its successors, and joins no interval
+    dead_bins: Indices = NO_BINS  # they were NaN, and are filled in, here and in `spectrum`
 
     @property
     def units_known(self) -> bool:
@@ -69,11 +73,13 @@ def make_signal(spectrum: Spectrum, digitizer: DigitizerSettings) -> Signal:
     flags = Flag.UNITS_UNKNOWN if scale is None else GOOD
     if spectrum.saturated:
         flags |= Flag.SATURATED
-    samples = spectrum.samples
+    samples, dead_bins = mask_dead_bins(spectrum.samples)
+    if dead_bins.size:
+        spectrum = replace(spectrum, samples=samples)
     if samples.ndim == 2:
         with np.errstate(all="ignore"):
             samples = samples.sum(axis=0, dtype=np.float64)
-    signal = Signal(spectrum, read_only_singles(samples), float(scale or 1.0), flags)
+    signal = Signal(spectrum, read_only_singles(samples), float(scale or 1.0), flags, dead_bins=dead_bins)
     if not digitizer.counting or spectrum.particle_timing:
         return signal
     extractions = spectrum.extractions or digitizer.extractions

@@ -7,6 +7,12 @@ import numpy as np
 from tofstream.analysis.vocabulary.records import Floats
 
 
+def _plus(total: Floats | None, more: Floats | None, weight: float) -> Floats | None:
+    if more is None:
+        return total
+    return weight * more if total is None else total + weight * more
+
+
 @dataclass
 class CellSum:
     """Spectra summed cell by cell."""
@@ -14,13 +20,15 @@ class CellSum:
     cells: Floats  # in ions
     seconds: float = 0.0
     time_moment: float = 0.0  # the sum of each one's middle time times its length
+    dead: Floats | None = None  # for each cell, if any had one: its dead bins times their seconds
 
     @classmethod
     def empty(cls, size: int) -> "CellSum":
         return cls(np.zeros(size))
 
-    def add(self, cells: Floats, middle_time: float, seconds: float) -> None:
+    def add(self, cells: Floats, middle_time: float, seconds: float, dead: Floats | None = None) -> None:
         self.cells += cells
+        self.dead = _plus(self.dead, dead, seconds)
         self.add_time(middle_time, seconds)
 
     def add_time(self, middle_time: float, seconds: float) -> None:
@@ -44,6 +52,7 @@ class SavedBackground:
     latest_weight: float
     samples_since: CellSum
     samples_between: CellSum
+    matched_dead: Floats | None = None
 
 
 class Background:
@@ -72,6 +81,7 @@ class Background:
             latest_weight=self._latest_weight,
             samples_since=self._waiting,
             samples_between=self._between,
+            matched_dead=self._matched_dead,
         )
 
     def restore(self, saved: SavedBackground) -> None:
@@ -80,6 +90,7 @@ class Background:
         self._latest = saved.latest_block
         self._block_is_open = saved.block_is_open
         self._matched = saved.matched
+        self._matched_dead = saved.matched_dead
         self._weight = saved.weight
         self._squared_weight_per_second = saved.squared_weight_per_second
         self._earlier_weight = saved.earlier_weight
@@ -89,6 +100,7 @@ class Background:
 
     def _begin_interval(self) -> None:
         self._matched = np.zeros(self._size)
+        self._matched_dead: Floats | None = None
         self._weight = 0.0
         self._squared_weight_per_second = 0.0
         self._earlier_weight = 0.0
@@ -101,7 +113,7 @@ class Background:
         self._block_is_open = False
         self._waiting.add_time(middle_time, seconds)
 
-    def add_background(self, cells: Floats, middle_time: float, seconds: float) -> None:
+    def add_background(self, cells: Floats, middle_time: float, seconds: float, dead: Floats | None = None) -> None:
         stale = self._latest is not None and abs(middle_time - self._latest.time) > self._lifetime_seconds / 2
         if self._latest is None or not self._block_is_open or stale:
             self._share_out()
@@ -113,7 +125,7 @@ class Background:
             self._between = self._waiting
             self._waiting = CellSum.empty(0)
             self._block_is_open = True
-        self._latest.add(cells, middle_time, seconds)
+        self._latest.add(cells, middle_time, seconds, dead)
 
     def close_interval(self) -> CellSum | None:
         """The matched background, as a sum over the time that would give it the same counting noise."""
@@ -125,7 +137,8 @@ class Background:
         result = None
         if self._weight:
             seconds = self._weight**2 / self._squared_weight_per_second
-            result = CellSum(self._matched * (seconds / self._weight), seconds)
+            share = seconds / self._weight
+            result = CellSum(self._matched * share, seconds, dead=_plus(None, self._matched_dead, share))
         self._begin_interval()
         return result
 
@@ -148,5 +161,6 @@ class Background:
     def _fold(self, block: CellSum | None, weight: float) -> None:
         if block is not None and weight:
             self._matched += block.cells * (weight / block.seconds)
+            self._matched_dead = _plus(self._matched_dead, block.dead, weight / block.seconds)
             self._weight += weight
             self._squared_weight_per_second += weight**2 / block.seconds

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tofstream.analysis.intake.dead_bins import note_on_dead_bins
 from tofstream.analysis.method.method import Method
+from tofstream.analysis.model.polarity import contradicts, note_on_polarity
 from tofstream.analysis.model.rows import Fitted
 from tofstream.analysis.model.tuning import SavedTuning, Tuning
 from tofstream.analysis.vocabulary.records import (
@@ -28,7 +30,7 @@ from .particle_flights import ParticleFlights, add_flights
 _CALIBRATION_DOUBTS = Flag.CALIBRATION_HELD | Flag.CALIBRATION_POOR
 _ROW_FLAGS_KEPT = (
     _CALIBRATION_DOUBTS | Flag.RETUNED | Flag.SATURATED | Flag.UNITS_UNKNOWN | Flag.MISSING_INPUT | Flag.OUT_OF_ORDER
-)
+) | Flag.POLARITY_DOUBTFUL
 COMPLETE_SHARE = 0.75
 _MOST_TRACES = 1000
 # A peak this clear in one interval will stand out of the rolling sum too.
@@ -53,6 +55,7 @@ class Interval:
     first_time: float
     interpolation: Interpolation | None = None
     primary_ions: PrimaryIonTable | None = None
+    notes: tuple[str, ...] = ()  # on what was odd about its spectra
 
 
 @dataclass
@@ -76,6 +79,17 @@ class OpenInterval:
     saturated_ions: set[int] = field(default_factory=set)
     aux: dict[str, list[float]] = field(default_factory=dict)  # each trace's sum and count
     particle_flights: ParticleFlights | None = None
+    masked_spectra: int = 0  # those that had dead bins
+    most_dead_bins: int = 0
+    odd_polarity: str | None = None  # as its spectra state it, if that is not the calibrants'
+
+    def notes(self) -> tuple[str, ...]:
+        notes = []
+        if self.odd_polarity:
+            notes.append(note_on_polarity(self.odd_polarity, Flag.POLARITY_DOUBTFUL in self.flags))
+        if self.masked_spectra:
+            notes.append(note_on_dead_bins(self.masked_spectra, self.most_dead_bins))
+        return tuple(notes)
 
     def note(self, spectrum: Spectrum, row: SpectrumResult) -> None:
         """All but the spectrum's signal."""
@@ -91,6 +105,9 @@ class OpenInterval:
         self.interpolation = spectrum.interpolation
         self.primary_ions = spectrum.primary_ions
         self.spectra += 1
+        if row.dead_bins:
+            self.masked_spectra += 1
+            self.most_dead_bins = max(self.most_dead_bins, row.dead_bins)
         if row.flags and row.state == State.PTOF:
             # PToF spectra hold too few ions for their own calibration, and need none better than whole masses.
             self.flags |= row.flags & _ROW_FLAGS_KEPT & ~_CALIBRATION_DOUBTS
@@ -176,6 +193,8 @@ class Intervals:
             self._open = OpenInterval(number, row.category, self._cut_at or number * length, row.time)
         self._cut_at = None
         self._open.note(fitted.signal.spectrum, row)
+        if contradicts(self._method, fitted.signal.spectrum.polarity):
+            self._open.odd_polarity = fitted.signal.spectrum.polarity
         if not self._empty_spectra.is_empty(fitted):
             self._add_signal(self._open, fitted)
         # No need to wait for the next spectrum if its middle cannot fall in this interval.
@@ -221,6 +240,7 @@ class Intervals:
             first_time=current.first_time,
             interpolation=current.interpolation,
             primary_ions=current.primary_ions,
+            notes=current.notes(),
         )
         return [interval]
 
@@ -241,11 +261,11 @@ class Intervals:
         current.usable_seconds += seconds
         current.saturated_ions.update(fitted.spoiled.tolist())
         if fitted.row.state == State.SAMPLE:
-            self._sample.add(fitted.cells, middle, seconds)
+            self._sample.add(fitted.cells, middle, seconds, fitted.dead)
             self._background.add_sample(middle, seconds)
         elif fitted.row.state == State.BACKGROUND:
-            self._own_background.add(fitted.cells, middle, seconds)
-            self._background.add_background(fitted.cells, middle, seconds)
+            self._own_background.add(fitted.cells, middle, seconds, fitted.dead)
+            self._background.add_background(fitted.cells, middle, seconds, fitted.dead)
             current.background_seconds += seconds
         elif fitted.row.state == State.PTOF:
             current.particle_flights = add_flights(current.particle_flights, fitted.signal, fitted.tuning)

@@ -11,8 +11,10 @@ from tofstream.analysis.model.sum_fit import SummedCells
 from tofstream.analysis.model.tuning import Tuning
 from tofstream.analysis.peaks.fitter import Fitter
 from tofstream.analysis.peaks.references import SummedFit
+from tofstream.analysis.peaks.spoiled import ions_on_dead_bins
 from tofstream.analysis.peaks.unit_mass import UnitMasses
 from tofstream.analysis.vocabulary.records import NO_GUESTS, Bytes, Floats, GuestRates, IonFlag
+from tofstream.kernels.jit import Mask
 
 from .background import CellSum
 
@@ -34,6 +36,7 @@ class Rates:
     # The share of each ion's rate that the detector may have lost, if a self-check finds it not to be linear. It is
     # an estimate that is not corrected for, and no part of the variances. It cancels between ions of equal loss.
     ion_loss: Floats | None = None
+    unit_mass_is_dead: Mask | None = None  # whether dead bins spoil it, if they spoil any
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,7 @@ class _Measured:
     unit_signals: Floats  # rate and excess moment
     unit_variance: Floats
     fitter: Fitter
+    unit_is_dead: Mask
 
     def minus(self, other: "_Measured") -> "_Measured":
         variances = self.variances + other.variances
@@ -69,10 +73,11 @@ class _Measured:
             self.seconds,
             self.signals - other.signals,
             variances,
-            self.flags | (other.flags & np.uint8(IonFlag.SATURATED)),
+            self.flags | (other.flags & np.uint8(IonFlag.SATURATED | IonFlag.DEAD_BINS)),
             self.unit_signals - other.unit_signals,
             self.unit_variance + other.unit_variance,
             self.fitter,
+            self.unit_is_dead | other.unit_is_dead,
         )
 
 
@@ -88,10 +93,10 @@ def fit_means(method: Method, tuning: Tuning, sample: CellSum, background: CellS
     lost_mz = tuning.fitter.table.mz[tuning.drifted_out_of_range()]
     means = Means()
     if fits.background is not None and background is not None:
-        of_background = _measure(fits.background, fits.background_blends, fits.unit_masses, background.seconds)
+        of_background = _measure(fits.background, fits.background_blends, fits.unit_masses, background)
         means = replace(means, background=_rates(of_background, fits.width_error, lost_mz)[0])
     if fits.sample is not None:
-        of_sample = _measure(fits.sample, fits.sample_blends, fits.unit_masses, sample.seconds)
+        of_sample = _measure(fits.sample, fits.sample_blends, fits.unit_masses, sample)
         rates, guests = _rates(of_sample, fits.width_error, lost_mz)
         means = replace(means, sample=rates, guests=guests)
         if means.background is not None:
@@ -104,18 +109,27 @@ def _summed_cells(tuning: Tuning, summed: CellSum) -> SummedCells:
     return SummedCells(tuning.learner.grid, summed.cells, summed.seconds, 1.0, noise)
 
 
-def _measure(summed: SummedFit, blend_variance: Floats, unit_masses: UnitMasses, seconds: float) -> _Measured:
+def _measure(summed: SummedFit, blend_variance: Floats, unit_masses: UnitMasses, cell_sum: CellSum) -> _Measured:
     fitter = summed.fitter
     fit = summed.fit
+    seconds = cell_sum.seconds
+    flags = fit.flags.copy()
+    unit_variance = unit_masses.variances(summed.cells, fit) / seconds**2
+    unit_is_dead = np.zeros(unit_variance.size, bool)
+    if cell_sum.dead is not None:
+        _, spoiled = ions_on_dead_bins(fitter, fit, cell_sum.dead / seconds)
+        flags[spoiled] |= np.uint8(IonFlag.DEAD_BINS)
+        unit_is_dead = unit_masses.spoiled_by(cell_sum.dead / seconds, summed.cells, fit)
     return _Measured(
         seconds,
         np.array([fit.unclipped, fit.per_shift, fit.per_blur]) / seconds,
         np.array([fit.counting_variance, fit.shape_variance, fitter.variance_if_alone(fit), blend_variance])
         / seconds**2,
-        fit.flags,
+        flags,
         np.array([unit_masses.sums(summed.cells, fit), unit_masses.excess_moments(summed.cells, fit)]) / seconds,
-        unit_masses.variances(summed.cells, fit) / seconds**2,
+        unit_variance,
         fitter,
+        unit_is_dead,
     )
 
 
@@ -148,8 +162,12 @@ def _rates(measured: _Measured, width_change: float, lost_mz: Floats) -> tuple[R
         unit_mass=measured.unit_signals[0],
         unit_mass_variance=measured.unit_variance,
         unit_mass_excess_moment=measured.unit_signals[1],
+        unit_mass_is_dead=measured.unit_is_dead if measured.unit_is_dead.any() else None,
     )
-    return rates, fitter.guest_rates(in_table_order(rate), in_table_order(np.sqrt(counting + model)))
+    # Guests have no flags, so one on dead bins is withheld.
+    withheld = np.where(measured.flags & IonFlag.DEAD_BINS, np.nan, 0.0)
+    sigma = np.sqrt(counting + model)
+    return rates, fitter.guest_rates(in_table_order(rate + withheld), in_table_order(sigma + withheld))
 
 
 def join_means(parts: Sequence[Means]) -> Means:
@@ -173,6 +191,7 @@ def _join(parts: list[Rates]) -> Rates | None:
         total: Floats = np.sum([getattr(part, name) * (part.seconds / seconds) ** power for part in parts], axis=0)
         return total
 
+    dead = [part.unit_mass_is_dead for part in parts if part.unit_mass_is_dead is not None]
     return Rates(
         seconds,
         mean("ion"),
@@ -185,4 +204,5 @@ def _join(parts: list[Rates]) -> Rates | None:
         mean("unit_mass"),
         mean("unit_mass_variance", 2),
         mean("unit_mass_excess_moment"),
+        unit_mass_is_dead=np.logical_or.reduce(dead) if dead else None,
     )

@@ -5,12 +5,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from tofstream.analysis.intake.dead_bins import mask_dead_bins
 from tofstream.analysis.intake.signal import read_only_singles
 from tofstream.analysis.vocabulary.mass_axis import Calibration, hint_from
 from tofstream.analysis.vocabulary.records import Flag, Floats, Spectrum, SpectrumResult, State
 from tofstream.kernels.resample import resample
 
 _MOST_SUMS = 8
+# A bin that was dead for more of the time is dead in the sum too, so that its ions are flagged when that is analysed.
+_LARGEST_DEAD_SHARE = 0.02
 
 
 @dataclass
@@ -25,11 +28,13 @@ class RawSum:
     extractions: int = 0
     saturated: bool = False
     aux: dict[str, float] = field(default_factory=dict)  # times seconds
+    dead_seconds: dict[int, float] = field(default_factory=dict)  # by bin
 
     def add(self, spectrum: Spectrum, row: SpectrumResult) -> None:
         gain = (spectrum.scale or 1.0) / (self.first.scale or 1.0)
-        if spectrum.samples.ndim == 2:
-            self.samples += gain * spectrum.samples
+        samples, dead_bins = mask_dead_bins(spectrum.samples)
+        if samples.ndim == 2:
+            self.samples += gain * samples
         else:
             bins = self.samples.size
             mz = self.calibration.mz(np.array([0.3, 0.9]) * bins)
@@ -38,8 +43,11 @@ class RawSum:
             stretch = (high_now - low_now) / (high - low)
             shifted = np.empty(bins)
             edges = np.linspace(-0.5, bins - 0.5, bins + 1)
-            resample(read_only_singles(spectrum.samples), edges, stretch, low_now - stretch * low, gain, shifted)
+            resample(read_only_singles(samples), edges, stretch, low_now - stretch * low, gain, shifted)
             self.samples += shifted
+            dead_bins = np.clip(np.round((dead_bins - low_now) / stretch + low), 0, bins - 1).astype(np.int64)
+        for dead_bin in dead_bins.tolist():
+            self.dead_seconds[dead_bin] = self.dead_seconds.get(dead_bin, 0.0) + spectrum.duration
         self.last_seq = spectrum.seq
         self.spectra += 1
         self.seconds += spectrum.duration
@@ -49,12 +57,15 @@ class RawSum:
             self.aux[name] = self.aux.get(name, 0.0) + spectrum.aux.get(name, math.nan) * spectrum.duration
 
     def as_spectrum(self, start: float) -> Spectrum:
+        samples = self.samples.astype(np.float32)
+        dead = [one for one, seconds in self.dead_seconds.items() if seconds > _LARGEST_DEAD_SHARE * self.seconds]
+        samples[..., dead] = np.nan
         return replace(
             self.first,
             seq=self.last_seq,
             time=start,
             duration=self.seconds,
-            samples=self.samples.astype(np.float32),
+            samples=samples,
             state=self.state,
             hint=hint_from(self.calibration),
             extractions=self.extractions or None,

@@ -74,7 +74,7 @@ class Learner:
         )
 
     def add(self, cells: Floats, state: State, seconds: float, ions: float, clipped: Indices) -> None:
-        """Add a spectrum to the rolling sum. `ions` is its fitted signal, and `clipped` its saturated ions."""
+        """Add a spectrum to the rolling sum. `ions` is its fitted signal, and `clipped` its misshapen ions."""
         if self._holds_only_first_sum:
             # The spectrum that gave the lock is in the sum already.
             self._holds_only_first_sum = False
@@ -98,7 +98,7 @@ class Learner:
 
     @property
     def saturated(self) -> Mask:
-        """For each fitted ion: whether it is clipped in the rolling sum."""
+        """For each fitted ion: whether it is clipped in the rolling sum, or has a dead bin in its peak."""
         return self._sum.saturated
 
     def hurry(self) -> None:

@@ -1,23 +1,25 @@
 """The fit stage: one spectrum's cells, their fit, and its row of results."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tofstream.analysis.intake.signal import Signal
 from tofstream.analysis.method.method import Method
-from tofstream.analysis.peaks.fitter import Fit, Fitter
+from tofstream.analysis.peaks.fitter import Fit
+from tofstream.analysis.peaks.spoiled import ions_on_dead_bins, ions_under
 from tofstream.analysis.vocabulary.records import Flag, Floats, IonFlag, IonRates, Spectrum, SpectrumResult
 from tofstream.kernels.drift import judge_calibration
 from tofstream.kernels.jit import Indices
 from tofstream.kernels.resample import find_flat_tops
 
 from .calibrator import Calibrated
+from .polarity import polarity_flag
 from .tuning import NO_IONS, Tuning
 
 # Three equal bins at the top of a peak are no accident above this many ions in each.
 _FLAT_TOP_IONS = 2000.0
-_SPOILING_SHARE = 0.05
 _NONE_SEEN = np.empty(0)
 
 
@@ -30,13 +32,20 @@ class Fitted(NamedTuple):
     row: SpectrumResult
     cells: Floats | None = None  # (cell), in ions
     fit: Fit | None = None
-    saturated: Indices = NO_IONS  # places among the fitted ions
-    spoiled: Indices = NO_IONS  # the same, and those that lie under a clipped peak or its isotopes
+    # Places among the fitted ions.
+    misshapen: Indices = NO_IONS  # clipped, or with a dead bin in the peak: the model must not learn from them
+    spoiled: Indices = NO_IONS  # clipped, or under a clipped peak or its isotopes
+    on_dead_bins: Indices = NO_IONS  # or under such a peak or its isotopes
+    dead: Floats | None = None  # (cell): how many dead bins each holds, if any does
 
 
 def fit_spectrum(method: Method, calibrated: Calibrated, model_version: int) -> Fitted:
     """Changes nothing. `model_version` is the number that the row is to carry."""
     signal, flags, tuning, reading = calibrated
+    doubt = polarity_flag(method, signal.spectrum.polarity, tuning)
+    if doubt:
+        flags |= doubt
+        calibrated = calibrated._replace(flags=flags)
     if tuning is None:
         return Fitted(signal, None, False, withheld_row(method, signal.spectrum, flags))
     cells = tuning.cells_of(signal)
@@ -50,11 +59,13 @@ def fit_spectrum(method: Method, calibrated: Calibrated, model_version: int) -> 
         # A clipped guest is most often a reagent ion, which casts no doubt on the whole spectrum.
         ions = tuning.fitter.placed.ion[clipped]
         saturated = ions[ions < tuning.fitter.first_guest]
-        spoiled = np.union1d(saturated, _ions_under(tuning.fitter, fit, clipped))
+        under = tuning.fitter.placed.ion[ions_under(tuning.fitter, fit, clipped)]
+        spoiled = np.union1d(saturated, under[under < tuning.fitter.first_guest])
     row = _fitted_row(method, calibrated, tuning, cells, fit, saturated, model_version)
     if spoiled.size:
         row.ions.flags[spoiled[spoiled < len(method.ions)]] |= np.uint8(IonFlag.SATURATED)
-    return Fitted(signal, tuning, reading is not None, row, cells, fit, saturated, spoiled)
+    fitted = Fitted(signal, tuning, reading is not None, row, cells, fit, saturated, spoiled)
+    return _with_dead_bins(fitted, tuning, cells, fit)
 
 
 def withheld_row(method: Method, spectrum: Spectrum, flags: Flag) -> SpectrumResult:
@@ -92,15 +103,25 @@ def _clipped_peaks(method: Method, signal: Signal, tuning: Tuning, fit: Fit) -> 
     return clipped
 
 
-def _ions_under(fitter: Fitter, fit: Fit, clipped: Indices) -> Indices:
-    """A clipped peak's area is too small, so too little is taken off the ions under it and under its isotopes."""
-    placed = fitter.placed
-    segments = np.flatnonzero(np.isin(placed.segment_ion, clipped))
-    area = fit.area[placed.segment_ion[segments]] * placed.segment_ratio[segments]
-    distance_bins = placed.centre[:, None] - fitter.model.calibration.bin(placed.segment_mz[segments])
-    overlap = np.exp(-((distance_bins / placed.fwhm[:, None]) ** 2) / 0.7) @ area
-    ions: Indices = placed.ion[overlap > _SPOILING_SHARE * fit.area + 3 * np.sqrt(fit.counting_variance)]
-    return ions[ions < fitter.first_guest]
+def _with_dead_bins(fitted: Fitted, tuning: Tuning, cells: Floats, fit: Fit) -> Fitted:
+    """Flags the ions on them. Guests and unit masses have no flags, so those that they spoil are withheld."""
+    dead = tuning.dead_bins_by_cell(fitted.signal)
+    if dead is None:
+        return fitted
+    fitter = tuning.fitter
+    own, spoiled = (fitter.placed.ion[places] for places in ions_on_dead_bins(fitter, fit, dead))
+    row = fitted.row
+    row.ions.flags[spoiled[spoiled < row.ions.flags.size]] |= np.uint8(IonFlag.DEAD_BINS)
+    guests = spoiled[spoiled >= fitter.first_guest] - fitter.first_guest
+    row.guests.rate[guests] = np.nan
+    row.guests.sigma[guests] = np.nan
+    row.unit_mass_rate[tuning.learner.version.unit_masses.spoiled_by(dead, cells, fit)] = np.nan
+    return fitted._replace(
+        row=replace(row, dead_bins=fitted.signal.dead_bins.size),
+        misshapen=np.union1d(fitted.misshapen, own[own < fitter.first_guest]),
+        dead=dead,
+        on_dead_bins=spoiled[spoiled < fitter.first_guest],
+    )
 
 
 def _fitted_row(

@@ -70,6 +70,14 @@ class Tuning:
         magnitude = resample(signal.samples, edges, self.drift.stretch, self.drift.offset_bins, signal.scale, cells)
         return cells if magnitude < ABSURD_SIGNAL else None
 
+    def dead_bins_by_cell(self, signal: Signal) -> Floats | None:
+        """How many each cell holds, by the latest drift. None if the spectrum has none."""
+        if not signal.dead_bins.size:
+            return None
+        edges = self.learner.grid.edges
+        cell = np.searchsorted(edges, (signal.dead_bins - self.drift.offset_bins) / self.drift.stretch) - 1
+        return np.bincount(cell[(cell >= 0) & (cell < edges.size - 1)], minlength=edges.size - 1).astype(np.float64)
+
     def drifted_out_of_range(self) -> Indices:
         """The ions whose peaks the drift has carried off the recorded bins."""
         fitter = self.fitter

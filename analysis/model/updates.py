@@ -50,7 +50,7 @@ class ModelUpdates:
             self.previewed_spectra -= 1
         elif fitted.calibrants_seen:
             assert fitted.tuning is not None and fitted.cells is not None and fitted.fit is not None
-            fitted.tuning.learner.add(fitted.cells, row.state, row.duration, fitted.fit.total_area, fitted.saturated)
+            fitted.tuning.learner.add(fitted.cells, row.state, row.duration, fitted.fit.total_area, fitted.misshapen)
 
     def learn_if_due(self, tuning: Tuning | None) -> bool:
         """False if the new model has outgrown the tuning's grid, so that all must be learned anew."""

@@ -4,16 +4,19 @@ import numpy as np
 
 from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS
 from tofstream.analysis.vocabulary.records import Floats
-from tofstream.kernels.jit import Samples
+from tofstream.kernels.jit import Mask, Samples
 from tofstream.kernels.judgement import unit_mass_sums
 from tofstream.kernels.resample import resample, sum_between
 
 from .baseline import borrowing_cells
 from .fitter import Fit, Fitter
-from .overlap import is_crowded, shares_in_windows
+from .overlap import is_crowded, own_shares, shares_in_windows
+from .spoiled import HIDING_DEAD_FWHM
 
 # With less of a peak in its own window, the masses cannot be told apart.
 _SMALLEST_OWN_SHARE = 0.6
+# Dead bins spoil a window if more than this share of its signal was filled in.
+_LARGEST_FILLED_SHARE = 0.002
 
 
 class UnitMasses:
@@ -33,6 +36,8 @@ class UnitMasses:
         is_recorded = (holes == 0) & (self._first > 0) & (self._stop < grid.bins.size)
         self._nan_if_unrecorded: Floats = np.where(is_recorded, 0.0, np.nan)
         self._bins: Floats = grid.edges[self._stop] - grid.edges[self._first]
+        self._cell_bins = grid.bins
+        self._fwhm_bins = fwhm_th * law.bins_per_th(centre)
         self._cell_mz = law.mz(grid.centres)
         middle = np.minimum((self._first + self._stop) // 2, grid.bins.size - 1)
         self._baseline_share: Floats = self._bins / fitter.plan.node_bins[fitter.plan.left_node[middle]] / 1.5
@@ -45,10 +50,11 @@ class UnitMasses:
         # Unlisted peaks that are this wide spill into the next windows.
         crowded = np.flatnonzero(is_crowded(fitter.model, centre) & is_recorded)
         borders = grid.edges[self._first[crowded]], grid.edges[self._stop[crowded]]
-        shares = shares_in_windows(fitter.model, self._nominal[crowded], *borders)
-        is_distinct = np.logical_and.accumulate(np.diag(shares) > _SMALLEST_OWN_SHARE)
-        shares = shares[np.ix_(is_distinct, is_distinct)]
+        own = own_shares(fitter.model, self._nominal[crowded], *borders)
+        is_distinct = np.logical_and.accumulate(own > _SMALLEST_OWN_SHARE)
         self._crowded = crowded[is_distinct]
+        low_bins, high_bins = (border[is_distinct] for border in borders)
+        shares = shares_in_windows(fitter.model, self._nominal[self._crowded], low_bins, high_bins)
         self._unmixing = np.linalg.inv(shares / shares.sum(axis=0))
 
         # The modelled peaks, isotopes included, that lie in a window.
@@ -101,6 +107,16 @@ class UnitMasses:
         of_signal[self._crowded] = self._unmixing**2 @ of_signal[self._crowded]
         of_baseline = self._baseline_share * variance_of(self._sum(fit.baseline))
         return of_signal + of_baseline + self._nan_if_unrecorded
+
+    def spoiled_by(self, dead: Floats, cells: Floats, fit: Fit) -> Mask:
+        """The windows in which dead bins lie on a peak, or could hide one. `dead` is their mean number in each cell."""
+        net = cells - fit.baseline
+        # Where the fit knows of no peak, only a clear signal is one.
+        is_clear = net > 3 * np.sqrt(fit.noise.factor * (np.abs(fit.baseline) + fit.noise.factor))
+        filled = self._sum(dead / self._cell_bins * np.where(is_clear, np.maximum(net, fit.peaks), fit.peaks))
+        is_on_peak = filled > _LARGEST_FILLED_SHARE * np.maximum(self._sum(net), np.sqrt(self.variances(cells, fit)))
+        spoiled: Mask = (is_on_peak & (filled > 0)) | (self._sum(dead) > HIDING_DEAD_FWHM * self._fwhm_bins)
+        return spoiled
 
     def _sum(self, cells: Floats) -> Floats:
         return sum_between(cells, self._first, self._stop, 1.0)

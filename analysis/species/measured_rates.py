@@ -59,6 +59,7 @@ def spectrum_rates(fitted: Fitted, losses: Losses | None) -> tuple[Uncertain, Un
     model = np.maximum(clipped.sigma.astype(np.float64) ** 2 - counting[:count], 0.0)
     loss, misjudged = losses.of(rate[:count]) if losses else (0.0, 0.0)
     clipped.flags[fitted.spoiled] |= np.uint8(IonFlag.SATURATED)
+    clipped.flags[fitted.on_dead_bins] |= np.uint8(IonFlag.DEAD_BINS)
     ions = Uncertain.of(rate[:count], counting[:count], model + misjudged**2, loss * rate[:count])
     unit_mass_variance = version.unit_masses.variances(fitted.cells, fit) / seconds**2
     return ions.flagged(clipped.flags), Uncertain.of(fitted.row.unit_mass_rate, unit_mass_variance)
@@ -101,11 +102,18 @@ def _unit_mass_lost_per_counted(rates: Rates, ion_mz: Floats) -> Floats:
 
 
 def _unit_masses(rates: Rates, ion_mz: Floats, shortfall: Floats) -> Uncertain:
-    """They are summed, so a poor fit does not harm them. Saturation does."""
+    """They are summed, so a poor fit does not harm them. Saturation and dead bins do."""
     is_saturated = (rates.ion_flags & IonFlag.SATURATED) > 0
     holds_saturated = _sum_by_mass(is_saturated.astype(np.float64), ion_mz, rates.unit_mass.size) > 0
     values = Uncertain.of(rates.unit_mass, rates.unit_mass_variance, shortfall=shortfall)
-    return values.flagged(np.where(holds_saturated, IonFlag.SATURATED, 0))
+    return with_dead_masses(values.flagged(np.where(holds_saturated, IonFlag.SATURATED, 0)), rates)
+
+
+def with_dead_masses(unit_masses: Uncertain, rates: Rates) -> Uncertain:
+    """With a flag on those that dead bins spoil."""
+    if rates.unit_mass_is_dead is None:
+        return unit_masses
+    return unit_masses.flagged(np.where(rates.unit_mass_is_dead, IonFlag.DEAD_BINS, 0))
 
 
 def _sum_by_mass(of_ions: Floats, ion_mz: Floats, count: int) -> Floats:

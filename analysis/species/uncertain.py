@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from tofstream.analysis.vocabulary.records import Bytes, Floats, IonFlag
 
 # These say that a rate is not to be trusted. The others describe a peak, and their effect is in its error already.
-DISTRUST = IonFlag.UNRESOLVED | IonFlag.POOR_FIT | IonFlag.UNEXPLAINED_SIGNAL | IonFlag.SATURATED
+DISTRUST = IonFlag.UNRESOLVED | IonFlag.POOR_FIT | IonFlag.UNEXPLAINED_SIGNAL | IonFlag.SATURATED | IonFlag.DEAD_BINS
 DESCRIPTIVE = IonFlag.OWN_SHAPE | IonFlag.BESIDE_DOMINANT
 # A result has an input's flag if more than this share of it rests on that input.
 _SHARE_THAT_MATTERS = 0.1

@@ -48,6 +48,7 @@ class Flag(IntFlag):
     SIZE_UNCALIBRATED = 1 << 15
     OUT_OF_ORDER = 1 << 16
     VALVE_DOUBTFUL = 1 << 17
+    POLARITY_DOUBTFUL = 1 << 18
 
 
 GOOD = Flag(0)
@@ -63,6 +64,7 @@ class IonFlag(IntFlag):
     SATURATED = 1 << 4
     OWN_SHAPE = 1 << 5
     BESIDE_DOMINANT = 1 << 6
+    DEAD_BINS = 1 << 7
 
 
 class CalibrantState(IntEnum):
@@ -247,6 +249,7 @@ class SpectrumResult:
     category: str = ""
     guests: GuestRates = NO_GUESTS
     mixing_ratios: MixingRatios | None = None  # in every row, if the Layout has them
+    dead_bins: int = 0  # how many were masked
 
     def interval_number(self, interval_seconds: float) -> int:
         """A spectrum belongs to the interval that holds its middle."""

@@ -10,7 +10,7 @@ from tofstream.analysis.intervals.intervals import Interval
 from tofstream.analysis.intervals.means import Rates
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.method.reagents import SOURCE_IONS
-from tofstream.analysis.species.measured_rates import ion_rates
+from tofstream.analysis.species.measured_rates import ion_rates, with_dead_masses
 from tofstream.analysis.species.quantifier import Quantities
 from tofstream.analysis.species.uncertain import Uncertain
 from tofstream.analysis.vocabulary.records import (
@@ -147,7 +147,7 @@ class PtrQuantifier:
         return MixingRatios(value, sigma, value_flags, conversion.flags, float(primary.total().value))
 
     def _primary_in(self, rates: Rates, interval: Interval) -> PrimarySignal:
-        unit_masses = Uncertain.of(rates.unit_mass, rates.unit_mass_variance)
+        unit_masses = with_dead_masses(Uncertain.of(rates.unit_mass, rates.unit_mass_variance), rates)
         return self._primary_ions.measure(ion_rates(rates), unit_masses, interval.primary_ions)
 
     def _transmissions(self, primary: PrimarySignal, source: Interval | Spectrum) -> tuple[Floats, Floats]:

@@ -167,9 +167,10 @@ def test_signals_that_really_jump_about_are_not_taken_for_noise():
     assert simulate(listing(rates), instrument, 80).models[-1].noise_factor == pytest.approx(1.44, rel=0.25)
 
 
-def test_a_spectrum_with_nan_is_withheld_and_spoils_nothing_else():
+def test_a_spectrum_with_many_nan_is_withheld_and_spoils_nothing_else():
     def spoil(spectrum):
-        spectrum.samples[30_000] = np.nan if spectrum.seq in (0, 15) else spectrum.samples[30_000]
+        if spectrum.seq in (0, 15):
+            spectrum.samples[30_000:31_000] = np.nan
         return spectrum
 
     run = simulate(listing(STRONG), steady(STRONG), 20, change=spoil)
@@ -219,5 +220,5 @@ def test_a_chain_of_hundreds_of_overlapping_ions_is_cut_and_flagged_there():
 
 
 def test_the_kernels_set_the_bits_that_the_records_name():
-    names = [name for name in IonFlag.__members__ if name != "SATURATED"]
+    names = [name for name in IonFlag.__members__ if name not in ("SATURATED", "DEAD_BINS")]
     assert [getattr(judgement, name) for name in names] == [IonFlag[name] for name in names]
