@@ -19,12 +19,10 @@ def mask_dead_bins(samples: Samples) -> tuple[Samples, Indices]:
     if samples.dtype.kind != "f" or not np.isnan(samples.max(initial=0.0)):
         return samples, NO_BINS
     bins = samples.shape[-1]
-    is_dead = np.isnan(samples).reshape(-1, bins).any(axis=0)
-    dead = np.flatnonzero(is_dead)
+    dead = np.flatnonzero(np.isnan(samples).reshape(-1, bins).any(axis=0))
     if dead.size == bins or dead.size > max(_LARGEST_DEAD_SHARE * bins, _ALWAYS_FEW):
         return samples, NO_BINS
-    beside = np.unique(np.clip(np.concatenate([dead - 1, dead + 1]), 0, bins - 1))
-    beside = beside[~is_dead[beside]]
+    beside = np.setdiff1d(np.clip(np.concatenate([dead - 1, dead + 1]), 0, bins - 1), dead)
     filled = np.array(samples, order="C")
     with np.errstate(all="ignore"):
         for row in filled.reshape(-1, bins):

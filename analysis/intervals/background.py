@@ -67,6 +67,7 @@ class Background:
         self._earlier: CellSum | None = None
         self._latest: CellSum | None = None
         self._block_is_open = False
+        self._matched_dead: Floats | None = None
         self._begin_interval()
 
     def save(self) -> SavedBackground:
@@ -100,7 +101,7 @@ class Background:
 
     def _begin_interval(self) -> None:
         self._matched = np.zeros(self._size)
-        self._matched_dead: Floats | None = None
+        self._matched_dead = None
         self._weight = 0.0
         self._squared_weight_per_second = 0.0
         self._earlier_weight = 0.0

@@ -30,7 +30,7 @@ from .particle_flights import ParticleFlights, add_flights
 _CALIBRATION_DOUBTS = Flag.CALIBRATION_HELD | Flag.CALIBRATION_POOR
 _ROW_FLAGS_KEPT = (
     _CALIBRATION_DOUBTS | Flag.RETUNED | Flag.SATURATED | Flag.UNITS_UNKNOWN | Flag.MISSING_INPUT | Flag.OUT_OF_ORDER
-) | Flag.POLARITY_DOUBTFUL
+)
 COMPLETE_SHARE = 0.75
 _MOST_TRACES = 1000
 # A peak this clear in one interval will stand out of the rolling sum too.
@@ -82,6 +82,14 @@ class OpenInterval:
     masked_spectra: int = 0  # those that had dead bins
     most_dead_bins: int = 0
     odd_polarity: str | None = None  # as its spectra state it, if that is not the calibrants'
+    polarity_is_doubtful: bool = False  # by the latest of those spectra
+
+    def note_odd_polarity(self, stated: str | None, row: SpectrumResult) -> None:
+        """The sum is fitted by the latest model, so the doubt of one that had seen too little does not last."""
+        self.odd_polarity = stated
+        self.polarity_is_doubtful = Flag.POLARITY_DOUBTFUL in row.flags
+        if not row.flags & (Flag.NO_CALIBRATION | Flag.MODEL_SETTLING):
+            self.flags |= row.flags & Flag.POLARITY_DOUBTFUL
 
     def notes(self) -> tuple[str, ...]:
         notes = []
@@ -194,7 +202,7 @@ class Intervals:
         self._cut_at = None
         self._open.note(fitted.signal.spectrum, row)
         if contradicts(self._method, fitted.signal.spectrum.polarity):
-            self._open.odd_polarity = fitted.signal.spectrum.polarity
+            self._open.note_odd_polarity(fitted.signal.spectrum.polarity, row)
         if not self._empty_spectra.is_empty(fitted):
             self._add_signal(self._open, fitted)
         # No need to wait for the next spectrum if its middle cannot fall in this interval.
@@ -212,6 +220,8 @@ class Intervals:
         for rates in (means.sample, means.difference):
             if rates is not None:
                 rates.ion_flags[list(current.saturated_ions)] |= np.uint8(IonFlag.SATURATED)
+        if current.polarity_is_doubtful:
+            current.flags |= Flag.POLARITY_DOUBTFUL
         flags = current.flags
         end = current.last_time + current.last_duration
         length = (self._cut_at or (current.number + 1) * self._settings.interval) - current.start

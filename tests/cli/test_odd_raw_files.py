@@ -15,6 +15,7 @@ from workloads import CALIBRANTS, analyse, analysis_for, steady
 from tofstream.analysis.vocabulary.records import Flag, IonFlag, State
 from tofstream.cli.main import app
 from tofstream.daemon.health import Health, Surroundings
+from tofstream.simulator.aerosol import acsm
 from tofstream.simulator.ams import ams, chopped_inlet
 
 
@@ -110,6 +111,12 @@ def test_a_false_lock_on_anions_flags_every_number_and_shows_in_the_health():
     health = Health(60, 600, run.layout.calibrant_mz)
     health.observe(run.rows[-1])
     assert any("polarity" in reason for reason in health.status(Surroundings()).reasons)
+
+
+def test_a_wrong_label_on_a_live_stream_leaves_the_first_interval_unflagged():
+    spectra = [replace(spectrum, polarity="-") for spectrum, _ in islice(acsm().run(), 12)]
+    [interval] = analyse(analysis_for("acsm"), spectra).intervals
+    assert Flag.POLARITY_DOUBTFUL not in interval.flags and "label is taken to be wrong" in interval.note
 
 
 def test_the_second_tof_is_chosen_by_the_station_or_by_an_option(tmp_path):
