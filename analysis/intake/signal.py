@@ -36,7 +36,7 @@ class Signal(NamedTuple):
     flags: Flag = GOOD
     saturated_bins: Floats = np.empty(0)  # where a counter could not follow
     is_straggler: bool = False  # it comes after its successors, and joins no interval
-    dead_bins: Indices = NO_BINS  # they were NaN, and are filled in, here and in `spectrum`
+    dead_bins: Indices = NO_BINS  # they were NaN, and are filled in
 
     @property
     def units_known(self) -> bool:
@@ -50,6 +50,11 @@ class Signal(NamedTuple):
     def ranges(self) -> Floats:
         """(stretch, 2): the start and stop of the bins that hold data."""
         return np.array(self.spectrum.recorded or [(0, self.samples.size)], np.float64)
+
+    def masked(self) -> "Signal":
+        """With its dead bins filled in, or itself. Looking costs a fifth of a fit, so stages ask when they fail."""
+        samples, dead_bins = mask_dead_bins(self.samples)
+        return self._replace(samples=read_only_singles(samples), dead_bins=dead_bins) if dead_bins.size else self
 
 
 def read_only_singles(samples: Samples) -> Samples:
@@ -73,9 +78,13 @@ def make_signal(spectrum: Spectrum, digitizer: DigitizerSettings) -> Signal:
     flags = Flag.UNITS_UNKNOWN if scale is None else GOOD
     if spectrum.saturated:
         flags |= Flag.SATURATED
-    samples, dead_bins = mask_dead_bins(spectrum.samples)
-    if dead_bins.size:
-        spectrum = replace(spectrum, samples=samples)
+    dead_bins = NO_BINS
+    # The steps of PToF and a counter's correction are taken from the spectrum itself, so they cannot wait.
+    if spectrum.samples.ndim == 2 or digitizer.counting:
+        filled, dead_bins = mask_dead_bins(spectrum.samples)
+        if dead_bins.size:
+            spectrum = replace(spectrum, samples=filled)
+    samples = spectrum.samples
     if samples.ndim == 2:
         with np.errstate(all="ignore"):
             samples = samples.sum(axis=0, dtype=np.float64)

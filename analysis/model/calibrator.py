@@ -19,6 +19,7 @@ _JUMP_FWHM = 0.3
 _LARGEST_JUMP = 2e-3  # relative flight time; beyond it the instrument is taken to be another
 _RETUNE_WIDTH_CHANGE = 0.1
 _RETUNE_SPECTRA = 3
+_ENOUGH_TRUSTED = 1 / 3  # of the calibrants in use
 
 
 class Calibrated(NamedTuple):
@@ -101,7 +102,12 @@ class Calibrator:
 
     def _find_calibrants(self, signal: Signal) -> tuple[Flag, CalibrantReading | None]:
         reading = self._follow_drift(signal)
-        if reading is not None and reading.trusted_share > 1 / 3:
+        if reading is None or reading.trusted_share <= _ENOUGH_TRUSTED:
+            # Dead bins hide a calibrant, and would keep a spectrum out of the search.
+            unmasked, signal = signal, signal.masked()
+            if reading is None and signal is not unmasked:
+                reading = self._follow_drift(signal)
+        if reading is not None and reading.trusted_share > _ENOUGH_TRUSTED:
             self._search = None
             return GOOD, reading
         if self.tuning is not None and signal.spectrum.particle_timing:

@@ -50,6 +50,9 @@ def fit_spectrum(method: Method, calibrated: Calibrated, model_version: int) -> 
         return Fitted(signal, None, False, withheld_row(method, signal.spectrum, flags))
     cells = tuning.cells_of(signal)
     if cells is None:
+        signal = signal.masked()
+        cells = tuning.cells_of(signal)
+    if cells is None:
         return Fitted(signal, tuning, False, withheld_row(method, signal.spectrum, flags | Flag.BAD_SAMPLES))
     fit = tuning.fitter.fit(cells, tuning.learner.noise.over(signal.spectrum.duration))
     clipped = _clipped_peaks(method, signal, tuning, fit)

@@ -75,6 +75,13 @@ def test_a_bin_that_is_dead_at_times_flags_only_those_rows_and_their_interval_ac
     assert "in 2 spectra" in run.intervals[0].note and run.intervals[0].value[:8] == pytest.approx(TRUE[:8], rel=0.02)
 
 
+def test_the_calibration_goes_on_when_every_calibrant_gets_a_dead_bin():
+    bins = [bin_of(calibrant) + 1 for calibrant in CALIBRANTS]
+    run = analyse(analysis_for(**SECTIONS), killed(SPECTRA[:10], bins, lambda spectrum: spectrum.seq == 9))
+    assert not run.rows[9].flags and flagged(run.rows[9].ions.flags) == set(CALIBRANTS)
+    assert run.ions()[9, :8] == pytest.approx(TRUE[:8], rel=0.05)
+
+
 def test_many_dead_bins_void_the_spectrum():
     run = analyse(analysis_for(**SECTIONS), killed(SPECTRA[:4], slice(0, None, 100), lambda one: one.seq == 3))
     assert Flag.BAD_SAMPLES in run.rows[3].flags and np.isnan(run.ions()[3]).all()
