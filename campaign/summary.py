@@ -23,6 +23,7 @@ _CURES = {
     "units_unknown": ": the file does not state its units, so rates are not in ions/s; "
     "set bin_width and single_ion_signal under [digitizer] in a station file",
     "no_calibration": ": the calibrants were not found; check the profile, or name them under [calibration]",
+    "bad_samples": ": they hold too many NaN to mask, or absurd numbers",
     "polarity_doubtful": ": the file states the other polarity than the profile's",
 }
 _MOST_FILES_NAMED = 10

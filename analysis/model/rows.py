@@ -47,6 +47,9 @@ def fit_spectrum(method: Method, calibrated: Calibrated, model_version: int) -> 
         flags |= doubt
         calibrated = calibrated._replace(flags=flags)
     if tuning is None:
+        signal = signal.masked()
+        if not np.isfinite(signal.samples).all():
+            flags |= Flag.BAD_SAMPLES  # that, and not the calibrants, is why there is no lock
         return Fitted(signal, None, False, withheld_row(method, signal.spectrum, flags))
     cells = tuning.cells_of(signal)
     if cells is None:

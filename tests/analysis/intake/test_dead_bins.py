@@ -83,7 +83,8 @@ def test_the_calibration_goes_on_when_every_calibrant_gets_a_dead_bin():
 
 
 def test_many_dead_bins_void_the_spectrum():
-    run = analyse(analysis_for(**SECTIONS), killed(SPECTRA[:4], slice(0, None, 100), lambda one: one.seq == 3))
+    run = analyse(analysis_for(**SECTIONS), killed(SPECTRA[:4], slice(0, None, 100), lambda one: one.seq in (0, 3)))
+    assert run.rows[0].flags == Flag.BAD_SAMPLES | Flag.NO_CALIBRATION
     assert Flag.BAD_SAMPLES in run.rows[3].flags and np.isnan(run.ions()[3]).all()
 
 
