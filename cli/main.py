@@ -11,7 +11,7 @@ import typer
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 
-from . import bridge, calibrate, files, live, publish, window
+from . import bridge, calibrate, export, files, live, publish, window
 from .common import console, errors
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -39,7 +39,7 @@ for command in (
     files.process,
     files.inspect,
     files.discover,
-    files.export,
+    export.export,
     publish.simulate,
     publish.replay,
     publish.keys,

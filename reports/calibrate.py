@@ -28,13 +28,14 @@ from tofstream.station.station import Station, load_station, make_station
 
 from .calibration_figures import efficiency_figure, size_figure
 
-UNUSABLE = Flag.NO_CALIBRATION | Flag.BAD_SAMPLES | Flag.SATURATED | Flag.UNITS_UNKNOWN
+UNUSABLE = Flag.NO_CALIBRATION | Flag.BAD_SAMPLES | Flag.SATURATED | Flag.UNITS_UNKNOWN | Flag.POLARITY_DOUBTFUL
 _NITRATE = 1  # among the species of a size distribution
 BACKGROUND_REACH_SECONDS = 1800.0
 # Places in a unit-mass spectrum, which starts at m/z 1.
 _MZ_28 = 27
 _MZ_30 = 29
 _MZ_46 = 45
+_NEEDED_MZ = (14, 15, 16, 17, 28, 30, 46)  # ammonium, nitrate and the air beam
 
 
 def station_for(config: Path | None, archive: Archive | None) -> Station:
@@ -72,7 +73,13 @@ def _mean_spectrum(archive: Archive, start: float, end: float, states: tuple[Sta
     usable = np.isin(rows["state"], states) & ((rows["flags"] & int(UNUSABLE)) == 0)
     if not usable.any():
         return None
-    return np.asarray(np.average(rows["unit_mass_rate"][usable], axis=0, weights=rows["duration"][usable]), np.float64)
+    rates = np.ma.masked_invalid(rows["unit_mass_rate"][usable])
+    mean = np.asarray(np.ma.average(rates, axis=0, weights=rows["duration"][usable]).filled(np.nan), np.float64)
+    measured = np.flatnonzero(np.isfinite(mean))
+    for mz in _NEEDED_MZ:
+        if measured.size and measured[0] < mz - 1 < measured[-1] and np.isnan(mean[mz - 1]):
+            raise UserError(f"{archive.path}: m/z {mz} lies on a dead bin, and the calibration needs it")
+    return mean
 
 
 def _during_steps(archive: Archive, rows: Sequence[Row], trace: str | None, otherwise: float) -> float:

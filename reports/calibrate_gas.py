@@ -30,8 +30,8 @@ from .calibrate import BACKGROUND_REACH_SECONDS
 from .calibration_figures import gas_figure
 from .gas_standard import Compound, read_standard
 
-_UNUSABLE = Flag.NO_CALIBRATION | Flag.BAD_SAMPLES
-_DOUBTS = IonFlag.SATURATED | IonFlag.POOR_FIT | IonFlag.UNEXPLAINED_SIGNAL
+_UNUSABLE = Flag.NO_CALIBRATION | Flag.BAD_SAMPLES | Flag.POLARITY_DOUBTFUL
+_DOUBTS = IonFlag.SATURATED | IonFlag.POOR_FIT | IonFlag.UNEXPLAINED_SIGNAL | IonFlag.DEAD_BINS
 _STANDARD_STATES = (State.SAMPLE, State.CALIBRATION)
 
 
