@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from tofstream.analysis.species.aerosol.air import with_station_air
-from tofstream.analysis.species.aerosol.corrections import NITRATE_MOLECULES_PER_PICOGRAM, air_is_chopped
+from tofstream.analysis.species.aerosol.corrections import air_is_chopped
 from tofstream.analysis.species.aerosol.efficiency_calibration import (
     EFFECTIVE_DENSITY,
     SALT_DENSITY,
@@ -21,6 +21,7 @@ from tofstream.analysis.species.aerosol.routes import Routes
 from tofstream.analysis.species.aerosol.size_calibration import fit_size_curve, peak_flight_seconds
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Flag, Floats, State
+from tofstream.analysis.vocabulary.settings import NITRATE_MOLECULES_PER_PICOGRAM
 from tofstream.sinks.archive.reader import Archive
 from tofstream.sources.tables.row import Row
 from tofstream.sources.tables.table import read_table

@@ -2,6 +2,7 @@
 
 from tofstream.analysis.method.adducts import parse_adduct
 from tofstream.analysis.method.method import Method
+from tofstream.analysis.method.periods import Periods
 from tofstream.analysis.method.reagents import SOURCE_IONS
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.ions import parse_ion
@@ -45,7 +46,9 @@ def check_sensitivities(method: Method, origin: str) -> None:
             raise UserError(f"{origin}: cims.sums: {name!r} cannot name a sum; choose a name that no listed ion has")
     source = (*settings.chemistry.reagent_ions, *settings.chemistry.source_ions)
     of_cims = {label: value for label, value in settings.cims.sensitivities.items() if label not in sums}
-    for section, given, no_species in (("ptr", settings.ptr.sensitivities, SOURCE_IONS), ("cims", of_cims, source)):
+    tables: list[tuple[str, dict[str, float], tuple[str, ...]]] = [("cims", of_cims, source)]
+    tables += [("ptr", section.sensitivities, SOURCE_IONS) for section in Periods(settings.ptr).sections]
+    for section, given, no_species in tables:
         try:
             method.for_listed_ions(given)
             for label in given:

@@ -2,7 +2,8 @@
 
 import math
 import re
-from typing import Annotated, Literal, Self
+from datetime import UTC, datetime
+from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -182,6 +183,61 @@ BySpecies = Annotated[dict[str, Positive], AfterValidator(_known_species)]
 Limits = Annotated[tuple[float, float], AfterValidator(_rising)]
 
 
+NITRATE_MOLECULES_PER_PICOGRAM = 6.02214076e23 / 62.0 * 1e-12
+# No instrument counts a hundredth of the molecules, nor under one ion for a picogram, so the size tells the unit.
+_LARGEST_IONS_PER_MOLECULE = 0.01
+
+
+def ions_per_picogram(ionisation_efficiency: float) -> float:
+    """From an efficiency in ions per picogram or per molecule."""
+    if ionisation_efficiency < _LARGEST_IONS_PER_MOLECULE:
+        return ionisation_efficiency * NITRATE_MOLECULES_PER_PICOGRAM
+    return ionisation_efficiency
+
+
+def _in_utc(moment: datetime) -> datetime:
+    if not 1990 < moment.year < 2200:
+        raise ValueError("write a time such as 2026-03-01T00:00:00Z")
+    return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+class Period(Section):
+    """A calibration that holds from `start` on. A time without a zone is UTC."""
+
+    start: Annotated[datetime, AfterValidator(_in_utc)]
+
+
+_Period = TypeVar("_Period", bound=Period)
+
+
+def _each_start_once(periods: tuple[_Period, ...]) -> tuple[_Period, ...]:
+    if len({period.start for period in periods}) < len(periods):
+        raise ValueError("two periods have the same start; merge them")
+    return periods
+
+
+CollectionEfficiency = Annotated[float, Field(gt=0, le=1)] | Literal["composition"]
+Coefficient = Annotated[float, Field(ge=1e6, le=1e14)]
+
+
+class AerosolPeriod(Period):
+    ionisation_efficiency: Positive | None = None
+    flow: Positive | None = None
+    collection_efficiency: CollectionEfficiency | None = None
+    airbeam_reference: Positive | None = None
+    reference_pressure: Positive | None = None
+    rie: BySpecies = Field(default_factory=dict)
+
+
+class PtrPeriod(Period):
+    sensitivities: dict[str, Positive] = Field(default_factory=dict)
+
+
+class CimsPeriod(Period):
+    sensitivities: dict[str, Positive] = Field(default_factory=dict)
+    coefficient: Coefficient | None = None
+
+
 class AirRatios(Section):
     """As `calibrate air` prints them: m/z 15 and 16 over 14, and the others over 28, corrected for the duty cycle."""
 
@@ -202,7 +258,7 @@ class AerosolSettings(Section):
 
     ionisation_efficiency: Positive | None = None  # ions per picogram, or per molecule
     flow: Positive = 1.4  # cm3/s
-    collection_efficiency: Annotated[float, Field(gt=0, le=1)] | Literal["composition"] = 0.5
+    collection_efficiency: CollectionEfficiency = 0.5
     airbeam_reference: Positive | None = None  # ions/s
     reference_pressure: Positive = 1013.25  # hPa
     rie: BySpecies = Field(default_factory=dict)
@@ -217,6 +273,14 @@ class AerosolSettings(Section):
     vaporiser: Literal["standard", "capture"] = "standard"
     ammonium_nitrate_ratio: Annotated[float, Field(gt=0, le=5)] | None = None  # NO2+ over NO+
     organic_nitrate_ratio: Positive | None = None
+    periods: Annotated[tuple[AerosolPeriod, ...], AfterValidator(_each_start_once)] = ()
+    interpolate: bool = False
+
+    @model_validator(mode="after")
+    def _units_hold_in_every_period(self) -> Self:
+        for marker in {name for period in self.periods for name in period.rie} - {*DEFAULT_RIE, *self.rie}:
+            raise ValueError(f"a period gives the RIE of {marker}, which sets its unit; give one in aerosol.rie too")
+        return self
 
     @model_validator(mode="before")
     @classmethod
@@ -235,7 +299,7 @@ class AerosolSettings(Section):
     def _suits_the_vaporiser(self) -> Self:
         if self.vaporiser == "standard":
             return self
-        if self.collection_efficiency == "composition":
+        if "composition" in (self.collection_efficiency, *(period.collection_efficiency for period in self.periods)):
             raise ValueError('collection_efficiency = "composition" is for the standard vaporiser; leave it out')
         if self.ammonium_nitrate_ratio and not self.organic_nitrate_ratio:
             raise ValueError("the usual organic_nitrate_ratio is for the standard vaporiser; give your own")
@@ -313,15 +377,28 @@ class PtrSettings(Section):
     isotope_factor: Annotated[float, Field(ge=1, le=1e5)] | None = None  # primary ions for each of their rare isotope
     sensitivities: dict[str, Positive] = Field(default_factory=dict)  # by ion: ions/s per ppb and 1e6 primary ions/s
     clusters: bool | None = None  # None: as the instrument's table of primary ions says, or else true
+    periods: Annotated[tuple[PtrPeriod, ...], AfterValidator(_each_start_once)] = ()
+    interpolate: bool = False
 
 
 class CimsSettings(Section):
     """`[cims]`: from normalised signals to concentrations."""
 
     sensitivities: dict[str, Positive] = Field(default_factory=dict)  # by ion: ions/s per ppt and 1e6 reagent ions/s
-    coefficient: Annotated[float, Field(ge=1e6, le=1e14)] | None = None  # molecules/cm3
+    coefficient: Coefficient | None = None  # molecules/cm3
     sums: dict[str, Annotated[tuple[str, ...], Field(min_length=1)]] = Field(default_factory=dict)  # ions, by name
     most_products: Annotated[float, Field(gt=0, lt=1)] = 0.2  # share of all ions
+    periods: Annotated[tuple[CimsPeriod, ...], AfterValidator(_each_start_once)] = ()
+    interpolate: bool = False
+
+    @model_validator(mode="after")
+    def _units_hold_in_every_period(self) -> Self:
+        for period in self.periods:
+            for label in period.sensitivities.keys() - self.sensitivities.keys():
+                raise ValueError(f"a period's sensitivity sets the unit of {label}; give one in cims.sensitivities too")
+            if period.coefficient and not self.coefficient:
+                raise ValueError("a period's coefficient sets the species' unit; give cims.coefficient too")
+        return self
 
 
 class ParticleSettings(Section):

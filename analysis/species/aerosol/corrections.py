@@ -7,21 +7,12 @@ import numpy as np
 from tofstream.analysis.species.quantifier import Quantities
 from tofstream.analysis.species.uncertain import Uncertain
 from tofstream.analysis.vocabulary.records import Flag, Floats
-from tofstream.analysis.vocabulary.settings import AerosolSettings
+from tofstream.analysis.vocabulary.settings import AerosolSettings, ions_per_picogram
 
 DEFAULT_IONS_PER_PICOGRAM = {"aerosol": 200.0, "ams": 1000.0}
-NITRATE_MOLECULES_PER_PICOGRAM = 6.02214076e23 / 62.0 * 1e-12
-# No instrument counts a hundredth of the molecules, nor under one ion for a picogram, so the size tells the unit.
-_LARGEST_IONS_PER_MOLECULE = 0.01
-_NORMAL_CORRECTION = (0.5, 2.0)
+NORMAL_CORRECTION = (0.5, 2.0)
+AIRBEAM_MISMATCH = 0.05  # between a sample and its filtered background
 _PREDICTED_AMMONIUM_LIMIT = 0.5  # µg/m³, as in ACTRIS's real-time export
-
-
-def ions_per_picogram(ionisation_efficiency: float) -> float:
-    """From an efficiency in ions per picogram or per molecule."""
-    if ionisation_efficiency < _LARGEST_IONS_PER_MOLECULE:
-        return ionisation_efficiency * NITRATE_MOLECULES_PER_PICOGRAM
-    return ionisation_efficiency
 
 
 def air_is_chopped(sample: Floats, difference: Floats) -> bool:
@@ -59,7 +50,7 @@ def micrograms_per_rate(
         else:
             correction = Uncertain.of(np.nan)
             result.notes.append("no masses without an air beam")
-    if not _NORMAL_CORRECTION[0] <= correction.value <= _NORMAL_CORRECTION[1]:
+    if not NORMAL_CORRECTION[0] <= correction.value <= NORMAL_CORRECTION[1]:
         result.flags |= Flag.AIRBEAM_ABNORMAL
     return factor * correction
 
@@ -80,7 +71,7 @@ def composition_dependent_efficiency(species: Mapping[str, float], humidity_perc
             dry = 0.0833 + 0.9167 * nitrate_share
         elif neutralised >= 0:
             dry = 1 - 0.73 * neutralised
-    dry = float(np.clip(dry, 0.5, 1.0))
+    dry = float(min(max(dry, 0.5), 1.0))
     if humidity_percent >= 80:
         return min(5 * dry - 4 + (1 - dry) / 20 * humidity_percent, 1.0)
     return dry

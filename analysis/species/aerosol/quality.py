@@ -21,6 +21,17 @@ def _outside(value: float, limits: tuple[float, float] | None) -> bool:
     return limits is not None and (value < limits[0] or value > limits[1])
 
 
+def codes_of_masses(
+    usual: NDArray[np.uint16], is_mass: NDArray[np.bool_], value: Floats, previous: Floats, limit: Floats, step: float
+) -> NDArray[np.uint16]:
+    """`usual` are the codes for the instrument's condition. `limit` and `step` are in µg/m³."""
+    codes = usual.copy()
+    codes[is_mass & (value < -3 * limit) & (usual != INVALID_ANOMALY)] = FAR_BELOW_ZERO
+    codes[is_mass & (np.abs(value - previous) > step)] = INVALID_ANOMALY
+    codes[np.isnan(value)] = MISSING
+    return codes
+
+
 @dataclass(frozen=True, eq=False)
 class SavedActrisFlags:
     previous_values: Floats  # (species)
@@ -68,12 +79,11 @@ class ActrisFlags:
             or reading(self._aerosol.humidity_trace) > quality.humidity
         )
         hot_or_cold = _outside(reading(quality.vaporiser_trace), quality.vaporiser)
-        codes = np.full(value.size, VALID_ANOMALY if hot_or_cold else VALID, np.uint16)
+        usual = np.full(value.size, VALID_ANOMALY if hot_or_cold else VALID, np.uint16)
+        if anomaly:
+            usual[:] = INVALID_ANOMALY
         limit = np.where(np.isfinite(self._fixed_limits), self._fixed_limits, detection_limit)
-        codes[self._is_mass & (value < -3 * limit)] = FAR_BELOW_ZERO
-        has_jumped = self._is_mass & (np.abs(value - self._previous) > quality.concentration_step)
-        codes[anomaly | has_jumped] = INVALID_ANOMALY
-        codes[np.isnan(value)] = MISSING
+        codes = codes_of_masses(usual, self._is_mass, value, self._previous, limit, quality.concentration_step)
         self._previous = value
         self._previous_pressure = pressure
         return codes

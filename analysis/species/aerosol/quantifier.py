@@ -10,6 +10,7 @@ from tofstream.analysis.intervals.intervals import Interval
 from tofstream.analysis.intervals.means import Rates
 from tofstream.analysis.method.fragmentation import PARTS
 from tofstream.analysis.method.method import Method
+from tofstream.analysis.method.periods import Periods
 from tofstream.analysis.species.measured_rates import ion_differences, ion_rates, unit_mass_differences, unit_mass_rates
 from tofstream.analysis.species.quantifier import Quantities
 from tofstream.analysis.species.uncertain import DISTRUST, Uncertain
@@ -20,6 +21,7 @@ from tofstream.kernels.judgement import USABLE_PRECISION
 from . import nitrate, organics
 from .air import ChoppedAir, with_station_air
 from .corrections import (
+    AIRBEAM_MISMATCH,
     DEFAULT_IONS_PER_PICOGRAM,
     air_is_chopped,
     composition_dependent_efficiency,
@@ -39,7 +41,6 @@ _DERIVED = {
     "mass_excess": "Th",
     "airbeam": "ions/s",
 }
-_AIRBEAM_MISMATCH = 0.05
 _IMPOSSIBLE_SIGMAS = 4.0  # below zero
 _BACKGROUNDS_KEPT = 30
 _BACKGROUNDS_NEEDED = 6
@@ -110,7 +111,8 @@ class AerosolQuantifier:
 
     def __init__(self, method: Method, more_derived: dict[str, str] | None = None) -> None:
         self._method = method
-        self._settings = method.settings.aerosol
+        self._periods = Periods(method.settings.aerosol)
+        self._settings = method.settings.aerosol  # of the interval at hand
         with_air = with_station_air(method)
         self.routes = Routes(with_air)
         self._air = ChoppedAir(with_air, self.routes.weights(frozenset()))
@@ -118,7 +120,7 @@ class AerosolQuantifier:
         self._marker_weights = np.array(list(markers.values())).reshape(len(markers), self.routes.signal_mz.size)
         rie = DEFAULT_RIE | self._settings.rie
         masses = {name: MASS if name in rie else f"{MASS} nitrate-equivalent" for name in (*PARTS, *markers)}
-        self._rie = np.array([rie.get(name, 1.0) for name in masses])
+        self._masses = tuple(masses)
         unit_of = masses | _DERIVED | (more_derived or {})
         if self._settings.ammonium_nitrate_ratio:
             unit_of |= dict.fromkeys(nitrate.NAMES, MASS)
@@ -127,6 +129,11 @@ class AerosolQuantifier:
         self._actris = ActrisFlags(method.settings, self.names, self.units)
         self._hoa_constant = organics.HoaConstant()
         self._backgrounds: deque[Floats] = deque(maxlen=_BACKGROUNDS_KEPT)
+
+    @property
+    def _rie(self) -> Floats:
+        rie = DEFAULT_RIE | self._settings.rie
+        return np.array([rie.get(name, 1.0) for name in self._masses])
 
     def save(self) -> SavedAerosol:
         return SavedAerosol(self._actris.save(), self._hoa_constant.save(), list(self._backgrounds))
@@ -138,6 +145,7 @@ class AerosolQuantifier:
 
     def quantify(self, interval: Interval) -> Quantities:
         """All is withheld unless the interval has both a sample and a background."""
+        self._settings = self._periods.at(interval.time)
         result = self._withheld()
         sample = interval.means.sample
         background = interval.means.background
@@ -182,10 +190,10 @@ class AerosolQuantifier:
         organic = organic_weights @ np.nan_to_num(difference.unit_mass)
         change = float((difference.unit_mass[_MZ_28] - organic) / background.unit_mass[_MZ_28])
         if self._settings.airbeam_reference is None:
-            if abs(change) > _AIRBEAM_MISMATCH:
+            if abs(change) > AIRBEAM_MISMATCH:
                 result.flags |= Flag.AIRBEAM_ABNORMAL
             return difference
-        if abs(change) > _AIRBEAM_MISMATCH:
+        if abs(change) > AIRBEAM_MISMATCH:
             result.notes.append(
                 "the background was scaled to the sample's air beam, from which it differed by over 5 %"
             )

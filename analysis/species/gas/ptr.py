@@ -9,6 +9,7 @@ import numpy as np
 from tofstream.analysis.intervals.intervals import Interval
 from tofstream.analysis.intervals.means import Rates
 from tofstream.analysis.method.method import Method
+from tofstream.analysis.method.periods import Periods
 from tofstream.analysis.method.reagents import SOURCE_IONS
 from tofstream.analysis.species.measured_rates import ion_rates, with_dead_masses
 from tofstream.analysis.species.quantifier import Quantities
@@ -72,6 +73,7 @@ class PtrQuantifier:
         Extra("drift_length", "f8", "as the station gives it, or else as the instrument's E/N implies", "cm", ()),
         Extra("normalising_rate", "f8", "primary_ion_rate with the clusters that count", "ions/s", ()),
         Extra("cluster_share", "f8", "the clusters' share of normalising_rate", "1", ()),
+        Extra("ppb_per_rate", "f8", "the ppb that one ion/s stands for"),
     )
     axes: tuple[Axis, ...] = ()
     checks: tuple[Check, ...] = (WINDOW_CHECK, _FIELD_CHECK)
@@ -88,9 +90,10 @@ class PtrQuantifier:
         self._mz = method.table.mz[self._index]
         self._rate_constant = np.array([ion.rate_constant or self._settings.rate_constant for ion in ions])
         self._sensitivity = np.array([ion.sensitivity or np.nan for ion in ions])
-        of_station = method.for_listed_ions(self._settings.sensitivities)[self._index]
-        of_list = np.where([ion.is_normalised for ion in ions], self._sensitivity, np.nan)
-        self._normalised_sensitivity = np.where(np.isnan(of_station), of_list, of_station)
+        self._normalised_of_list = np.where([ion.is_normalised for ion in ions], self._sensitivity, np.nan)
+        self._periods = Periods(self._settings)
+        labels = {label for section in self._periods.sections for label in section.sensitivities}
+        self._place_of = {label: int(np.searchsorted(self._index, method.listed_index(label))) for label in labels}
         self._species_transmission = lru_cache(maxsize=4)(partial(transmission_at, self._mz))
         self.zero_air: SavedZeroAir | None = None
 
@@ -99,6 +102,7 @@ class PtrQuantifier:
         means = interval.means
         result = Quantities(len(self.names))
         result.extras = {extra.name: np.array(0 if extra.codes else np.nan) for extra in self.extras}
+        result.extras["ppb_per_rate"] = np.full(len(self.names), np.nan)
         if means.sample is None:
             return result
         conversion = self._conversion(self._primary_in(means.sample, interval), interval, interval.flags)
@@ -128,6 +132,7 @@ class PtrQuantifier:
             "drift_length": np.array(conversion.reading.tube.length_cm),
             "normalising_rate": np.array(total),
             "cluster_share": np.array(1 - primary.rate / total),
+            "ppb_per_rate": conversion.ppb_per_rate.value,
         }
         return result
 
@@ -172,9 +177,12 @@ class PtrQuantifier:
         doubt = (reading.relative_error * per_primary.value) ** 2
         ppb_per_rate = replace(per_primary, model_variance=per_primary.model_variance + doubt) * ppb_per_ratio
 
-        is_calibrated = np.isfinite(self._normalised_sensitivity) & as_listed
+        normalised = self._normalised_of_list.copy()
+        given = self._periods.at(source.time).sensitivities
+        normalised[[self._place_of[label] for label in given]] = list(given.values())
+        is_calibrated = np.isfinite(normalised) & as_listed
         if is_calibrated.any():
-            per_sensitivity = NORMAL_RATE / self._normalised_sensitivity[is_calibrated]
+            per_sensitivity = NORMAL_RATE / normalised[is_calibrated]
             ppb_per_rate = ppb_per_rate.replaced(is_calibrated, primary.total().inverse() * per_sensitivity)
         has_own = np.isfinite(self._sensitivity) & ~is_calibrated
         is_absolute = has_own & as_listed & (Flag.UNITS_UNKNOWN not in flags)
@@ -187,7 +195,7 @@ class PtrQuantifier:
             conversion.notes.append(
                 f"the reagent is {primary.reagent}, not ptr.reagent, so every ion has the default rate constant"
             )
-        if (has_own & ~is_absolute).any() or (settings.sensitivities and not as_listed):
+        if (has_own & ~is_absolute).any() or (given and not as_listed):
             reason = "the signal is not in ions/s" if as_listed else f"they hold for {settings.reagent}"
             conversion.notes.append(f"the sensitivities are set aside, since {reason}")
         missing = []

@@ -1,0 +1,1 @@
+"""Other calibrations for intervals that are already archived."""
