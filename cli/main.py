@@ -13,8 +13,9 @@ from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 
 from . import bridge, calibrate, export, files, live, publish, window
 from .common import console, errors
+from .examples import EXAMPLES
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 def _print_version(wanted: bool) -> None:
@@ -48,6 +49,11 @@ for command in (
 app.command(cls=live.PluginCommand)(live.check)
 app.add_typer(bridge.bridge, name="bridge")
 app.add_typer(calibrate.calibrate, name="calibrate")
+for group in (app, bridge.bridge, calibrate.calibrate):
+    for info in group.registered_commands:
+        assert info.callback is not None
+        # The backspace keeps click from wrapping the line.
+        info.epilog = f"\b\nExample:\n  tofstream {EXAMPLES[info.name or info.callback.__name__]}"
 
 
 def main() -> None:

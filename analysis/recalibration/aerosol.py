@@ -16,6 +16,7 @@ from tofstream.analysis.species.aerosol.corrections import (
     NORMAL_CORRECTION,
     predicted_ammonium,
 )
+from tofstream.analysis.species.aerosol.markers import marker_weights
 from tofstream.analysis.species.aerosol.quality import INVALID_ANOMALY, MISSING, codes_of_masses
 from tofstream.analysis.species.aerosol.quantifier import MASS
 from tofstream.analysis.species.aerosol.routes import Routes
@@ -167,10 +168,19 @@ class AerosolRecalibration:
         table = self._routes.weights(frozenset())
         count = self._routes.unit_masses
         change, background = background_scaling(stored, table, count)
-        taken_off = (direction * change * old.per_rate / efficiency)[:, None] * background
+        share = direction * change * old.per_rate / efficiency
+        taken_off = share[:, None] * background
         for name in ("value", "table_value", "fitted_value"):
             if name in columns:
                 columns[name][:, _FIVE] -= taken_off @ table.totals[:, :count].T / old.rie[:, _FIVE]
+        listed = [ion.label for ion in self._method.ions]
+        shared = [k for k, label in enumerate(stored.ions) if label in listed]
+        signals = [count + listed.index(stored.ions[k]) for k in shared]
+        of_ions = share[:, None] * np.nan_to_num(columns["ion_background"][:, shared])
+        for name, weights in marker_weights(self._method, self._routes).items():
+            if name in stored.names:
+                marker = stored.names.index(name)
+                columns["value"][:, marker] -= of_ions @ weights[signals] / old.rie[:, marker]
         if "organic_spectrum" in columns:
             rows = np.arange(min(count, columns["organic_spectrum"].shape[1], len(table.spectra["Org"].named)))
             columns["organic_spectrum"][:, rows] -= taken_off @ table.spectra["Org"][rows][:, :count].T / old.rie[:, :1]

@@ -97,7 +97,7 @@ class StationCalibration:
             ions=labels(file["ion"]),
             ion_mz=file["ion_mz"][...],
             settings=json.loads(file.attrs["settings"]),
-            is_first_release=str(file.attrs["software_version"]).startswith("0.1."),
+            is_first_release="check" not in group,
             trace_means=cache(partial(_trace_means, file, columns["time"], columns["duration"])),
         )
         return self._recalibration.apply(stored)

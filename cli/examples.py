@@ -1,0 +1,27 @@
+"""An example for the help of each command, by the command's own name."""
+
+EXAMPLES = {
+    "demo": "demo --profile ptr --monitor",
+    "init": "init --from run1.h5 > station.toml",
+    "validate": "validate station.toml",
+    "run": "run station.toml",
+    "monitor": "monitor tcp://station:5557",
+    "process": "process campaign/ --config station.toml --out data",
+    "inspect": "inspect run1.h5 --out run1.html",
+    "discover": "discover campaign/ --profile ptr --out ions.csv",
+    "export": "export data --csv march.csv --start 2026-03-01 --average 3600",
+    "report": "report data --config station.toml",
+    "simulate": "simulate --profile acsm --speed 10",
+    "replay": "replay run1.h5 --speed 10",
+    "keys": "keys keys/daemon",
+    "check": "check http://station:9464",
+    "note": 'note station.toml "Changed the filament" --invalid',
+    "reload": "reload station.toml",
+    "tofdaq": "bridge tofdaq --backfill tcp://127.0.0.1:5556",
+    "ionicon": "bridge ionicon mqtt://ionitof",
+    "folder": "bridge folder D:/data --backfill tcp://127.0.0.1:5556",
+    "ie": "calibrate ie data --cpc steps.csv",
+    "air": 'calibrate air data --start "2026-03-14 09:00" --end "2026-03-14 10:00"',
+    "size": "calibrate size sizes.csv --archive data",
+    "gas": "calibrate gas data --standard standard.csv",
+}
