@@ -10,6 +10,7 @@ from tofstream.analysis.method.method import Method
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.ions import Ion
 from tofstream.analysis.vocabulary.records import Layout
+from tofstream.sinks.archive.daily_size import daily_size
 from tofstream.sources.stream.curve import ClientKeys, ServerKeys
 
 from .credentials import broker_of
@@ -49,6 +50,7 @@ def describe_station(station: Station, layout: Layout) -> list[str]:
     for title, entries in (
         ("Settings that differ from the profile", changed),
         ("Defaults that must be calibrated", list(_uncalibrated(method, layout))),
+        ("A day of the archive, roughly, without raw spectra", list(_daily_sizes(station, layout))),
     ):
         lines += ["", f"{title}:", *(f"  {entry}" for entry in entries or ["none"])]
     return lines
@@ -61,6 +63,17 @@ def _changed(given: dict[str, Any], usual: dict[str, Any]) -> Iterator[str]:
                 before = json.dumps(usual[section][key], ensure_ascii=False).replace("null", "none")
                 instead = f"  (the profile has {before})" if len(before) < 60 else ""
                 yield f"{section}.{key} = {json.dumps(value, ensure_ascii=False)}{instead}"
+
+
+def _daily_sizes(station: Station, layout: Layout) -> Iterator[str]:
+    """The station file does not say how often the instrument gives a spectrum."""
+    settings = station.settings
+    for seconds in (0.1, 1.0, 10.0):
+        size = daily_size(layout, seconds, settings.species.interval, settings.peaks.refresh)
+        yield (
+            f"with a spectrum every {seconds:g} s: {size.written_megabytes:.0f} MB, "
+            f"or {size.compressed_megabytes:.0f} MB once compressed"
+        )
 
 
 def _constants(ion: Ion, method: Method) -> str:

@@ -24,6 +24,11 @@ def _beside(path: Path, suffix: str) -> Path:
     return path.with_name(f".{path.name}{suffix}")
 
 
+def has_journal(path: Path) -> bool:
+    """Whether a writer is at work on the file, or has left a commit for `recover` to complete."""
+    return _beside(path, ".journal").exists()
+
+
 def _write_at(file: BinaryIO, offset: int, data: bytes | bytearray) -> None:
     file.seek(offset)
     rest = memoryview(data)

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime
 from enum import IntFlag
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,7 @@ from .layout import (
     interval_columns,
     spectrum_columns,
 )
+from .units import unit_attributes
 
 _CHUNK_BYTES = 32_768
 _MOST_AUX_TRACES = 1000
@@ -47,6 +49,7 @@ class _Tables:
         file.attrs.update(
             format_version=FORMAT_VERSION, software_version=SOFTWARE_VERSION, Conventions="CF-1.10", **attributes
         )
+        file.attrs["history"] = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} created by tofstream {SOFTWARE_VERSION}"
         for fixed in fixed_datasets(layout):
             is_text = isinstance(fixed.values, tuple)
             dataset = file.create_dataset(
@@ -74,7 +77,7 @@ class _Tables:
     def _describe(self, dataset: Any, meaning: str, units: str | None, dimensions: Sequence[str]) -> None:
         dataset.attrs["long_name"] = meaning
         if units:
-            dataset.attrs["units"] = self._rate_unit if units == "ions/s" else units
+            dataset.attrs.update(unit_attributes(self._rate_unit if units == "ions/s" else units))
         if not dimensions:
             dataset.make_scale(dataset.name.rpartition("/")[2])
         for axis, dimension in enumerate(dimensions):
@@ -177,13 +180,22 @@ class ArchiveWriter:
         self.rotate_seconds = rotate_seconds
         self._layout = layout
         self._durable = durable
-        self._attributes = {"instrument": instrument, "settings": settings_json}
+        self._attributes = {
+            "title": f"Fitted time-of-flight mass spectra of {instrument}",
+            "instrument": instrument,
+            "settings": settings_json,
+        }
         self._file: GrowingFile | None = None
         self._tables: _Tables
         self._period = 0
         self._model: ModelReport | None = None
         self._model_in_file: ModelReport | None = None
         self.paths: list[Path] = []
+
+    def is_writing(self, path: Path) -> bool:
+        """Whether this is the open file. Any thread may ask: a file is the open one before it has its name."""
+        file = self._file
+        return file is not None and file.path.name == path.name
 
     def write(self, records: Iterable[Record]) -> None:
         """Writes and commits them, in order."""

@@ -1,0 +1,158 @@
+"""Which rows of which files make up the tree."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.analysis.vocabulary.records import Flag
+from tofstream.sinks.archive.reader import Archive
+
+from .joining import Dimension, RowJoiner, join_labels, named_by_unit
+from .survey import INTERVALS, MODELS, Description, Survey, survey_file
+
+SPECIES = "species/name"
+# A table of guests, and the table that its column `row` points into.
+GUEST_TABLES = {"interval_guests/interval_start": INTERVALS, "model_guests/model_start": MODELS}
+
+Masks = dict[int, NDArray[np.bool_]]  # by the file's number
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`files` are by their numbers, the newest last. Only those with rows in the period are among them."""
+
+    files: dict[int, Survey]
+    datasets: dict[str, Description]
+    dimensions: dict[str, Dimension]
+
+
+def _candidates(path: Path) -> list[Path]:
+    """By the time in their names. Hidden folders hold unfinished work."""
+    if not path.exists():
+        raise UserError(f"{path}: no such file or folder; name an archive")
+    if not path.is_dir():
+        return [path]
+    paths = [one for one in path.rglob("*.h5") if not any(part[0] == "." for part in one.relative_to(path).parts)]
+    return sorted(paths, key=lambda one: (one.name.rpartition("Z")[0][-15:], len(one.name), one))
+
+
+def _within(times: NDArray[Any], start: float, end: float) -> NDArray[np.bool_]:
+    return np.asarray(np.isfinite(times) & (times >= start) & (times < end))
+
+
+def _drop_replaced_parts(surveys: list[Survey], wanted: Masks) -> None:
+    """Of a part and its replacements the longest counts, and of two that are as long, the replacement."""
+    rivals = defaultdict(list)
+    rewritten = set()
+    for number, survey in enumerate(surveys):
+        times = survey.values[INTERVALS]
+        replaces = survey.values.get("species/replaces_part", np.zeros(times.size))[: times.size] > 0
+        is_part = survey.values["species/flags"][: times.size] & Flag.PARTIAL_INTERVAL > 0
+        seconds = np.where(is_part, survey.values["species/sample_duration"][: times.size], np.inf)
+        rewritten.update(times[replaces].tolist())
+        for row in np.flatnonzero(replaces | is_part).tolist():
+            rivals[times[row]].append((seconds[row] + 1e-6 * replaces[row], survey.path, row, number))
+    for time in rewritten:
+        for *_, row, number in sorted(rivals[time])[:-1]:
+            wanted[number][row] = False
+
+
+def _wanted_models(surveys: list[Survey], with_spectra: set[int], start: float, end: float) -> Masks:
+    """With the one in force at `start`. A file repeats the last model of the file before it, which counts once."""
+    wanted = {}
+    seen = set()
+    for number, survey in enumerate(surveys):
+        times = survey.values[MODELS]
+        first = times[times <= start].max(initial=-math.inf) if number in with_spectra else start
+        wanted[number] = _within(times, first, end)
+        versions = survey.values["model/version"].tolist()
+        for row in np.flatnonzero(wanted[number]).tolist():
+            key = survey.origin, times[row], versions[row]
+            wanted[number][row] = key not in seen
+            seen.add(key)
+    return wanted
+
+
+def _join_rows(surveys: list[Survey], name: str, wanted: Masks) -> Dimension:
+    joiner = RowJoiner()
+    for number, is_wanted in wanted.items():
+        joiner.add(number, surveys[number].values[name], is_wanted)
+    return joiner.join()
+
+
+def _join_tables(
+    surveys: list[Survey], names: list[str], spectra: Dimension, start: float, end: float
+) -> dict[str, Dimension]:
+    tables = {"time": spectra}
+    for name in sorted(names, key=GUEST_TABLES.__contains__):
+        having = {number: survey.values for number, survey in enumerate(surveys) if name in survey.values}
+        if name == MODELS:
+            wanted = _wanted_models(surveys, set(spectra.placements), start, end)
+        elif name in GUEST_TABLES:
+            owners = tables[GUEST_TABLES[name]].placements
+            column = name.partition("/")[0] + "/row"
+            wanted = {
+                number: owners[number].joined_of(values[column][: values[name].size]) >= 0
+                for number, values in having.items()
+                if number in owners
+            }
+        else:
+            wanted = {number: _within(values[name], start, end) for number, values in having.items()}
+        if name == INTERVALS:
+            _drop_replaced_parts(surveys, wanted)
+        tables[name] = _join_rows(surveys, name, wanted)
+    return tables
+
+
+def _refuse_blends(path: Path, files: list[Survey], start: float, end: float) -> None:
+    if len({survey.rate_unit for survey in files}) > 1:
+        raise UserError(f"{path}: holds both single particles and ion rates; give each its own folder")
+    if len({survey.origin for survey in files}) > 1:
+        Archive(path).refuse_doubling(start, end)
+
+
+def _join_labels(files: dict[int, Survey], name: str, description: Description) -> Dimension:
+    labels = {number: survey.values[name] for number, survey in files.items() if name in survey.values}
+    if name == SPECIES:
+        labels = named_by_unit(labels, {number: survey.values["species/unit"] for number, survey in files.items()})
+    return join_labels(labels, description.dtype)
+
+
+def plan_tree(path: Path, start: float, end: float) -> Plan:
+    """Of the rows that start within a period, in Unix seconds."""
+    surveys: list[Survey] = []
+    datasets: dict[str, Description] = {}
+    spectra = RowJoiner()
+    for candidate in _candidates(path):
+        if survey := survey_file(candidate, datasets):
+            times = survey.values.pop("time")
+            spectra.add(len(surveys), times, _within(times, start, end))
+            datasets |= survey.described
+            if surveys and survey.names == surveys[-1].names:
+                survey.names = surveys[-1].names  # to save memory
+            surveys.append(survey)
+    if not surveys:
+        raise UserError(f"{path}: holds no tofstream archive; name the folder that `run` or `process` wrote")
+    scales = [name for name, one in datasets.items() if one.dimensions == (name,)]
+    others = [name for name in scales if datasets[name].is_time and name != "time"]
+    dimensions = _join_tables(surveys, others, spectra.join(), start, end)
+    used = sorted({number for table in dimensions.values() for number in table.placements})
+    if not used and (math.isfinite(start) or math.isfinite(end)):
+        raise UserError(f"{path}: holds nothing in this period; choose another, or leave out start and end")
+    files = {number: surveys[number] for number in used or [len(surveys) - 1]}
+    _refuse_blends(path, list(files.values()), start, end)
+    present = frozenset().union(*(survey.names for survey in files.values()))
+    datasets = {name: one for name, one in datasets.items() if name in present}
+    if len({survey.rate_unit for survey in surveys}) > 1:
+        # The descriptions may come from a file of the other kind, outside the period.
+        newest = survey_file(files[max(files)].path, {})
+        datasets |= newest.described if newest else {}
+    for name in present.intersection(scales).difference(dimensions):
+        dimensions[name] = _join_labels(files, name, datasets[name])
+    return Plan(files, datasets, dimensions)

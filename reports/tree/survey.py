@@ -1,0 +1,119 @@
+"""The little that is read from every file at once: its names, its labels and the times of its rows."""
+
+import json
+import posixpath
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from tofstream.analysis.vocabulary.formats import holds_results
+from tofstream.sinks.archive.steady_read import read_steadily
+from tofstream.sinks.archive.units import unit_attributes, unit_label
+
+INTERVALS = "species/interval"
+MODELS = "model/start"
+_GROUPS = ("species", "model", "peaks", "alerts", "guests", "interval_guests", "model_guests")
+_PART_COLUMNS = ("species/flags", "species/sample_duration", "species/replaces_part")
+_HDF5_ATTRIBUTES = ("DIMENSION_LIST", "REFERENCE_LIST", "CLASS", "NAME")
+# Columns that a table needs for telling which of its rows count.
+_KEYS = (*_PART_COLUMNS, "species/unit", "model/version", "interval_guests/row", "model_guests/row")
+
+
+@dataclass(frozen=True)
+class Description:
+    """A dataset, as the first file that has it describes it. Dimensions go by their paths."""
+
+    dimensions: tuple[str, ...]
+    dtype: np.dtype[Any]
+    attributes: dict[str, Any]
+
+    @property
+    def is_time(self) -> bool:
+        return self.attributes.get("standard_name") == "time"
+
+
+@dataclass
+class Survey:
+    """One file. `values` has its dimensions, and the few columns that tell which rows count."""
+
+    path: Path
+    attributes: dict[str, Any]
+    names: frozenset[str]
+    values: dict[str, NDArray[Any]]
+    described: dict[str, Description]  # the datasets that were not known yet
+    rate_unit: str
+
+    @property
+    def origin(self) -> tuple[str, str]:
+        """The instrument, and the digest of the settings if `process` wrote the file."""
+        return self.attributes["instrument"], json.loads(self.attributes.get("processed", "{}")).get("method", "")
+
+
+def as_text(values: NDArray[Any]) -> NDArray[Any]:
+    """HDF5's texts as `str`. Numbers stay as they are."""
+    if values.dtype.kind != "O":
+        return values
+    return np.array([text.decode() for text in values.ravel().tolist()], object).reshape(values.shape)
+
+
+def _whole(file: Any, name: str) -> NDArray[Any]:
+    """Several times quicker than h5py's indexing, which counts in a year of files."""
+    dataset = h5py.h5d.open(file.id, name.encode())
+    values = np.empty(dataset.shape, dataset.dtype)
+    if values.size:
+        dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
+    return as_text(values)
+
+
+def _describe(dataset: Any) -> Description:
+    attributes = {name: dataset.attrs[name] for name in dataset.attrs if name not in _HDF5_ATTRIBUTES}
+    if "units" in attributes:
+        attributes |= unit_attributes(unit_label(dataset))
+    scales = [dataset] if dataset.is_scale else [dimension[0] for dimension in dataset.dims]
+    return Description(tuple(scale.name[1:] for scale in scales), dataset.dtype, attributes)
+
+
+def _names(file: Any) -> frozenset[str]:
+    names = set(file)
+    for group in names.intersection(_GROUPS):
+        names.remove(group)
+        inside: list[bytes] = []
+        file.id.links.iterate(inside.append, obj_name=group.encode())
+        names.update(posixpath.join(group, name.decode()) for name in inside)
+    return frozenset(names)
+
+
+def _survey(file: Any, path: Path, known: Collection[str], dimensions: set[str]) -> Survey | None:
+    if not holds_results(file):
+        return None
+    names = _names(file)
+    new = (file[name] for name in sorted(names.difference(known)))
+    # A user may have added datasets without dimensions.
+    ours = [one for one in new if isinstance(one, h5py.Dataset) and (one.is_scale or "DIMENSION_LIST" in one.attrs)]
+    described = {dataset.name[1:]: _describe(dataset) for dataset in ours}
+    scales = names & (dimensions | {name for name, one in described.items() if one.dimensions == (name,)})
+    # Times first: whatever is read later then covers at least their rows.
+    first = [name for name in ("time", INTERVALS, MODELS) if name in scales]
+    order = [*first, *sorted(scales.difference(first)), *(name for name in _KEYS if name in names)]
+    values = {name: _whole(file, name) for name in order}
+    return Survey(path, dict(file.attrs), names, values, described, unit_label(file["ion_rate"]))
+
+
+def _is_confirmed(earlier: Survey | None, later: Survey | None) -> bool:
+    if earlier is None or later is None:
+        return earlier is later
+    return all(
+        np.array_equal(values, later.values[name][: len(values)], equal_nan=values.dtype.kind == "f")
+        for name, values in earlier.values.items()
+    )
+
+
+def survey_file(path: Path, known: dict[str, Description]) -> Survey | None:
+    """None if the file holds something other than results."""
+    dimensions = {name for name, one in known.items() if one.dimensions == (name,)}
+    return read_steadily(path, lambda file: _survey(file, path, known, dimensions), _is_confirmed)
