@@ -80,8 +80,11 @@ class RowJoiner:
     def add(self, file_number: int, unix_seconds: NDArray[Any], is_wanted: NDArray[np.bool_]) -> None:
         rows = np.flatnonzero(is_wanted)
         if rows.size:
-            rows = rows[np.argsort(unix_seconds[rows], kind="stable")]
-            self._times += as_datetimes(unix_seconds[rows]).tobytes()
+            times = unix_seconds[rows]
+            if (times[1:] < times[:-1]).any():
+                order = np.argsort(times, kind="stable")
+                rows, times = rows[order], times[order]
+            self._times += as_datetimes(times).view(np.uint8).data
             self._stored[file_number] = _compact(rows)
 
     def join(self) -> Dimension:

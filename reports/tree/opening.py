@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas
 import xarray
 from xarray.core import indexing
+from xarray.indexes import PandasIndex
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.sources.times import parse_time
@@ -84,7 +86,11 @@ def _groups(plan: Plan) -> dict[str, xarray.Dataset]:
     for path in plan.datasets:
         group, _, name = path.rpartition("/")
         variables[f"/{group}"][name] = _variable(plan, path)
-    groups = {group: xarray.Dataset(members) for group, members in variables.items()}
+    # xarray would copy the times to make their index, and a year has 250 MB of them.
+    time = variables["/"].pop("time")
+    index = PandasIndex(pandas.DatetimeIndex(plan.dimensions["time"].values, copy=False), "time")
+    coordinates = {"/": xarray.Coordinates(index.create_variables({"time": time}), {"time": index})}
+    groups = {group: xarray.Dataset(members, coordinates.get(group)) for group, members in variables.items()}
     newest = plan.files[max(plan.files)]
     groups["/"].attrs = {key: value for key, value in newest.attributes.items() if key not in _FILE_ATTRIBUTES}
     return groups

@@ -134,8 +134,6 @@ def plan_tree(path: Path, start: float, end: float) -> Plan:
             times = survey.values.pop("time")
             spectra.add(len(surveys), times, _within(times, start, end))
             datasets |= survey.described
-            if surveys and survey.names == surveys[-1].names:
-                survey.names = surveys[-1].names  # to save memory
             surveys.append(survey)
     if not surveys:
         raise UserError(f"{path}: holds no tofstream archive; name the folder that `run` or `process` wrote")

@@ -1,9 +1,8 @@
 """The little that is read from every file at once: its names, its labels and the times of its rows."""
 
 import json
-import posixpath
-from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ from tofstream.sinks.archive.units import unit_attributes, unit_label
 
 INTERVALS = "species/interval"
 MODELS = "model/start"
-_GROUPS = ("species", "model", "peaks", "alerts", "guests", "interval_guests", "model_guests")
+_GROUPS = (b"species", b"model", b"peaks", b"alerts", b"guests", b"interval_guests", b"model_guests")
 _PART_COLUMNS = ("species/flags", "species/sample_duration", "species/replaces_part")
 _HDF5_ATTRIBUTES = ("DIMENSION_LIST", "REFERENCE_LIST", "CLASS", "NAME")
 # Columns that a table needs for telling which of its rows count.
@@ -48,7 +47,7 @@ class Survey:
     described: dict[str, Description]  # the datasets that were not known yet
     rate_unit: str
 
-    @property
+    @cached_property
     def origin(self) -> tuple[str, str]:
         """The instrument, and the digest of the settings if `process` wrote the file."""
         return self.attributes["instrument"], json.loads(self.attributes.get("processed", "{}")).get("method", "")
@@ -61,10 +60,10 @@ def as_text(values: NDArray[Any]) -> NDArray[Any]:
     return np.array([text.decode() for text in values.ravel().tolist()], object).reshape(values.shape)
 
 
-def _whole(file: Any, name: str) -> NDArray[Any]:
+def _whole(file: Any, name: str, dtype: np.dtype[Any]) -> NDArray[Any]:
     """Several times quicker than h5py's indexing, which counts in a year of files."""
     dataset = h5py.h5d.open(file.id, name.encode())
-    values = np.empty(dataset.shape, dataset.dtype)
+    values = np.empty(dataset.shape, dtype)
     if values.size:
         dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
     return as_text(values)
@@ -78,17 +77,25 @@ def _describe(dataset: Any) -> Description:
     return Description(tuple(scale.name[1:] for scale in scales), dataset.dtype, attributes)
 
 
+def _links(file: Any, group: bytes) -> tuple[bytes, ...]:
+    names: list[bytes] = []
+    file.id.links.iterate(names.append, obj_name=group)
+    return tuple(names)
+
+
+@lru_cache(maxsize=16)
+def _paths(root: tuple[bytes, ...], groups: tuple[tuple[bytes, tuple[bytes, ...]], ...]) -> frozenset[str]:
+    """Most files have the same names, and so share one set."""
+    inside = [group + b"/" + name for group, names in groups for name in names]
+    return frozenset(name.decode() for name in (*root, *inside) if name not in _GROUPS)
+
+
 def _names(file: Any) -> frozenset[str]:
-    names = set(file)
-    for group in names.intersection(_GROUPS):
-        names.remove(group)
-        inside: list[bytes] = []
-        file.id.links.iterate(inside.append, obj_name=group.encode())
-        names.update(posixpath.join(group, name.decode()) for name in inside)
-    return frozenset(names)
+    root = _links(file, b".")
+    return _paths(root, tuple((name, _links(file, name)) for name in root if name in _GROUPS))
 
 
-def _survey(file: Any, path: Path, known: Collection[str], dimensions: set[str]) -> Survey | None:
+def _survey(file: Any, path: Path, known: dict[str, Description], dimensions: set[str]) -> Survey | None:
     if not holds_results(file):
         return None
     names = _names(file)
@@ -100,7 +107,7 @@ def _survey(file: Any, path: Path, known: Collection[str], dimensions: set[str])
     # Times first: whatever is read later then covers at least their rows.
     first = [name for name in ("time", INTERVALS, MODELS) if name in scales]
     order = [*first, *sorted(scales.difference(first)), *(name for name in _KEYS if name in names)]
-    values = {name: _whole(file, name) for name in order}
+    values = {name: _whole(file, name, (described.get(name) or known[name]).dtype) for name in order}
     return Survey(path, dict(file.attrs), names, values, described, unit_label(file["ion_rate"]))
 
 

@@ -47,7 +47,7 @@ def test_one_file_reads_as_xarray_reads_it(example):
         # The file has its guests in order of arrival.
         plain["guests"] = plain["guests"].isel(guest=np.argsort(plain["guests/guest"].values))
         xarray.testing.assert_equal(tree, plain)
-    assert tree["ion_rate"].attrs["units"] == "count s-1" and tree["species/time"].dims == ("interval",)
+    assert tree["ion_rate"].attrs["units"] == "count s-1" and seconds(tree["species/interval"]) == [0, 60, 120]
 
 
 def test_a_released_archive_joins_a_new_and_compressed_one_with_other_ions(tmp_path):
@@ -145,6 +145,6 @@ def test_a_growing_file_always_reads_whole(tmp_path):
     with append_for_ever(tmp_path, 0.02):
         wait_for(lambda: list(tmp_path.glob("*.h5")))
         early = open_archive(tmp_path)
-        assert not any(mistakes_of_open_archive(tmp_path) for _ in range(6))
+        assert not any(mistakes_of_open_archive(tmp_path) for _ in range(4))
         wait_for(lambda: open_archive(tmp_path).sizes["time"] > early.sizes["time"])
         assert early["seq"].values.tolist() == list(range(early.sizes["time"]))

@@ -101,7 +101,7 @@ def hang(path):
 
 @pytest.mark.parametrize(
     ("damage", "limit_seconds", "words"),
-    [(hang, 1.5, "took over"), (lambda path: os.truncate(path, 9000), 60, "trunc")],
+    [(hang, 1.0, "took over"), (lambda path: os.truncate(path, 9000), 60, "trunc")],
 )
 def test_a_damaged_file_stays_and_is_named_once(path, caplog, damage, limit_seconds, words):
     damage(path)
