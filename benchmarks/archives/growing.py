@@ -1,4 +1,4 @@
-"""A process commits a spectrum at a steady pace, while each reader opens the file 100 times and reads its ion rates.
+"""A process commits a spectrum at a steady pace, while each reader opens the file 50 times and reads its ion rates.
 
 A reading counts as failed if it raises an error or has a wrong value.
 """
@@ -20,7 +20,7 @@ from tofstream.simulator.aerosol import acsm
 from tofstream.station.station import make_station
 
 START = 1_700_006_400
-READINGS = 100
+READINGS = 50
 
 
 def _append(folder, pause_seconds):
@@ -70,8 +70,9 @@ def _fails(read, path):
 
 
 def main():
-    readers = {"open_archive": mistakes_of_open_archive, "xarray": partial(_mistakes_of_xarray, engine="netcdf4")}
-    for pause_seconds in (1.0, 0.01):
+    readers = {f"xarray with {name}": partial(_mistakes_of_xarray, engine=name) for name in ("netcdf4", "h5netcdf")}
+    readers["open_archive"] = mistakes_of_open_archive
+    for pause_seconds in (1.0, 0.05):
         with tempfile.TemporaryDirectory() as folder, append_for_ever(folder, pause_seconds):
             while not (paths := list(Path(folder).glob("*.h5"))):
                 time.sleep(0.1)

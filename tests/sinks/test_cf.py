@@ -1,6 +1,5 @@
 """The archive of every profile, before the IOOS compliance checker."""
 
-from contextlib import nullcontext
 from functools import cache
 from itertools import islice
 from unittest import mock
@@ -38,13 +37,13 @@ def archive_of(profile, folder):
     return writer.paths[0]
 
 
-def flattened(file, group):
+def flattened(file, group, names):
     """The checker looks at no variable in a group, so each group becomes a file, with the dimensions that it uses."""
     flat = netCDF4.Dataset(f"{group.name}.nc", "w", diskless=True)
     flat.setncatts(file.__dict__)
-    variables = dict(group.variables)
-    for variable in group.variables.values():
-        variables |= {name: file[name] for name in variable.dimensions if name not in variables}
+    variables = {name: group[name] for name in names}
+    for name in names:
+        variables |= {one: (group if one in group.variables else file)[one] for one in group[name].dimensions}
     for name, variable in variables.items():
         for dimension, size in zip(variable.dimensions, variable.shape, strict=True):
             if dimension not in flat.dimensions:
@@ -60,7 +59,7 @@ def errors(dataset):
     suite = CheckSuite()
     suite.checkers = {"cf": CF1_10Check}
     results, crashes = suite.run_all(dataset, ["cf"], skip_checks=[])["cf"]
-    assert len(results) > 20 and set(crashes) <= CHECKS_THAT_CRASH
+    assert len(results) > 10 and set(crashes) <= CHECKS_THAT_CRASH
     failed = [one for one in results if one.weight == BaseCheck.HIGH and one.value[0] < one.value[1]]
     return [f"{one.name}: {message}" for one in failed for message in one.msgs or ["failed"]]
 
@@ -72,31 +71,32 @@ def standard_names_read_once():
 
 
 @pytest.fixture(scope="module")
-def passed_groups():
-    """Most groups are the same in every profile, and the checker is slow."""
+def passed():
+    """Most variables are the same in every profile, and the checker's time grows with the square of their number."""
     return set()
 
 
-def declaration(group):
-    return repr([(name, one.dtype, one.dimensions, one.__dict__) for name, one in group.variables.items()])
-
-
 @pytest.mark.parametrize("profile", PROFILES)
-def test_the_checker_finds_no_error(profile, tmp_path, passed_groups):
+def test_the_checker_finds_no_error(profile, tmp_path, passed):
     # The checker wants the name to end in .nc.
     with netCDF4.Dataset(archive_of(profile, tmp_path).rename(tmp_path / "archive.nc")) as file:
         assert profile in file.title and "tofstream" in file.history
         for group in (file, *file.groups.values()):
-            if declaration(group) in passed_groups:
-                continue
-            with nullcontext(file) if group is file else flattened(file, group) as flat:
-                assert not errors(flat), group.name
-            passed_groups.add(declaration(group))
+            declared = {
+                repr((group.name, name, one.dtype, one.dimensions, one.__dict__)): name
+                for name, one in group.variables.items()
+            }
+            if group is file and not passed:
+                assert not errors(file)
+            elif names := [name for declaration, name in declared.items() if declaration not in passed]:
+                with flattened(file, group, names) as flat:
+                    assert not errors(flat), group.name
+            passed.update(declared)
 
 
 def test_the_checker_refuses_the_units_of_an_old_file_in_a_group_too():
     old_path = min((ROOT / "tests/stored/archive-1").iterdir())
-    with netCDF4.Dataset(old_path) as file, flattened(file, file["peaks"]) as flat:
+    with netCDF4.Dataset(old_path) as file, flattened(file, file["peaks"], ["rate"]) as flat:
         assert any("ions/s" in error for error in errors(flat))
 
 
