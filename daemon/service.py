@@ -14,6 +14,7 @@ from tofstream.analysis.analyser import make_analyser
 from tofstream.analysis.vocabulary.records import Flag, Result
 from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 from tofstream.daemon.alerts.alerting import Alerting
+from tofstream.sinks.archive.compressor import Compressor
 from tofstream.sinks.archive.raw import RawWriter
 from tofstream.sinks.archive.sink import ArchiveSink, DiskPolicy
 from tofstream.sinks.archive.staged_file import recover
@@ -86,6 +87,7 @@ class Service:
             DiskPolicy(archive.sync, archive.reserve_megabytes, archive.keep_days, archive.raw_keep_days),
             self._outbox.persist,
         )
+        self._compressor = Compressor(station.archive_directory, name, writer.is_writing, archive.reserve_megabytes)
         # The archive comes last: what it holds has then reached the outbox.
         self._sinks: list[Sink] = [*extra_sinks, self._archive]
         if broker is not None:
@@ -154,9 +156,12 @@ class Service:
         stages.append(asyncio.create_task(self._feed.run()))
         try:
             await asyncio.to_thread(self._prepare)
+            if self._settings.archive.compress:
+                self._compressor.start()
             await self._receive_and_analyse(stages, stop)
         finally:
             systemd.notify("STOPPING=1")
+            self._compressor.stop()
             self._archive.offer_snapshot("alerts", self._alerting.snapshot())
             for sink in self._sinks:
                 sink.close()

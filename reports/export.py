@@ -18,6 +18,7 @@ from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.formats import SECONDS_FROM_1904_TO_1970
 from tofstream.analysis.vocabulary.records import Flag, Floats, GuestRates, State
 from tofstream.sinks.archive.reader import Archive, labels, open_archive, stored_guests
+from tofstream.sinks.archive.units import unit_label
 
 from .spreadsheet import as_text
 
@@ -81,7 +82,7 @@ def _series_of(file: Any, content: Content) -> list[tuple[str, str]]:
     if content == "species":
         return list(zip(labels(file["species/name"]), labels(file["species/unit"]), strict=True))
     if content == "ions":
-        return [(label, file["ion_rate"].attrs["units"]) for label in labels(file["ion"])]
+        return [(label, unit_label(file["ion_rate"])) for label in labels(file["ion"])]
     if content == "ppb":
         return [(label, "ppb") for label in labels(file["species/name"])] if "ppb" in file else []
     if f"species/{content}" not in file:
@@ -239,7 +240,7 @@ class GuestExport:
                         category=block["category"][k].decode(),
                         columns={},
                     )
-                    yield row, guests, file["interval_guests/rate"].attrs["units"]
+                    yield row, guests, unit_label(file["interval_guests/rate"])
 
     def write(self, file: TextIO, decimal_comma: bool = False) -> int:
         """Returns the number of rows."""

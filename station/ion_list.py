@@ -9,8 +9,8 @@ from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.ions import WRITTEN_MZ_ERROR, Ion, is_ion, is_written_for, parse_ion
 from tofstream.analysis.vocabulary.slips import refuse_slips
 from tofstream.sources.tables.columns import SENSITIVITY_UNIT
-from tofstream.sources.tables.peak_lists import PeakList, some_of
 from tofstream.sources.tables.row import Row
+from tofstream.station.peak_lists import PeakList, some_of
 
 log = logging.getLogger(__name__)
 

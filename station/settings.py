@@ -75,6 +75,7 @@ class ArchiveSettings(Section):
     sync: Annotated[float, Field(ge=0.01, le=60)] = 1.0  # seconds
     reserve_megabytes: NotNegative | None = None
     keep_days: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    compress: bool = True
     raw: Literal["none", "spectra", "sums"] = "none"
     raw_keep_days: Annotated[float, Field(gt=0, le=1e6)] | None = None
 

@@ -15,9 +15,9 @@ from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.ions import Ion, name_alike, parse_ion
 from tofstream.analysis.vocabulary.peak_shape import PeakShape
 from tofstream.analysis.vocabulary.settings import AnalysisSettings
-from tofstream.sources.tables.peak_lists import PeakList, read_peak_list
 from tofstream.sources.tables.row import Row
 from tofstream.sources.tables.table import read_table
+from tofstream.station.peak_lists import PeakList, read_peak_list
 
 from .chemistry import check_chemistry, check_sensitivities
 from .ion_list import ions_of, ions_of_labels

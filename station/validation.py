@@ -7,9 +7,11 @@ from typing import Any
 
 from tofstream.analysis.analyser import make_analyser
 from tofstream.analysis.method.method import Method
+from tofstream.analysis.method.periods import Periods
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.ions import Ion
 from tofstream.analysis.vocabulary.records import Layout
+from tofstream.sinks.archive.daily_size import daily_size
 from tofstream.sources.stream.curve import ClientKeys, ServerKeys
 
 from .credentials import broker_of
@@ -49,6 +51,7 @@ def describe_station(station: Station, layout: Layout) -> list[str]:
     for title, entries in (
         ("Settings that differ from the profile", changed),
         ("Defaults that must be calibrated", list(_uncalibrated(method, layout))),
+        ("A day of the archive, roughly, without raw spectra", list(_daily_sizes(station, layout))),
     ):
         lines += ["", f"{title}:", *(f"  {entry}" for entry in entries or ["none"])]
     return lines
@@ -61,6 +64,15 @@ def _changed(given: dict[str, Any], usual: dict[str, Any]) -> Iterator[str]:
                 before = json.dumps(usual[section][key], ensure_ascii=False).replace("null", "none")
                 instead = f"  (the profile has {before})" if len(before) < 60 else ""
                 yield f"{section}.{key} = {json.dumps(value, ensure_ascii=False)}{instead}"
+
+
+def _daily_sizes(station: Station, layout: Layout) -> Iterator[str]:
+    """The station file does not say how often the instrument gives a spectrum."""
+    settings = station.settings
+    for seconds in (0.1, 1.0, 10.0):
+        size = daily_size(layout, seconds, settings.species.interval, settings.peaks.refresh)
+        compressed = f", or {size.compressed_megabytes:.0f} MB once compressed" if settings.archive.compress else ""
+        yield f"with a spectrum every {seconds:g} s: {size.written_megabytes:.0f} MB{compressed}"
 
 
 def _constants(ion: Ion, method: Method) -> str:
@@ -86,8 +98,9 @@ def _uncalibrated(method: Method, layout: Layout) -> Iterator[str]:
     quantifier = settings.species.quantifier
     aerosol = settings.aerosol
     if quantifier in ("aerosol", "ams"):
-        if not aerosol.ionisation_efficiency:
-            yield "aerosol.ionisation_efficiency: every interval is flagged until `calibrate ie` gives it"
+        if not all(section.ionisation_efficiency for section in Periods(aerosol).sections):
+            yield "aerosol.ionisation_efficiency: an interval without one is flagged; `calibrate ie` gives it"
+        aerosol = Periods(aerosol).sections[-1]
         if not aerosol.airbeam_reference:
             yield "aerosol.airbeam_reference: the detector's ageing is not corrected; `calibrate ie` gives it"
         if "flow" not in aerosol.model_fields_set:

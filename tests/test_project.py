@@ -20,6 +20,7 @@ from rig import Processes, archived, tofstream, write_tofwerk
 from support import ROOT, may_start_a_process
 
 from tofstream.simulator.aerosol import acsm
+from tofstream.simulator.ptr import ptr
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]
 SOURCE_FOLDERS = sorted(path.parent.name for path in ROOT.glob("*/__init__.py"))
@@ -178,6 +179,9 @@ def test_it_runs_when_installed_outside_the_checkout(tmp_path, way):
     printed = run(command, "demo", "--duration", 20, "--speed", 20, "--out", "demo")
     assert "NO3" in printed and "mqtt://127.0.0.1" in printed and len(archived(tmp_path / "demo", "time")) == 20
     write_tofwerk(tmp_path / "raw.h5", [spectrum for spectrum, _ in islice(acsm().run(0, 1.7e9), 4)])
+    write_tofwerk(tmp_path / "ptr.h5", [spectrum for spectrum, _ in islice(ptr().run(0, 1.7e9), 12)])
+    assert "Acetone: " in run(python, ROOT / "examples/acetone.py", "ptr.h5")
+    assert (tmp_path / "acetone.png").stat().st_size > 5000
     assert "4 spectra, 4 of them without a flag" in run(
         command, "process", "raw.h5", "--profile", "acsm", "--out", "out"
     )

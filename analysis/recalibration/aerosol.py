@@ -28,7 +28,6 @@ from .background import background_scaling
 from .collection import Collection
 from .stored import SCALED, Columns, StoredIntervals, with_flag
 
-NEEDED = (*SCALED, "flags", "value_flags", "actris_flag", "ion_rate", "ion_background")
 _OF_SPECIES = (
     *SCALED,
     *("table_value", "table_sigma", "fitted_value", "fitted_sigma"),
@@ -104,7 +103,8 @@ def _calibration(stored: StoredIntervals, sections: Sequence[AerosolSettings]) -
 class AerosolRecalibration:
     """To the periods of the station whose method this is."""
 
-    needed = NEEDED
+    needed = (*SCALED, "flags", "value_flags", "actris_flag", "ion_rate", "ion_background")
+    changed: tuple[str, ...] = (*_OF_SPECIES, *_OF_ORGANICS, *_OF_SIZES, "flags", "value_flags", "actris_flag")
 
     def __init__(self, method: Method) -> None:
         self._method = method

@@ -14,7 +14,7 @@ from tofstream.analysis.vocabulary.ions import is_ion, parse_ion
 from tofstream.analysis.vocabulary.records import Floats, IonFlag
 from tofstream.analysis.vocabulary.settings import CimsSettings
 
-from .stored import SCALED, Columns, StoredIntervals
+from .stored import SCALED, Columns, StoredIntervals, with_flag
 
 
 def _for_names(by_label: Mapping[str, float], names: Sequence[str], charge: int) -> Floats:
@@ -36,6 +36,7 @@ class PtrRecalibration:
         *("value_flags", "reagent", "ppb_per_rate", "normalising_rate", "primary_ion_rate"),
         *("ion_rate", "ion_rate_sigma", "ion_rate_systematic_sigma", "ion_background", "ion_background_sigma"),
     )
+    changed: tuple[str, ...] = (*SCALED, "value_flags", "ppb_per_rate")
 
     def __init__(self, method: Method) -> None:
         self._settings = method.settings.ptr
@@ -58,7 +59,8 @@ class PtrRecalibration:
             values = np.where(np.isfinite(factor), old[name] * factor, from_rates[name] * per_rate)
             columns[name] = np.where(is_new, values, old[name])
         is_missing = np.isnan(columns["value"])
-        columns["value_flags"] = old["value_flags"] & 0xFE | is_missing * np.uint8(IonFlag.NOT_MEASURED)
+        columns["value_flags"] = with_flag(old["value_flags"], IonFlag.NOT_MEASURED, is_missing)
+        columns["ppb_per_rate"] = np.where(is_new, per_rate, old.get("ppb_per_rate", np.nan))
         # For the ppb of single spectra.
         columns["recalibration_factor"] = np.where(is_new, factor, 1.0)
         return columns
@@ -102,6 +104,7 @@ class CimsRecalibration:
     """Back to the signal for each reagent ion, and from there to the station's units."""
 
     needed = (*SCALED, "sensitivity")
+    changed: tuple[str, ...] = needed
 
     def __init__(self, method: Method) -> None:
         self._settings = method.settings.cims

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.recalibration.aerosol import AerosolRecalibration
@@ -26,6 +27,7 @@ _KINDS: dict[str, tuple[str, type[Period], type[Recalibration]]] = {
     "ptr": ("ptr", PtrPeriod, PtrRecalibration),
     "cims": ("cims", CimsPeriod, CimsRecalibration),
 }
+_OF_SPECTRA = {"ppb", "ppb_sigma", "ppb_value_flags"}
 _FOLLOWED_TOO = ("periods", "interpolate", "flow_trace", "pressure_trace", "humidity_trace")
 _OTHER_USUAL_VALUES = {"drift_length": 9.2, "extra_voltage": 0.0, "clusters": True}  # as the first release recorded
 
@@ -56,12 +58,12 @@ class StationCalibration:
             lines.append(f"Calibration{span}: {settings or 'as archived'}")
         return lines + ["Calibrations are interpolated between their starts"] * given["interpolate"]
 
-    def check(self, file: Any) -> list[str]:
+    def check(self, path: Path, settings_json: str) -> list[str]:
         """Refuses a file of another kind of instrument. Returns words for what differs, but needs the raw spectra."""
-        stored = json.loads(file.attrs["settings"])
+        stored = json.loads(settings_json)
         if stored["species"]["quantifier"] != self._quantifier:
             raise UserError(
-                f"{file.filename}: written with the profile {stored['instrument']['profile']}, "
+                f"{path}: written with the profile {stored['instrument']['profile']}, "
                 "and the station file has another; give the station file of this instrument"
             )
         was = stored.get(self._section, {})
@@ -75,10 +77,23 @@ class StationCalibration:
             keys.append("sensitivities, where the archive has one and the station none,")
         return [f"{self._section}.{key} differs from the archive's, and only `process` can apply it" for key in keys]
 
-    def units(self, file: Any) -> list[str]:
-        """Of the file's species."""
-        units = labels(file["species/unit"])
-        return self._recalibration.units(labels(file["species/name"]), units) if self._recalibration else units
+    def units(self, names: list[str], units: list[str]) -> list[str]:
+        """Of a file's species, from those that it has."""
+        return self._recalibration.units(names, units) if self._recalibration else units
+
+    def changes(self, name: str) -> bool:
+        """Whether a dataset may differ from what the file holds."""
+        group, _, column = name.rpartition("/")
+        if group == "species":
+            return self._recalibration is not None and column in self._recalibration.changed
+        return self._section == "ptr" and name in _OF_SPECTRA
+
+    def column(self, file: Any, name: str, rows: slice) -> NDArray[Any]:
+        """Some rows of a dataset for which `changes` holds."""
+        first = max(rows.start - 1, 0)  # an interval's ACTRIS flag looks back
+        group, _, column = name.rpartition("/")
+        block = {"row": np.arange(first, rows.stop), column: file[name][first : rows.stop]}
+        return (self.of_intervals if group else self.of_spectra)(file, block)[column][rows.start - first :]
 
     def of_intervals(self, file: Any, block: Columns) -> Columns:
         """`block` holds some datasets of `species/`, and "row" for their places, ascending."""
@@ -104,7 +119,7 @@ class StationCalibration:
 
     def of_spectra(self, file: Any, block: Columns) -> Columns:
         """A spectrum's ppb change as those of the nearest interval with a sample do. With none, they are withheld."""
-        if self._section != "ptr" or not block.keys() & {"ppb", "ppb_sigma", "ppb_value_flags"}:
+        if self._section != "ptr" or not block.keys() & _OF_SPECTRA:
             return block
         times = file["species/time"][...]
         rows = np.flatnonzero(np.isfinite(times) & (file["species/sample_duration"][: times.size] > 0))
@@ -150,11 +165,11 @@ class RecalibratedArchive(Archive):
         notes = []
         for one in self.files:
             with open_archive(one) as file:
-                notes += self.calibration.check(file)
+                notes += self.calibration.check(one, file.attrs["settings"])
         self.notes = sorted(set(notes))
 
     def units(self, file: Any) -> list[str]:
-        return self.calibration.units(file)
+        return self.calibration.units(labels(file["species/name"]), labels(file["species/unit"]))
 
     def blocks(
         self, table: str, names: Sequence[str], start: float, end: float, optional: Sequence[str] = ()

@@ -21,6 +21,7 @@ from tofstream.sinks.archive.reader import (
     stored_guests,
     values_of,
 )
+from tofstream.sinks.archive.units import unit_label
 from tofstream.sinks.common.alerts import Alert
 
 from .wire import Tree
@@ -123,7 +124,7 @@ def read_archive(path: Path) -> Tree:
         about = {
             "instrument": file.attrs["instrument"],
             "profile": settings["instrument"]["profile"],
-            "rate_unit": file["ion_rate"].attrs["units"],
+            "rate_unit": unit_label(file["ion_rate"]),
             "ions": labels(file["ion"]),
             "ion_names": labels(file["ion_name"]),
             "calibrants": labels(file["calibrant"]),

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.sources.tables.numbers import read_numbers
-from tofstream.sources.tables.peak_lists import read_peak_list
 from tofstream.sources.tables.table import read_table
 from tofstream.station.ion_list import ions_of
+from tofstream.station.peak_lists import read_peak_list
 
 NUMBER_STYLES = {
     "plain": lambda value: f"{value:.2f}",

@@ -9,6 +9,7 @@ import pytest
 from simulated_archives import START, record
 from support import ROOT
 
+import tofstream
 from tofstream.analysis.method.periods import Periods
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Flag
@@ -98,6 +99,10 @@ def test_aerosol_species_and_all_that_follows_from_them(tmp_path, before):
     )
     names = ["value", "sigma", "detection_limit", "table_value", "organic_spectrum", "flags", "actris_flag"]
     ours, theirs = table(ours, names), table(processed, names)
+    config = {"instrument": {"profile": "acsm"}, "aerosol": NAMED | {"periods": periods}}
+    tree = tofstream.open_archive(tmp_path / "old", start=START + 400, config=config)
+    for name in names:
+        np.testing.assert_allclose(tree[f"species/{name}"], ours[name][1:], rtol=1e-6)
     assert (theirs["flags"] & Flag.UNCALIBRATED > 0).tolist() == [True, False, False, True]
     for name in ("flags", "actris_flag"):
         np.testing.assert_array_equal(ours[name], theirs[name])
@@ -156,6 +161,9 @@ def test_a_cims_gets_its_concentrations_afterwards(tmp_path, before):
     for name in ("value", "sigma"):
         assert np.isfinite(table(ours, [name])[name]).any()
         assert table(ours, [name])[name] == pytest.approx(table(processed, [name])[name], rel=1e-6, nan_ok=True)
+    tree = tofstream.open_archive(tmp_path / "old", config=after | {"instrument": {"profile": "nitrate"}})
+    np.testing.assert_array_equal(tree["species/value"], table(ours, ["value"])["value"])
+    assert tree["species/unit"].sel(name="H2SO4") == "ppt" and "coefficient = 2" in tree.attrs["applied"]
     file, _ = next(blocks := ours.blocks("species/", ["value"], -math.inf, math.inf))
     assert (
         ours.units(file) == [unit.decode() for unit in processed.fixed("species/unit")] != labels(file["species/unit"])

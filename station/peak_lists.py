@@ -12,10 +12,9 @@ import numpy as np
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.ions import is_ion
 from tofstream.sources.files.hdf5_file import DAMAGE, open_hdf5, text
-
-from .row import COMMENT, Row
-from .sheets import Sheet, read_sheets
-from .table import find_table, no_header, rows_of
+from tofstream.sources.tables.row import COMMENT, Row
+from tofstream.sources.tables.sheets import Sheet, read_sheets
+from tofstream.sources.tables.table import find_table, no_header, rows_of
 
 log = logging.getLogger(__name__)
 
