@@ -3,9 +3,12 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, ProcessPoolExecutor, as_completed
+from contextlib import contextmanager
+from types import ModuleType
 from typing import Any
 
 from tofstream.analysis.vocabulary.errors import UserError
@@ -33,11 +36,24 @@ def _end_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+@contextmanager
+def _without_main_module() -> Iterator[None]:
+    """A new worker would run the user's script again, to find what that defines. Ours need nothing from it."""
+    main = sys.modules["__main__"]
+    sys.modules["__main__"] = ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
 def on_cores(job: Job, parts: Sequence[Part], cores: int) -> Generator[tuple[Part, Summary], None, None]:
     workers = min(cores, len(parts), _MOST_WORKERS)
+    of_the_caller = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _end_with_parent)
     try:
-        futures = {pool.submit(process_part, job, part): part for part in parts}
+        with _without_main_module():
+            futures = {pool.submit(process_part, job, part): part for part in parts}
         for future in as_completed(futures):
             yield futures[future], future.result()
     except BrokenExecutor:
@@ -46,7 +62,7 @@ def on_cores(job: Job, parts: Sequence[Part], cores: int) -> Generator[tuple[Par
         ) from None
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-        for worker in multiprocessing.active_children():
+        for worker in set(multiprocessing.active_children()) - of_the_caller:
             worker.terminate()
             worker.join()
 

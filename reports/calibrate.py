@@ -75,7 +75,7 @@ def _mean_spectrum(archive: Archive, start: float, end: float, states: tuple[Sta
     if not usable.any():
         return None
     rates = np.ma.masked_invalid(rows["unit_mass_rate"][usable])
-    mean = np.asarray(np.ma.average(rates, axis=0, weights=rows["duration"][usable]).filled(np.nan), np.float64)
+    mean = np.asarray(np.ma.filled(np.ma.average(rates, axis=0, weights=rows["duration"][usable]), np.nan), np.float64)
     measured = np.flatnonzero(np.isfinite(mean))
     for mz in _NEEDED_MZ:
         if measured.size and measured[0] < mz - 1 < measured[-1] and np.isnan(mean[mz - 1]):

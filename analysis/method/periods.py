@@ -19,8 +19,8 @@ class Periods(Generic[Calibrated]):
     """Values step at each period's start. With `interpolate`, they run in a line from one start to the next."""
 
     def __init__(self, section: Calibrated) -> None:
-        periods = sorted(section.periods, key=lambda period: period.start)
-        self._starts = [period.start.timestamp() for period in periods]
+        periods: list[Period] = sorted(section.periods, key=lambda period: period.start)
+        self._starts: list[float] = [period.start.timestamp() for period in periods]
         self._changes = [{}, *(_changes(section, period) for period in periods)]
         self.sections: list[Calibrated] = [section.model_copy(update=changes) for changes in self._changes]
         self._interpolate = section.interpolate

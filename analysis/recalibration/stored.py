@@ -31,4 +31,4 @@ class StoredIntervals:
 def with_flag(flags: NDArray[Any], flag: int, is_set: Any) -> NDArray[Any]:
     """The bit is set or cleared in each of them."""
     cleared = flags - (flags & int(flag))
-    return np.where(is_set, cleared + int(flag), cleared).astype(flags.dtype)
+    return np.asarray(np.where(is_set, cleared + int(flag), cleared), flags.dtype)

@@ -133,7 +133,9 @@ class StationCalibration:
             factor[:, of_species] = self._intervals(file, {"row": needed})["recalibration_factor"][places]
         elif self._settings.ptr.sensitivities or self._settings.ptr.periods:
             factor[:] = np.nan
-        changed = {name: (block[name] * factor).astype(np.float32) for name in block.keys() & {"ppb", "ppb_sigma"}}
+        changed: Columns = {
+            name: (block[name] * factor).astype(np.float32) for name in block.keys() & {"ppb", "ppb_sigma"}
+        }
         if "ppb_value_flags" in block:
             changed["ppb_value_flags"] = block["ppb_value_flags"] | np.isnan(factor) * np.uint8(IonFlag.NOT_MEASURED)
         return block | changed
