@@ -40,6 +40,7 @@ for command in (
     files.inspect,
     files.discover,
     export.export,
+    export.report,
     publish.simulate,
     publish.replay,
     publish.keys,

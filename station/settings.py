@@ -10,6 +10,8 @@ from tofstream.analysis.vocabulary.settings import AnalysisSettings, Finite, Lim
 from tofstream.sources.defaults import METRICS_ADDRESS, MONITOR_ENDPOINT, SPECTRA_ENDPOINT
 from tofstream.sources.files.reading import Reading
 
+from .ebas_settings import EbasSettings
+
 
 def _topic_level(name: str) -> str:
     if not re.fullmatch(r"\w[\w .()-]{0,63}", name):
@@ -139,6 +141,7 @@ class Settings(AnalysisSettings):
     prometheus: PrometheusSettings = PrometheusSettings()
     monitor: MonitorSettings = MonitorSettings()
     alerts: AlertSettings = AlertSettings()
+    ebas: EbasSettings = Field(EbasSettings(), exclude=True)  # it names people, so archives do not store it
 
     @model_validator(mode="after")
     def _particles_have_no_sums(self) -> Self:

@@ -1,0 +1,1 @@
+"""From an archive to what leaves the station: EBAS, ICARTT, Igor text, and the page to read beforehand."""
