@@ -14,8 +14,9 @@ from tofstream.sources.tables.row import Row
 from tofstream.sources.tables.sheets import read_sheets
 from tofstream.sources.tables.table import find_table, no_header, rows_of
 
+from .calibration import MAIN_SPECIES
 from .means import by_interval, by_overlap
-from .series import MAIN_SPECIES, MASS, Series
+from .series import MASS, Series
 from .text import minute
 
 log = logging.getLogger(__name__)
@@ -118,11 +119,11 @@ def _ends(path: Path, rows: list[Row], start: Floats, are_given: bool) -> Floats
         )
     following = np.append(start[1:], np.inf)
     if not are_given:
-        return np.minimum(start + np.quantile(np.diff(start), 0.5, method="lower"), following)
+        return np.asarray(np.minimum(start + np.quantile(np.diff(start), 0.5, method="lower"), following))
     end = np.array([row.time("end") for row in rows])
     if (odd := np.flatnonzero((end <= start) | (end > following + 1))).size:
         raise UserError(f"{rows[odd[0]].place}: its end is not between its start and the next row's; mend it")
-    return np.minimum(end, following)
+    return np.asarray(np.minimum(end, following))
 
 
 def total_mass(series: Series) -> Floats:

@@ -27,6 +27,9 @@ _INSTRUMENT_TYPE = "aerosol_mass_spectrometer"
 _COMPONENT = "chemistry_ACSM"
 _DAY_SECONDS = 86400
 _UNQUESTIONED = (-3.0, 200.0)  # µg/m³, for hourly values
+# The conditions that EBAS lets a header name.
+_NAMEABLE_K = (263.15, 298.15)
+_NAMEABLE_HPA = (540.0, 1020.0)
 _UNCERTAINTY = "Precision as one standard deviation; without the errors of the ionisation and collection efficiencies"
 
 
@@ -101,7 +104,7 @@ class EbasFile:
             _Column("endtime", "end_time of measurement, days from the file reference point", "9999.999999", end),
             *self._columns(),
         ]
-        comments = [f"{tag + ':':31} {text}" for tag, text in self._tagged_lines()]
+        comments = [f"{tag + ':':31} {_quoted(text, ':')}" for tag, text in self._tagged_lines()]
         comments.append(" ".join(["starttime", *(column.heading for column in columns)]))
         metadata = self.metadata
         header = [
@@ -139,7 +142,9 @@ class EbasFile:
             if variable.sigma is not None:
                 description = f"{variable.description}, Statistics=uncertainty"
                 yield _numbers(f"err_{variable.heading}", description, variable.sigma, 6)
-            yield _flags(f"flag_{variable.heading}", variable.codes)
+            # The flags of a single column are named after it.
+            flags = f"numflag {variable.description.split(',')[0]}" if variable.sigma is None else "numflag"
+            yield _flags(f"flag_{variable.heading}", f"{flags}, no unit", variable.codes)
 
     def _tagged_lines(self) -> Iterator[tuple[str, str]]:
         ebas = self.settings
@@ -165,8 +170,8 @@ class EbasFile:
             "Unit": "ug/m3",
             "Instrument type": _INSTRUMENT_TYPE,
             **self.metadata.lines,
-            "Volume std. temperature": f"{temperature:g} K" if isinstance(temperature, float) else "ambient",
-            "Volume std. pressure": f"{pressure:g} hPa" if isinstance(pressure, float) else "ambient",
+            "Volume std. temperature": _condition(temperature, _NAMEABLE_K, "K"),
+            "Volume std. pressure": _condition(pressure, _NAMEABLE_HPA, "hPa"),
             "Detection limit expl.": "Three standard deviations of a blank; the median over this file's rows",
             "Measurement uncertainty expl.": _UNCERTAINTY,
             "Zero/negative values code": "Zero/negative possible",
@@ -224,7 +229,7 @@ def ebas_files(selection: Selection, station: Station, level: int, now: float, p
 
 
 def _years(unix_seconds: Floats) -> NDArray[Any]:
-    return unix_seconds.astype("datetime64[s]").astype("datetime64[Y]").astype(int) + 1970
+    return np.asarray(unix_seconds.astype("datetime64[s]").astype("datetime64[Y]").astype(int) + 1970)
 
 
 def _has_values(table: Table) -> NDArray[np.bool_]:
@@ -256,6 +261,11 @@ def _warn_of_extremes(table: Table) -> None:
             )
 
 
+def _condition(given: float | str | None, limits: tuple[float, float], unit: str) -> str:
+    """Level 0 has the numbers in its columns too."""
+    return f"{given:g} {unit}" if isinstance(given, float) and limits[0] <= given <= limits[1] else "ambient"
+
+
 def _time_code(seconds: float) -> str:
     """Such as 10mn or 33h: in the largest unit that is exact, or of which there are enough to round."""
     for unit, length, enough in (
@@ -279,16 +289,19 @@ def _numbers(heading: str, description: str, values: Floats, decimals: int) -> _
     return _Column(heading, description, missing, cells)
 
 
-def _flags(heading: str, codes: NDArray[Any]) -> _Column:
+def _flags(heading: str, description: str, codes: NDArray[Any]) -> _Column:
     joined = ["".join(map(str, sorted(set(row) - {0}))) for row in codes.tolist()]
     digits = max(3, *map(len, joined))
-    return _Column(heading, "numflag, no unit", f"9.{'9' * digits}", [f"0.{one:0<{digits}}" for one in joined])
+    return _Column(heading, description, f"9.{'9' * digits}", [f"0.{one:0<{digits}}" for one in joined])
+
+
+def _quoted(text: str, separator: str) -> str:
+    """As in CSV, if it holds the separator or a quote."""
+    return '"' + text.replace('"', '""') + '"' if separator in text or '"' in text else text
 
 
 def _listed(cells: Iterable[str], separator: str = ",") -> str:
-    """A cell that holds the separator is quoted, as in CSV."""
-    quoted = ('"' + cell.replace('"', '""') + '"' if separator in cell or '"' in cell else cell for cell in cells)
-    return f"{separator} ".join(quoted)
+    return f"{separator} ".join(_quoted(cell, separator) for cell in cells).strip()
 
 
 def _names(people: Iterable[Sequence[str]]) -> str:

@@ -66,7 +66,8 @@ OURS = re.compile(
     r"|volume std\. .*|(measurement uncertainty|detection limit)( expl\.)?|zero/negative values( code)?|regime",
     re.IGNORECASE,
 )
-_PERSON_CELLS = 11  # an ORCID may follow
+_LONGEST_CELLS = (70, 70, 255, 255, 16, 255, 255, 255, 10, 60, 60)  # of a person; an ORCID may follow
+_PERSON_CELLS = len(_LONGEST_CELLS)
 
 
 @dataclass
@@ -93,7 +94,7 @@ def station_metadata(station: Station) -> Metadata:
     found.projects = " ".join(ebas.projects).replace(",", " ").split() or found.projects
     for tag, text in ebas.more.items():
         tag = _usual_spelling(tag)
-        if OURS.fullmatch(tag) or ":" in tag or tag.casefold() in ("", "originator", "submitter"):
+        if OURS.fullmatch(tag) or re.search('[:"]', tag) or tag.casefold() in ("", "originator", "submitter"):
             raise UserError(f"{station.origin}: ebas.more cannot set {tag!r}; leave it out")
         found.lines[tag] = one_line(text)
     for key, tag in _TAG_OF_KEY.items():
@@ -126,6 +127,13 @@ def _faults(found: Metadata, ebas: EbasSettings) -> Iterable[str]:
         given = found.lines.get(_TAG_OF_KEY[key])
         if given is not None and not re.fullmatch(form, given, re.ASCII):
             yield f"ebas.{key} is {given!r}, but must be {words}"
+    for key, people in (("originators", found.originators), ("submitters", found.submitters)):
+        for person in people:
+            if person[2] and not re.fullmatch(r"[^@\s]+@[^@\s]+\.[^@\s]+", person[2]):
+                yield f"ebas.{key} has {person[2]!r}, which is no mail address"
+            for cell, longest in zip(person, _LONGEST_CELLS, strict=False):
+                if len(cell) > longest or "=" in cell:
+                    yield f"ebas.{key} has {cell!r}, where EBAS takes up to {longest} signs and no ="
 
 
 def _organisation_cells(organisation: Organisation) -> list[str]:
@@ -177,6 +185,8 @@ def _read_submission(path: Path) -> Metadata:
 def _take_line(found: Metadata, line: str, path: Path) -> None:
     tag, colon, text = (part.strip() for part in line.partition(":"))
     tag = _usual_spelling(tag)
+    if text.startswith('"'):  # as a text with a colon must be
+        text = ":".join(_cells(text, ":"))
     if not colon:
         raise UserError(f"{path}: the header's line {line[:60]!r} has no name before a colon; join it to the one above")
     if not text or OURS.fullmatch(tag):

@@ -15,10 +15,11 @@ from tofstream.analysis.vocabulary.records import Floats
 from tofstream.station.ebas_settings import PRESSURE_LIMITS_HPA, TEMPERATURE_LIMITS_K, EbasSettings
 
 from . import validity
+from .calibration import COLLECTION, EFFICIENCY, MAIN_SPECIES
 from .means import Slots, by_clock, by_interval, means_of
 from .selection import Selection
-from .series import MAIN_SPECIES, MASS, Series, read_species
-from .traces import EFFICIENCY, calibrations, trace_means
+from .series import MASS, Series, read_species
+from .traces import trace_means
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +28,8 @@ STANDARD_TEMPERATURE_K = 273.15
 COMPONENTS = dict(zip(MAIN_SPECIES, ("organic_mass", "nitrate", "sulphate_total", "ammonium", "chloride"), strict=True))
 _SMALLEST_UNCERTAINTY = 1e-6  # µg/m³; EBAS takes no zero
 _INLET = "Matrix=instrument, Location=instrument inlet"
+# EBAS knows only the quadrupole's unit. A ToF station's real file has its ions/pg under it too.
+_IONISATION = "ionization_efficiency, A/ug/m3, Reference component=nitrate, Comment=The numbers are in ions/pg"
 _HUMIDITY_LIMITS_PERCENT = (0.0, 105.0)
 
 
@@ -90,15 +93,13 @@ def make_table(selection: Selection, series: Series, ebas: EbasSettings, level: 
 
     variables = _species(series, slots, level)
     if level == 0:
-        calibration = calibrations(selection)
-        used = read_species(selection, ("CE", "airbeam"), needs_scale=True)
-        of_used = dict(zip(used.names, used.value.T, strict=True))
+        calibration = series.calibration
         variables = [
             condition("p_inlet", f"pressure, hPa, {_INLET}", pressure_hpa),
             condition("T_inlet", f"temperature, K, {_INLET}", temperature_k),
             *([condition("RH_inlet", f"relative_humidity, %, {_INLET}", humidity)] if humidity_trace else []),
             *variables,
-            condition("IE_NO3", "ionization_efficiency, ions/pg, Reference component=nitrate", calibration[EFFICIENCY]),
+            condition("IE_NO3", _IONISATION, calibration[EFFICIENCY]),
             *(
                 condition(
                     f"RIE_{name}",
@@ -107,8 +108,7 @@ def make_table(selection: Selection, series: Series, ebas: EbasSettings, level: 
                 )
                 for name, component in COMPONENTS.items()
             ),
-            condition("CE", "collection_efficiency, no unit", of_used["CE"]),
-            condition("airbeam", "nitrogen_ion_flow, 1/s", of_used["airbeam"]),
+            condition("CE", "collection_efficiency, no unit", calibration[COLLECTION]),
         ]
     return Table(slots.start, slots.end, variables)
 

@@ -61,7 +61,7 @@ class IcarttFile:
         self._span = (float(slots.start[0]), float(slots.end[-1]))
         midnight = 86400 * math.floor(slots.start[0] / 86400)
         start, end = slots.start - midnight, slots.end - midnight
-        has_values = series.is_valid.any(axis=1)
+        has_values = np.asarray(series.is_valid.any(axis=1))
         # A row without values keeps its flags, since they say why.
         counted = has_values | (slots.shares.T @ slots.has_any(has_values).astype(float) == 0)
         self._variables = [

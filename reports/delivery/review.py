@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.analysis.vocabulary.records import Floats
 from tofstream.sinks.archive.reader import labels, open_archive, values_of
 
+from .calibration import MAIN_SPECIES
 from .comparison import Comparison, Reference, compare
 from .means import Means, Slots, by_clock, means_of
 from .selection import Selection
-from .series import MAIN_SPECIES, Series, read_species
-from .traces import calibrations
+from .series import Series, read_species
 
 _OF_AEROSOL = (*MAIN_SPECIES, "NH4_predicted", "f43", "f44", "airbeam", "CE")
 _MOST_SERIES = 6
@@ -47,7 +46,6 @@ class Review:
     shown: list[int]  # the main series
     hours: Slots
     hourly: Means
-    calibrations: dict[str, Floats]  # by interval
     checks: dict[str, CheckCount]
     interval_notes: Counter[str]
     alerts: list[RaisedAlert]
@@ -86,7 +84,6 @@ def read_review(selection: Selection, reference: Reference | None, problems: lis
         shown=[k for k, name in enumerate(series.names) if name in MAIN_SPECIES] if is_aerosol else _clearest(series),
         hours=hours,
         hourly=means_of(series, hours, series.is_valid),
-        calibrations=calibrations(selection) if is_aerosol else {},
         checks=checks,
         interval_notes=interval_notes,
         alerts=_alerts(selection),

@@ -34,7 +34,8 @@ def _time_axis(axes: Axes, review: Review) -> None:
             axes.axvspan(*_dates(span), color="0.85", linewidth=0, zorder=0)
     locator = AutoDateLocator()  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    # The offset would name the month of the last tick, which is the one after the data.
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))  # type: ignore[no-untyped-call]
     axes.set_xlim(*_dates([review.start, review.end]))
 
 
@@ -72,6 +73,7 @@ def time_series(review: Review) -> Figure:
         # With dots, or an hour between two gaps would not show.
         size = 1.2 if middles.size > 200 else 4
         axes.plot(middles, review.hourly.value[:, k], ".-", color=_COLOURS.get(name, _PLAIN), lw=0.7, markersize=size)
+        axes.axhline(0, color="0.6", linewidth=0.5)
         label_axes(axes, one_line(name), "", plain(unit))
         _time_axis(axes, review)
     return figure
@@ -118,7 +120,7 @@ def ion_balance(review: Review) -> Figure:
     figure, axes = _scatter(predicted, measured, title, "NH4 that would neutralise the anions (µg/m³)", "NH4 (µg/m³)")
     both = np.isfinite(predicted + measured)
     square = predicted[both] @ predicted[both]
-    _lines(axes, predicted[both] @ measured[both] / square if square else np.nan, 0.0)
+    _lines(axes, float(predicted[both] @ measured[both] / square) if square else np.nan, 0.0)
     return figure
 
 
@@ -126,6 +128,7 @@ def oxidation(review: Review) -> Figure:
     figure, axes = _scatter(_hourly(review, "f43"), _hourly(review, "f44"), "f44 against f43", "f43", "f44")
     axes.update_datalim([(0, 0), (0.2, 0.3)])  # so that every station's page has a like scale
     axes.autoscale_view()
+    axes.locator_params(nbins=5)
     return figure
 
 

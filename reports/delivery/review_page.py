@@ -11,6 +11,7 @@ from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 from tofstream.reports.figures import as_html
 
 from . import review_figures as figures
+from .calibration import COLLECTION
 from .review import RaisedAlert, Review
 from .text import minute
 from .validity import UNSCALED
@@ -52,7 +53,7 @@ def review_page(review: Review, problems: Sequence[str]) -> str:
 def _warnings(review: Review) -> Iterator[str]:
     series = review.series
     if unscaled := int(((series.flags & UNSCALED.value > 0) & series.is_valid.any(axis=1)).sum()):
-        yield f"{unscaled} intervals are uncalibrated or in unknown units. They count here, but EBAS files mark them invalid."
+        yield f"{unscaled} intervals are uncalibrated or in unknown units. They count here, but are invalid for EBAS."
     for note in review.selection.notes_within(review.start, review.end):
         if note.invalid and note.end is None:
             yield f"A period of the logbook is still open, so everything from {minute(note.start)} on is invalid."
@@ -163,14 +164,16 @@ def _losses(review: Review) -> Iterator[str]:
 
 
 def _calibrations(review: Review) -> Iterator[str]:
-    if review.calibrations:
-        numbers = np.column_stack(list(review.calibrations.values()))
+    # The collection efficiency may change with each interval, and has its figure.
+    calibration = {name: column for name, column in review.series.calibration.items() if name != COLLECTION}
+    if calibration:
+        numbers = np.column_stack(list(calibration.values()))
         changes = np.flatnonzero(np.append(True, np.diff(np.nan_to_num(numbers), axis=0).any(axis=1)))
         if changes.size > _MOST_CALIBRATIONS:
             yield f"<p>They change {changes.size - 1} times; this is an even choice.</p>"
             changes = changes[np.linspace(0, changes.size - 1, _MOST_CALIBRATIONS).astype(int)]
         rows = ([minute(review.series.start[k]), *(_number(one, 4) for one in numbers[k])] for k in changes)
-        yield _table(["From", *review.calibrations], rows)
+        yield _table(["From", *calibration], rows)
     applied = review.selection.applied
     yield (
         _table(["Applied afterwards"], ([line] for line in applied))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,16 +13,24 @@ from tofstream.kernels.jit import Mask
 from tofstream.sinks.archive.reader import labels
 
 from . import validity
+from .calibration import calibration_of
 from .selection import Block, Selection, settings_of
 
 MASS = "µg/m³"
-MAIN_SPECIES = ("Org", "NO3", "SO4", "NH4", "Chl")
-_OF_INTERVAL = ("time", "duration", "flags", "category", "invalid", "sample_duration", "background_duration")
+_STORED = ("time", "duration", "flags", "category", "sample_duration", "background_duration")
 _NUMBERS = ("value", "sigma", "systematic_sigma", "detection_limit")
 _CODES = ("value_flags", "actris_flag")
 _SPECTRUM = ("organic_spectrum", "organic_spectrum_sigma", "organic_spectrum_systematic_sigma")
 
 Key = tuple[str, str]  # a series' name and unit
+
+
+class _Part(NamedTuple):
+    """One block of the archive."""
+
+    keys: list[Key]
+    columns: Block
+    calibration: Block
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +45,7 @@ class Series:
     sample_seconds: Floats
     measured_seconds: Floats  # its length, unless it is a part
     flags: NDArray[Any]
+    calibration: dict[str, Floats]
     # By interval and series:
     value: Floats
     sigma: Floats
@@ -72,11 +81,11 @@ class Series:
 def read_species(selection: Selection, names: Sequence[str] | None = None, needs_scale: bool = False) -> Series:
     """All species, or the named ones that the archive has. With `needs_scale`, uncalibrated values are invalid."""
     parts = []
-    for file, block in selection.blocks("species/", [*_stored(), *_NUMBERS], [*_CODES, "check_failed"]):
+    for file, block in selection.blocks("species/", [*_STORED, *_NUMBERS], [*_CODES, "check_failed"]):
         keys = _species_keys(file)
         places = [k for k, (name, _) in enumerate(keys) if names is None or name in names]
         columns = {name: block[name][:, places] for name in (*_NUMBERS, *_CODES) if name in block}
-        parts.append(([keys[k] for k in places], _of_interval(file, block) | columns))
+        parts.append(_Part([keys[k] for k in places], _of_interval(file, block) | columns, calibration_of(file, block)))
     return _joined(selection, parts, "species" if names is None else ", ".join(names), needs_scale)
 
 
@@ -84,17 +93,13 @@ def read_organic_spectra(selection: Selection) -> Series:
     """Each series is named by its m/z. The spectrum has no flags of its own, and takes those of the organics."""
     parts = []
     optional = [*_CODES, "check_failed"]
-    for file, block in selection.blocks("species/", [*_stored(), *_SPECTRUM], optional):
+    for file, block in selection.blocks("species/", [*_STORED, *_SPECTRUM], optional):
         keys = [(str(mz), MASS) for mz in file["unit_mass"][...]]
         organics = _species_keys(file).index(("Org", MASS))
         columns = {name: block[stored] for name, stored in zip(_NUMBERS, _SPECTRUM, strict=False)}
         columns |= {name: block[name][:, [organics]] for name in _CODES}
-        parts.append((keys, _of_interval(file, block) | columns))
+        parts.append(_Part(keys, _of_interval(file, block) | columns, {}))
     return _joined(selection, parts, "organic spectrum", needs_scale=False)
-
-
-def _stored() -> list[str]:
-    return [name for name in _OF_INTERVAL if name != "invalid"]
 
 
 def _species_keys(file: Any) -> list[Key]:
@@ -103,28 +108,28 @@ def _species_keys(file: Any) -> list[Key]:
 
 def _of_interval(file: Any, block: Block) -> Block:
     count = block["time"].size
-    return {name: block[name] for name in _OF_INTERVAL} | {
+    return {name: block[name] for name in (*_STORED, "invalid")} | {
         "nominal": np.full(count, float(settings_of(file)["species"]["interval"])),
-        "failed": block.get("check_failed", np.zeros((count, 0))).any(axis=1),
+        "failed": np.asarray(block.get("check_failed", np.zeros((count, 0))).any(axis=1)),
     }
 
 
-def _joined(selection: Selection, parts: list[tuple[list[Key], Block]], content: str, needs_scale: bool) -> Series:
-    places = {key: k for k, key in enumerate(dict.fromkeys(key for keys, _ in parts for key in keys))}
+def _joined(selection: Selection, parts: list[_Part], content: str, needs_scale: bool) -> Series:
+    places = {key: k for k, key in enumerate(dict.fromkeys(key for keys, _, _ in parts for key in keys))}
     if not places:
         raise selection.nothing_of(content)
     selection.archive.refuse_doubling(selection.start, selection.end)
-    order = np.argsort(np.concatenate([block["time"] for _, block in parts]), kind="stable")
+    order = np.argsort(np.concatenate([block["time"] for _, block, _ in parts]), kind="stable")
     rows = {
-        name: np.concatenate([block[name] for _, block in parts])[order]
-        for name in (*_OF_INTERVAL, "nominal", "failed")
+        name: np.concatenate([block[name] for _, block, _ in parts])[order]
+        for name in (*_STORED, "invalid", "nominal", "failed")
     }
 
     def table(name: str, absent: Any) -> NDArray[Any]:
         """An ion list may change from one file to the next."""
         whole = np.full((order.size, len(places)), absent)
         first = 0
-        for keys, block in parts:
+        for keys, block, _ in parts:
             if name in block:
                 whole[first : first + block["time"].size, [places[key] for key in keys]] = block.pop(name)
             first += block["time"].size
@@ -147,6 +152,11 @@ def _joined(selection: Selection, parts: list[tuple[list[Key], Block]], content:
         sample_seconds=rows["sample_duration"],
         measured_seconds=np.where(is_part, of_part, rows["duration"]),
         flags=rows["flags"],
+        calibration={
+            name: np.concatenate([part.calibration[name] for part in parts])[order]
+            for name in parts[0].calibration
+            if all(part.calibration for part in parts)
+        },
         value=value,
         sigma=sigma,
         systematic_sigma=systematic_sigma,
