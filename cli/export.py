@@ -13,8 +13,8 @@ from tofstream.analysis.vocabulary.errors import UserError
 from .common import Config, console, create_text_file, errors, exit_with, time_option
 
 if TYPE_CHECKING:
+    from tofstream.reports.delivery.csv_rows import Content
     from tofstream.reports.delivery.selection import Selection
-    from tofstream.reports.export_rows import Content
     from tofstream.station.station import Station
 
 _Directory = Annotated[Path, typer.Argument(help="An archive folder or file.", show_default=False)]
@@ -138,7 +138,7 @@ def _write_csv(
     selection: "Selection", path: Path, content: "Content | None", average_seconds: float | None, decimal_comma: bool
 ) -> None:
     """Without a content, the guests."""
-    from tofstream.reports.export import Export, GuestExport
+    from tofstream.reports.delivery.csv_file import Export, GuestExport
 
     table = GuestExport(selection) if content is None else Export(selection, content, average_seconds)
     words = selection.archive.doubling(selection.start, selection.end)

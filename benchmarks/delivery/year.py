@@ -7,9 +7,9 @@ times. It has a time and two traces for every second. The other datasets of sing
 delivery reads them, and the days share one copy of their traces. The files are therefore read from the system's cache.
 """
 
-import os
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from dataclasses import replace
@@ -45,6 +45,13 @@ method_ref = "CH02L_ACSM"
 matrix = "pm1_non_refractory"
 """
 CONDITIONS = {"numbers": "pressure = 950\ntemperature = 295\n", "traces": 'pressure = "p"\ntemperature = "T"\n'}
+# A process starts with the peak memory of its parent, so a small one stands in between.
+LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss)
+"""
 
 
 def write_day(folder):
@@ -88,14 +95,12 @@ def write_year(folder, days=365):
 
 
 def measure(label, *arguments):
+    command = [sys.executable, "-c", LAUNCHER, TOFSTREAM, *map(str, arguments)]
     started = time.monotonic()
-    process = subprocess.Popen([TOFSTREAM, *map(str, arguments)], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    seconds, cpu_seconds = time.monotonic() - started, usage.ru_utime + usage.ru_stime
-    print(
-        f"{label:22} {seconds:5.1f} s, {cpu_seconds:5.1f} s of CPU, {usage.ru_maxrss * 1024 / 1e6:4.0f} MB", flush=True
-    )
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+    seconds = time.monotonic() - started
+    cpu_seconds, kibibytes = map(float, done.stdout.split()[-2:])
+    print(f"{label:22} {seconds:5.1f} s, {cpu_seconds:5.1f} s of CPU, {kibibytes * 1024 / 1e6:4.0f} MB", flush=True)
 
 
 def main():

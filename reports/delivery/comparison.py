@@ -12,7 +12,7 @@ from tofstream.analysis.vocabulary.records import Floats
 from tofstream.sources.tables.columns import letters, plain_unit
 from tofstream.sources.tables.row import Row
 from tofstream.sources.tables.sheets import read_sheets
-from tofstream.sources.tables.table import find_table, no_header, rows_of
+from tofstream.sources.tables.table import Table, find_table, no_header, rows_of
 
 from .calibration import MAIN_SPECIES
 from .means import by_interval, by_overlap
@@ -61,7 +61,7 @@ class Comparison:
 
 
 def read_reference(path: Path, heading: str | None) -> Reference:
-    """The mass is in the column `heading`, or in the only one beside the times."""
+    """The mass is in the column `heading`, or in the only one with numbers beside the times."""
     sheets = read_sheets(path)
     times = find_table(sheets, ["start"], ["end"], _TIME_NAMES)
     if times is None:
@@ -70,6 +70,8 @@ def read_reference(path: Path, heading: str | None) -> Reference:
         cell for cell, known in zip(times.header.cells, times.headings, strict=True) if letters(cell) and not known
     ]
     named = [cell for cell in others if heading is None or letters(heading) in (letters(cell), letters(_name(cell)))]
+    if len(named) > 1:
+        named = [cell for cell in named if _has_numbers(times, cell)]
     if len(named) != 1:
         cure = f"choose among {', '.join(map(repr, others))} with --compare-column" if others else "add one"
         raise UserError(f"{path}: it is not clear which column holds the mass; {cure}")
@@ -87,6 +89,13 @@ def read_reference(path: Path, heading: str | None) -> Reference:
     order = np.argsort(start, kind="stable")
     start, rows = start[order], [rows[k] for k in order]
     return Reference(f"{chosen} of {path.name}", start, _ends(path, rows, start, times.has("end")), mass[order])
+
+
+def _has_numbers(table: Table, heading: str) -> bool:
+    """A column of remarks is no rival."""
+    place = table.header.cells.index(heading)
+    below = (line.cells[place:] for line in table.sheet.lines if line.number > table.header.number)
+    return any(cells and re.match(r"[-+.,]*\d", cells[0]) for cells in below)
 
 
 def _name(heading: str) -> str:

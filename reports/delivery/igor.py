@@ -35,7 +35,7 @@ class IgorFile:
         is_organic = (is_known & ((means.value != 0) | (means.sigma > 0))).any(axis=0)
         columns = ((~is_known[rows]).sum(axis=0) <= _MOST_GAPS * rows.sum()) & (means.sigma > 0).any(axis=0)
         if (lost := mz[(is_organic | ~is_known.any(axis=0)) & ~columns]).size and rows.any():
-            remarks.append(f"m/z {', '.join(map(str, lost))} lack values or errors, and are left out")
+            remarks.append(f"m/z {_ranges(lost.tolist())} lack values or errors, and are left out")
         rows &= is_known[:, columns].all(axis=1)
         if not rows.all():
             remarks.append(f"{(~rows).sum()} of {rows.size} rows have no whole valid spectrum, and are left out")
@@ -76,3 +76,12 @@ class IgorFile:
                 text = note[first : first + _NOTE_SIGNS].replace("\\", "\\\\").replace('"', '\\"')
                 file.write(f'X Note{"/NOCR" if first else ""} Org_Specs, "{text}"\n')
         return self._start.size
+
+
+def _ranges(numbers: list[int]) -> str:
+    """Such as "28, 229 to 300"."""
+    firsts = [number for number in numbers if number - 1 not in numbers]
+    lasts = [number for number in numbers if number + 1 not in numbers]
+    return ", ".join(
+        str(first) if first == last else f"{first} to {last}" for first, last in zip(firsts, lasts, strict=True)
+    )

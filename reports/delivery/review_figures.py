@@ -67,7 +67,7 @@ def coverage(review: Review) -> Figure:
 
 def time_series(review: Review) -> Figure:
     figure = new_figure(_WIDE_INCHES, 0.4 + 1.35 * len(review.shown))
-    middles = _dates((review.hours.start + review.hours.end) / 2)
+    middles = _dates(np.clip([review.hours.start, review.hours.end], review.start, review.end).mean(axis=0))
     for axes, k in zip(figure.subplots(len(review.shown), sharex=True, squeeze=False)[:, 0], review.shown, strict=True):
         name, unit = review.series.keys[k]
         # With dots, or an hour between two gaps would not show.
@@ -141,7 +141,13 @@ def air_beam(review: Review) -> Figure:
     ):
         k = series.names.index(name)
         for chosen, colour in ((series.is_valid[:, k], _PLAIN), (~series.is_valid[:, k], "#e69500")):
-            axes.plot(_dates(series.start[chosen]), series.value[chosen, k], ".", color=colour, markersize=2)
+            axes.plot(
+                _dates((series.start + series.end)[chosen] / 2),
+                series.value[chosen, k],
+                ".",
+                color=colour,
+                markersize=2,
+            )
         label_axes(axes, title, "", "ions/s" if name == "airbeam" else "")
         axes.update_datalim([(0, 0)], updatex=False)
         axes.set_ylim(axes.dataLim.y0, 1.08 * axes.dataLim.y1 or 1)

@@ -31,6 +31,7 @@ class _Part(NamedTuple):
     keys: list[Key]
     columns: Block
     calibration: Block
+    instrument: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class Series:
     """Intervals may overlap, as the parts before and after a restart do."""
 
     keys: list[Key]
+    instruments: list[str]
     # By interval:
     start: Floats  # Unix seconds
     end: Floats
@@ -75,6 +77,8 @@ class Series:
         ]
         if unscaled := int(((self.flags & validity.UNSCALED.value > 0) & self.is_valid.any(axis=1)).sum()):
             lines.append(f"{unscaled} of {total} intervals are uncalibrated or in unknown units, and are kept")
+        if len(self.instruments) > 1:
+            lines.append(f"the intervals are of several instruments: {', '.join(self.instruments)}")
         return lines
 
 
@@ -85,7 +89,14 @@ def read_species(selection: Selection, names: Sequence[str] | None = None, needs
         keys = _species_keys(file)
         places = [k for k, (name, _) in enumerate(keys) if names is None or name in names]
         columns = {name: block[name][:, places] for name in (*_NUMBERS, *_CODES) if name in block}
-        parts.append(_Part([keys[k] for k in places], _of_interval(file, block) | columns, calibration_of(file, block)))
+        parts.append(
+            _Part(
+                [keys[k] for k in places],
+                _of_interval(file, block) | columns,
+                calibration_of(file, block),
+                file.attrs["instrument"],
+            )
+        )
     return _joined(selection, parts, "species" if names is None else ", ".join(names), needs_scale)
 
 
@@ -98,7 +109,7 @@ def read_organic_spectra(selection: Selection) -> Series:
         organics = _species_keys(file).index(("Org", MASS))
         columns = {name: block[stored] for name, stored in zip(_NUMBERS, _SPECTRUM, strict=False)}
         columns |= {name: block[name][:, [organics]] for name in _CODES}
-        parts.append(_Part(keys, _of_interval(file, block) | columns, {}))
+        parts.append(_Part(keys, _of_interval(file, block) | columns, {}, file.attrs["instrument"]))
     return _joined(selection, parts, "organic spectrum", needs_scale=False)
 
 
@@ -115,13 +126,13 @@ def _of_interval(file: Any, block: Block) -> Block:
 
 
 def _joined(selection: Selection, parts: list[_Part], content: str, needs_scale: bool) -> Series:
-    places = {key: k for k, key in enumerate(dict.fromkeys(key for keys, _, _ in parts for key in keys))}
+    places = {key: k for k, key in enumerate(dict.fromkeys(key for keys, *_ in parts for key in keys))}
     if not places:
         raise selection.nothing_of(content)
     selection.archive.refuse_doubling(selection.start, selection.end)
-    order = np.argsort(np.concatenate([block["time"] for _, block, _ in parts]), kind="stable")
+    order = np.argsort(np.concatenate([block["time"] for _, block, *_ in parts]), kind="stable")
     rows = {
-        name: np.concatenate([block[name] for _, block, _ in parts])[order]
+        name: np.concatenate([block[name] for _, block, *_ in parts])[order]
         for name in (*_STORED, "invalid", "nominal", "failed")
     }
 
@@ -129,7 +140,7 @@ def _joined(selection: Selection, parts: list[_Part], content: str, needs_scale:
         """An ion list may change from one file to the next."""
         whole = np.full((order.size, len(places)), absent)
         first = 0
-        for keys, block, _ in parts:
+        for keys, block, *_ in parts:
             if name in block:
                 whole[first : first + block["time"].size, [places[key] for key in keys]] = block.pop(name)
             first += block["time"].size
@@ -146,6 +157,7 @@ def _joined(selection: Selection, parts: list[_Part], content: str, needs_scale:
     of_part = np.minimum(rows["sample_duration"] + rows["background_duration"], rows["duration"])
     return Series(
         keys=list(places),
+        instruments=sorted({part.instrument for part in parts}),
         start=rows["time"],
         end=rows["time"] + rows["duration"],
         nominal_seconds=rows["nominal"],

@@ -18,11 +18,11 @@ from support import ROOT
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import IonFlag
 from tofstream.cli.export import export
+from tofstream.reports.delivery.csv_file import Export
 from tofstream.reports.delivery.ebas_metadata import Metadata
 from tofstream.reports.delivery.icartt import IcarttFile
 from tofstream.reports.delivery.igor import IgorFile
 from tofstream.reports.delivery.selection import Selection
-from tofstream.reports.export import Export
 from tofstream.simulator.aerosol import acsm
 from tofstream.sinks.archive.logbook import Note, add_note
 from tofstream.sinks.archive.reader import Archive
@@ -81,7 +81,7 @@ def test_igor_text_says_what_it_leaves_out_for_pmf(tmp_path, caplog):
         one = interval(NEW_YEAR + 600 * k, 5.0)
         spectrum, sigma = one.extras["organic_spectrum"], one.extras["organic_spectrum_sigma"].copy()
         systematic = np.zeros_like(sigma)
-        spectrum[[99] + [54] * (k == 3)] = np.nan
+        spectrum[[99, 100] + [54] * (k == 3)] = np.nan
         sigma[42] = k / 100
         changed = {"organic_spectrum_sigma": sigma, "organic_spectrum_systematic_sigma": systematic}
         records.append(replace(one, extras=one.extras | changed))
@@ -89,7 +89,7 @@ def test_igor_text_says_what_it_leaves_out_for_pmf(tmp_path, caplog):
     matrix, errors, mz, _ = (wave.data for wave in read_itx(tmp_path / "pmf.itx"))
     assert len(matrix) == 11 and np.isfinite(matrix).all() and 55 in mz and 100 not in mz
     assert errors[:3, mz == 43].ravel() == pytest.approx([0.01, 0.01, 0.02])
-    assert all(words in caplog.text for words in ("m/z 100", "1 of 12 rows", "1 errors of zero"))
+    assert all(words in caplog.text for words in ("m/z 100 to 101", "1 of 12 rows", "1 errors of zero"))
 
 
 def test_each_format_records_what_was_applied_as_text(tmp_path):

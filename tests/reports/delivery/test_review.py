@@ -58,8 +58,8 @@ def test_failed_checks_are_counted_and_a_comparison_that_fails_is_named(tmp_path
 
 def test_a_finer_series_is_averaged_over_our_intervals(turn_of_year, tmp_path):
     total = SHARES.sum() * (1 + np.arange(120) // 10) + np.tile([1, -1], 60)
-    lines = [f"{NEW_YEAR - 2 * HOUR + 60 * k};{2000 * mass:.1f}".replace(".", ",") for k, mass in enumerate(total)]
-    other = reference(tmp_path, "\n".join(["Timestamp;PM1_ng_m3", *lines]))
+    lines = [f"{NEW_YEAR - 2 * HOUR + 60 * k};{2000 * mass:.1f};fine".replace(".", ",") for k, mass in enumerate(total)]
+    other = reference(tmp_path, "\n".join(["Timestamp;PM1_ng_m3;Remarks", *lines]))
     found = compare(read_species(Selection(Archive(turn_of_year))), other)
     assert (found.ours.size, found.slope, found.intercept) == pytest.approx((12, 0.5, 0), abs=1e-9)
 

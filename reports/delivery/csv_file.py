@@ -10,12 +10,12 @@ import numpy as np
 
 from tofstream.analysis.vocabulary.formats import SECONDS_FROM_1904_TO_1970
 from tofstream.analysis.vocabulary.records import Flag, GuestRates, IonFlag, State, flag_names
+from tofstream.reports.spreadsheet import as_text
 from tofstream.sinks.archive.reader import stored_guests
 
-from .delivery.selection import Selection
-from .delivery.text import moment, one_line
-from .export_rows import Content, Row, Rows
-from .spreadsheet import as_text
+from .csv_rows import Content, Row, Rows
+from .selection import Selection
+from .text import moment, one_line
 
 _LEADING_HEADINGS = ("time_utc", "unix_time", "igor_time", "duration", "flags", "category")
 _CLOSING_HEADINGS = ("flag_names", "note", "invalid", "logbook", "applied")

@@ -14,7 +14,7 @@ from tofstream.analysis.species.aerosol import quality
 from tofstream.analysis.vocabulary.records import Flag, Floats
 from tofstream.sinks.archive.reader import labels
 
-from .delivery.selection import Block, Selection, check_average, settings_of
+from .selection import Block, Selection, check_average, settings_of
 
 Content = Literal["species", "ions", "ppb", "organic_spectrum", "size_distribution"]
 
