@@ -146,7 +146,7 @@ def _with_windows_paths(text: str) -> str:
         return key + path.replace("\\", "/")
 
     return re.sub(
-        r'(?m)^(\s*(?:\w+\.)?(?:\w*file|directory|shape|fragmentation_table|allowed_keys)\s*=\s*)("[^"\n]*")',
+        r'(?m)^(\s*(?:\w+\.)?(?:\w*file|directory|shape|fragmentation_table|allowed_keys|like)\s*=\s*)("[^"\n]*")',
         with_slashes,
         text,
     )

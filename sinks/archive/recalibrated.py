@@ -15,7 +15,7 @@ from tofstream.analysis.recalibration.gases import CimsRecalibration, PtrRecalib
 from tofstream.analysis.recalibration.stored import Columns, StoredIntervals
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Floats, IonFlag, State
-from tofstream.analysis.vocabulary.settings import AerosolPeriod, CimsPeriod, Period, PtrPeriod
+from tofstream.analysis.vocabulary.settings import AerosolPeriod, AerosolSettings, CimsPeriod, Period, PtrPeriod
 
 from .reader import Archive, labels, open_archive, read_rows
 
@@ -32,6 +32,11 @@ _FOLLOWED_TOO = ("periods", "interpolate", "flow_trace", "pressure_trace", "humi
 _OTHER_USUAL_VALUES = {"drift_length": 9.2, "extra_voltage": 0.0, "clusters": True}  # as the first release recorded
 
 
+def stored_aerosol(file: Any) -> AerosolSettings:
+    """Those with which an archive file was written."""
+    return AerosolSettings.model_validate(json.loads(file.attrs["settings"])["aerosol"])
+
+
 class StationCalibration:
     """Applies a station's calibration to the rows of open archive files."""
 
@@ -41,10 +46,15 @@ class StationCalibration:
         kind = _KINDS.get(self._quantifier)
         self._section = kind[0] if kind else ""
         self._keys = [key for key in kind[1].model_fields if key != "start"] if kind else []
-        self._recalibration = kind[2](method) if kind else None
+        self._recalibration = None
+        if kind:
+            section = getattr(method.settings, kind[0])
+            # A station file that only describes the station must not undo the archive's calibration.
+            gives_one = section.periods or section.model_fields_set.intersection(self._keys)
+            self._recalibration = kind[2](method) if gives_one else None
 
     def _given(self) -> dict[str, Any]:
-        return dict(getattr(self._settings, self._section).model_dump(mode="json")) if self._section else {}
+        return dict(getattr(self._settings, self._section).model_dump(mode="json")) if self._recalibration else {}
 
     def applied(self) -> list[str]:
         """In words, for an export to record."""
@@ -73,9 +83,17 @@ class StationCalibration:
             for key in given.keys() & was.keys() - {*self._keys, *_FOLLOWED_TOO}
             if given[key] != was[key] and (given[key], was[key]) != (None, _OTHER_USUAL_VALUES.get(key))
         ]
-        if self._section == "ptr" and was.get("sensitivities", {}).keys() - given["sensitivities"].keys():
+        if given and self._section == "ptr" and was.get("sensitivities", {}).keys() - given["sensitivities"].keys():
             keys.append("sensitivities, where the archive has one and the station none,")
-        return [f"{self._section}.{key} differs from the archive's, and only `process` can apply it" for key in keys]
+        notes = [f"{self._section}.{key} differs from the archive's, and only `process` can apply it" for key in keys]
+        for key in ("ionisation_efficiency", "airbeam_reference", "coefficient"):
+            if given and was.get(key) and not any(one[key] for one in (given, *given["periods"])):
+                notes.append(f"the archive's {self._section}.{key} is undone, since the station file gives none")
+        return notes
+
+    def aerosol_of(self, file: Any) -> AerosolSettings:
+        """The settings that the file's values follow when they are read."""
+        return self._settings.aerosol if self._recalibration else stored_aerosol(file)
 
     def units(self, names: list[str], units: list[str]) -> list[str]:
         """Of a file's species, from those that it has."""
@@ -86,7 +104,7 @@ class StationCalibration:
         group, _, column = name.rpartition("/")
         if group == "species":
             return self._recalibration is not None and column in self._recalibration.changed
-        return self._section == "ptr" and name in _OF_SPECTRA
+        return isinstance(self._recalibration, PtrRecalibration) and name in _OF_SPECTRA
 
     def column(self, file: Any, name: str, rows: slice) -> NDArray[Any]:
         """Some rows of a dataset for which `changes` holds."""
@@ -119,7 +137,7 @@ class StationCalibration:
 
     def of_spectra(self, file: Any, block: Columns) -> Columns:
         """A spectrum's ppb change as those of the nearest interval with a sample do. With none, they are withheld."""
-        if self._section != "ptr" or not block.keys() & _OF_SPECTRA:
+        if not isinstance(self._recalibration, PtrRecalibration) or not block.keys() & _OF_SPECTRA:
             return block
         times = file["species/time"][...]
         rows = np.flatnonzero(np.isfinite(times) & (file["species/sample_duration"][: times.size] > 0))
@@ -131,7 +149,7 @@ class StationCalibration:
             place = np.searchsorted(times[rows], read_rows(file["time"], block["row"]), "right") - 1
             needed, places = np.unique(rows[np.maximum(place, 0)], return_inverse=True)
             factor[:, of_species] = self._intervals(file, {"row": needed})["recalibration_factor"][places]
-        elif self._settings.ptr.sensitivities or self._settings.ptr.periods:
+        else:
             factor[:] = np.nan
         changed: Columns = {
             name: (block[name] * factor).astype(np.float32) for name in block.keys() & {"ppb", "ppb_sigma"}
