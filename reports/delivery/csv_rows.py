@@ -126,7 +126,7 @@ class Rows:
             if file is seen_file:
                 continue
             seen_file = file
-            series |= dict.fromkeys(_series_of(file, content))
+            series |= dict.fromkeys(_series_of(selection, file, content))
             if content == "species" and "species/actris_flag" in file:
                 self.datasets["actris"] = "actris_flag"
             if average_seconds is not None:
