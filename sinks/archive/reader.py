@@ -1,6 +1,7 @@
 """Reads an archive back: one file, or all those below a folder."""
 
 import json
+import logging
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -18,18 +19,27 @@ from tofstream.analysis.vocabulary.formats import holds_results
 from tofstream.analysis.vocabulary.records import NO_GUESTS, Check, Flag, GuestRates, Verdict
 from tofstream.sinks.common.findings import Finding
 
+from .damage import read_archive_texts
 from .layout import FORMAT_VERSION
+from .other_process import DamagedFile, OtherProcess
+
+log = logging.getLogger(__name__)
 
 _ROWS_AT_ONCE = 1000
 
 
+def _holds_results(path: Path) -> bool:
+    with h5py.File(path, "r", locking=False) as file:
+        return holds_results(file)
+
+
 def is_archive_file(path: Path) -> bool:
     """Whether it can be read and holds results, rather than raw spectra."""
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            return holds_results(file)
-    except OSError:
-        return False
+    with OtherProcess() as other:
+        try:
+            return other.read(_holds_results, path)
+        except DamagedFile:
+            return False
 
 
 def _visible_files(folder: Path) -> list[Path]:
@@ -39,18 +49,44 @@ def _visible_files(folder: Path) -> list[Path]:
     )
 
 
-def archive_files(path: Path) -> list[Path]:
-    """In order of their first rows. Other HDF5 files are passed over; an unreadable one is an error."""
+def _checked_start(path: Path) -> tuple[float, int] | None:
+    """Its first time and when it was written, once all that could hang has been read. None if it holds no results."""
+    with open_archive(path) as file:
+        if not holds_results(file):
+            return None
+        read_archive_texts(file)
+        for name in ("flags", "sample_duration"):
+            file["species"][name][...]
+        times = [file[name][row] for name in ("time", "species/time") if len(file[name]) for row in (0, -1)]
+        return float(times[0]) if times else -np.inf, path.stat().st_mtime_ns
+
+
+def archive_files(path: Path, problems: list[str] | None = None) -> list[Path]:
+    """In order of their first rows. Other HDF5 files are passed over.
+
+    A damaged one is left out, and named in `problems` or else in a warning.
+    """
     if not path.exists():
         raise UserError(f"{path}: no such file or folder; name an archive")
     starts = {}
-    for candidate in _visible_files(path) if path.is_dir() else [path]:
-        with open_archive(candidate) as file:
-            if holds_results(file):
-                times = [file[name][0] for name in ("time", "species/time") if len(file[name])]
-                starts[candidate] = (times[0] if times else -np.inf, candidate.stat().st_mtime_ns)
+    damage = []
+    with OtherProcess() as other:
+        for candidate in _visible_files(path) if path.is_dir() else [path]:
+            try:
+                start = other.read(_checked_start, candidate)
+            except DamagedFile as error:
+                damage.append(str(error))
+                continue
+            if start is not None:
+                starts[candidate] = start
     if not starts:
-        raise UserError(f"{path}: holds no tofstream archive; name the folder that `run` or `process` wrote")
+        nothing = f"{path}: holds no tofstream archive; name the folder that `run` or `process` wrote"
+        raise UserError(". ".join(damage) or nothing)
+    if problems is not None:
+        problems += damage
+    else:
+        for problem in damage:
+            log.warning("%s. It is skipped", problem)
     return sorted(starts, key=starts.__getitem__)
 
 
@@ -147,11 +183,13 @@ class Archive:
     """One file, or all below a folder.
 
     `table` is "" for the spectra and "species/" for the intervals. `start` and `end` are Unix seconds.
+    Damaged files are skipped, and named in `problems`, which may grow while rows are read.
     """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.files = archive_files(path)
+        self.problems: list[str] = []
+        self.files = archive_files(path, self.problems)
 
     @cached_property
     def _replaced_parts(self) -> dict[Path, list[int]]:
@@ -224,17 +262,20 @@ class Archive:
         The column "row" gives their places in that file.
         """
         for path in self.files:
-            with open_archive(path) as file:
-                times = file[table + "time"][...]
-                if not all(table + name in file for name in names):
-                    continue
-                present = [name for name in {"time", "duration", *names, *optional} if table + name in file]
-                wanted = np.flatnonzero((times >= start) & (times < end))
-                if table:
-                    wanted = np.setdiff1d(wanted, np.array(self._replaced_parts.get(path, []), int))
-                for first in range(0, len(wanted), _ROWS_AT_ONCE):
-                    rows = wanted[first : first + _ROWS_AT_ONCE]
-                    yield file, {name: read_rows(file[table + name], rows) for name in present} | {"row": rows}
+            replaced = np.array(self._replaced_parts.get(path, []) if table else [], int)
+            try:
+                with open_archive(path) as file:
+                    times = file[table + "time"][...]
+                    if not all(table + name in file for name in names):
+                        continue
+                    present = [name for name in {"time", "duration", *names, *optional} if table + name in file]
+                    wanted = np.setdiff1d(np.flatnonzero((times >= start) & (times < end)), replaced)
+                    for first in range(0, len(wanted), _ROWS_AT_ONCE):
+                        rows = wanted[first : first + _ROWS_AT_ONCE]
+                        yield file, {name: read_rows(file[table + name], rows) for name in present} | {"row": rows}
+            except UserError as error:
+                if str(error) not in self.problems:
+                    self.problems.append(str(error))
 
     def trace_mean(self, name: str, start: float, end: float) -> float:
         """Of an auxiliary trace, over the spectra that start within a period. NaN if none has it."""
