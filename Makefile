@@ -40,7 +40,7 @@ benchmarks: .venv/has-dev
 		$(addprefix aerosol_flaws/,valve organics peaks air) particle_flaws/real_particles
 
 # The tests that need one of these skip without it; in CI they fail.
-PACKAGES := mosquitto prometheus systemd openssl gcc libegl1 libgl1 libdbus-1-3 libfontconfig1 libglib2.0-0 libxkbcommon0 fonts-dejavu-core
+PACKAGES := mosquitto prometheus prometheus-alertmanager chromium systemd openssl gcc libegl1 libgl1 libdbus-1-3 libfontconfig1 libglib2.0-0 libxkbcommon0 fonts-dejavu-core
 programs:
 	@! command -v dpkg >/dev/null || dpkg -s $(PACKAGES) >/dev/null 2>&1 || { \
 		sudo=$$([ "$$(id -u)" = 0 ] || echo "sudo -n"); \

@@ -206,6 +206,16 @@ def archived(folder, name):
     return np.concatenate(parts)
 
 
+def spoil_heaps(path):
+    """The damage on which HDF5 loops for ever. The file keeps its place in the order of writing."""
+    before, content, place = path.stat(), bytearray(path.read_bytes()), -1
+    for _ in range(min(content.count(b"GCOL"), 2)):
+        place = content.index(b"GCOL", place + 1)
+        content[place + 512 : place + 4096] = bytes(4096 - 512)
+    path.write_bytes(content)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
 def write_tofwerk(path, spectra, bufs=2, segments=1, p=(1150.0, -700.0), mode=0):
     """A file in the vendor's layout, with 2 mV for each ion. Slots that the spectra do not fill stay unwritten."""
     data = np.array([2 * spectrum.samples for spectrum in spectra]).reshape(-1, segments, spectra[0].samples.size)

@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.sinks.archive.damage import vetting
 from tofstream.sinks.archive.growing_file import unused_path
 from tofstream.sinks.archive.staged_file import sync_directory
 from tofstream.sinks.archive.state_folder import lock_or_refuse
@@ -75,7 +76,8 @@ def process_files(files: Sequence[Path], station: Station, options: Options, con
     """Analyses files, or folders of them, into the station's archive. A bad file is among the summary's errors."""
     summary = Summary()
     out = station.archive_directory.absolute()
-    recordings = survey(files, summary.notes, summary.errors, station.settings.reading)
+    with vetting() as vet:
+        recordings = survey(files, summary.notes, summary.errors, station.settings.reading, vet)
     if not recordings:
         return summary
     station.check_archive_directory()
@@ -86,7 +88,7 @@ def process_files(files: Sequence[Path], station: Station, options: Options, con
     try:
         for complete in scratch.glob("*.complete"):
             _move_in(complete, out)
-        coverages = read_coverage(out, recordings)
+        coverages = read_coverage(out, recordings, summary.errors)
         covered = coverages.pop(method, {})
         if covered:
             summary.notes.append("what the archive holds already, from these files and settings, was left out")

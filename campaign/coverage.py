@@ -1,6 +1,5 @@
 """Which recorded spectra an archive holds, and by which settings. Each file that `process` writes says so."""
 
-import contextlib
 import hashlib
 import json
 import math
@@ -13,7 +12,8 @@ from pathlib import Path
 import h5py
 
 from tofstream.analysis.vocabulary.settings import AnalysisSettings
-from tofstream.sources.files.hdf5_file import DAMAGE
+from tofstream.sinks.archive.damage import read_archive_texts
+from tofstream.sinks.archive.other_process import DamagedFile, OtherProcess
 from tofstream.sources.files.reading import Reading
 from tofstream.sources.files.recordings import Recording
 from tofstream.station.station import Station
@@ -58,16 +58,29 @@ def mark_coverage(paths: Sequence[Path], method: str, coverage: Coverage) -> Non
             file.attrs["processed"] = json.dumps({"method": method, "spans": {k: v for k, v in clipped.items() if v}})
 
 
-def read_coverage(directory: Path, recordings: Sequence[Recording]) -> dict[str, Coverage]:
-    """Of these recordings, by the method's digest."""
+def _mark_of(path: Path) -> tuple[str, Coverage]:
+    """The method's digest and the spans. A file that `process` did not write has none."""
+    with h5py.File(path, "r", locking=False) as file:
+        read_archive_texts(file)  # a file that `export` would skip covers nothing
+        if "processed" not in file.attrs:
+            return "", {}
+        mark = json.loads(file.attrs["processed"])
+        return mark["method"], {digest: list(map(tuple, spans)) for digest, spans in mark["spans"].items()}
+
+
+def read_coverage(directory: Path, recordings: Sequence[Recording], problems: list[str]) -> dict[str, Coverage]:
+    """Of these recordings, by the method's digest. A damaged file is named in `problems`, and covers nothing."""
     digests = {either: one.digest for one in recordings for either in (one.digest, one.digest_with_name)}
     coverages: dict[str, Coverage] = defaultdict(dict)
-    for path in directory.glob("*.h5"):
-        with contextlib.suppress(*DAMAGE), h5py.File(path, "r", locking=False) as file:
-            mark = json.loads(file.attrs["processed"])
-            for digest, spans in mark["spans"].items():
-                if digest in digests:
-                    coverages[mark["method"]].setdefault(digests[digest], []).extend(map(tuple, spans))
+    with OtherProcess() as other:
+        for path in directory.glob("*.h5"):
+            try:
+                method, coverage = other.read(_mark_of, path)
+            except DamagedFile as error:
+                problems.append(str(error))
+                continue
+            for digest in coverage.keys() & digests.keys():
+                coverages[method].setdefault(digests[digest], []).extend(coverage[digest])
     return coverages
 
 

@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import signal
 import sys
 import tempfile
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -65,7 +67,12 @@ def _wait_our_turn() -> None:
 
 
 def run(station_file: StationFile) -> None:
-    """Run the daemon until Ctrl-C or SIGTERM."""
+    """Run the daemon until Ctrl-C or SIGTERM. SIGHUP reloads the alert limits."""
+    hang_up = threading.Event()
+    if hasattr(signal, "SIGHUP"):  # before the slow imports, during which it would end the process
+        signal.signal(signal.SIGHUP, lambda *_: hang_up.set())
+
+    from tofstream.daemon.reload import ReloadSource
     from tofstream.daemon.service import Service
     from tofstream.station.station import load_station
 
@@ -76,7 +83,7 @@ def run(station_file: StationFile) -> None:
     _wait_our_turn()
 
     async def serve(stop: "asyncio.Event") -> None:
-        await Service(station).run(stop)
+        await Service(station, reload_from=ReloadSource(station_file, hang_up)).run(stop)
 
     run_until_signal(serve)
 

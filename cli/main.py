@@ -11,7 +11,7 @@ import typer
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 
-from . import bridge, calibrate, export, files, live, publish, window
+from . import bridge, calibrate, export, files, live, operate, publish, window
 from .common import console, errors
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -35,6 +35,8 @@ for command in (
     live.init,
     live.validate,
     live.run,
+    operate.reload,
+    operate.note,
     window.monitor,
     files.process,
     files.inspect,

@@ -4,7 +4,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from tofstream.analysis.vocabulary.records import (
@@ -33,6 +33,7 @@ EVENTS = {
     "time_jump": "the spectra's time jumped",
     "bad_samples": "a spectrum held NaN or absurd numbers",
     "dead_bins": "",
+    "mqtt_refused": "the MQTT broker refuses messages, probably as too large",
 }
 _REFUSED_ON_ARRIVAL = ("malformed", "duplicate")
 _RECENT_SECONDS = 300.0
@@ -50,6 +51,9 @@ class Surroundings:
     backlog: int = 0
     behind: int = 0
     connection: str = "connected"
+    stalled: Mapping[str, float] = field(default_factory=dict)
+    maintenance_until: float | None = None
+    disk_days_left: float | None = None
 
 
 def _reasons(
@@ -69,13 +73,20 @@ def _reasons(
         else:
             warnings.append(reason)
 
+    for stage, seconds in around.stalled.items():
+        # It is judged here too, since the alert may be turned off, or its own loop may hang.
+        add(f"stalled: {stage} has made no progress for {seconds:.0f} s", is_critical=True)
+    should_measure = around.maintenance_until is None
+    if around.maintenance_until is not None:
+        until = time.strftime("%Y-%m-%d %H:%M", time.gmtime(around.maintenance_until))
+        add(f"maintenance: the instrument's alerts are held back, at most until {until} UTC")
     if row is None:
-        add(f"no spectrum for {silence_seconds:.0f} s", is_critical=is_silent)
+        add(f"no spectrum for {silence_seconds:.0f} s", is_critical=is_silent and should_measure)
         if around.connection != "connected":
             add(f"publisher: {around.connection}")
     else:
         if Flag.NO_CALIBRATION in row.flags:
-            add("no mass calibration", is_critical=True)
+            add("no mass calibration", is_critical=should_measure)
         if Flag.POLARITY_DOUBTFUL in row.flags:
             add("the spectra state the other polarity than the profile's, and the calibrants do not overrule that")
         for name in flag_names(row.flags & ~(Flag.NO_CALIBRATION | Flag.POLARITY_DOUBTFUL)):
@@ -86,7 +97,7 @@ def _reasons(
         if not state.up:
             add(f"sink down: {name}", is_critical=name == "archive")
     for alert in around.alerts.values():
-        if alert is not None:
+        if alert is not None and not (alert.name == "stalled" and alert.subject in around.stalled):
             add(f"alert {alert.name}: {alert.message}", is_critical=alert.severity == "critical")
     return critical, warnings
 
@@ -106,7 +117,7 @@ class Health:
         lacking: Flag = Flag.MISSING_INPUT,
     ) -> None:
         self._interval_seconds = interval_seconds
-        self._silence_seconds = silence_seconds
+        self.allowed_silence_seconds = silence_seconds
         self._calibrant_mz = calibrant_mz
         self._clock = clock
         self._lacking = lacking
@@ -128,6 +139,11 @@ class Health:
     def start(self) -> None:
         """A silence counts from here."""
         self._row_at = self._clock()
+
+    @property
+    def patience_seconds(self) -> float:
+        """For how long this instrument may be silent."""
+        return max(self.allowed_silence_seconds, _SPACINGS_IN_A_SILENCE * self._spacing_seconds)
 
     def count_received(self) -> None:
         """One spectrum was accepted for the analysis."""
@@ -182,13 +198,13 @@ class Health:
                 self._model = result
                 self._resolving_power = median_resolving_power(result, self._calibrant_mz)
 
-    def status(self, around: Surroundings) -> Status:
-        """The condition at this moment, without the readings that are outdated."""
+    def status(self, around: Surroundings, problems: Sequence[str] = ()) -> Status:
+        """The condition at this moment, without the readings that are outdated. Each problem is a warning."""
         with self._lock:
             now = self._clock()
             last = self._row
             silence_seconds = now - self._row_at
-            patience_seconds = max(self._silence_seconds, _SPACINGS_IN_A_SILENCE * self._spacing_seconds)
+            patience_seconds = self.patience_seconds
             is_silent = silence_seconds > patience_seconds
             row = None if is_silent else last
             interval_is_fresh = now - self._interval_at <= self._interval_seconds + patience_seconds
@@ -197,6 +213,7 @@ class Health:
 
             lack = interval.note if interval is not None and interval.flags & self._lacking else ""
             critical, warnings = _reasons(row, lack, silence_seconds, is_silent, around)
+            warnings += problems
             warnings += [reason for reason, at in self._warned_at.items() if now - at < _RECENT_SECONDS]
             level: Level = "ok"
             if critical:

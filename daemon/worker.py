@@ -1,6 +1,7 @@
 """The analysis thread: from its queue to the sinks, and from where the last daemon left off."""
 
 import logging
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ from tofstream.analysis.vocabulary.records import (
     SpectrumResult,
 )
 from tofstream.analysis.vocabulary.snapshot import Snapshot
+from tofstream.sinks.archive.damage import DamagedFiles
 from tofstream.sinks.archive.sink import ArchiveSink
 from tofstream.sinks.archive.state_folder import StateFolder
 from tofstream.sinks.archive.tail import ArchiveTail
@@ -66,6 +68,7 @@ class Worker:
         self._position: Position | None = None
         self._saved_position: Position | None = None
         self._restored_position: Position | None = None
+        self._interval_ends_at = math.inf  # on our own clock, had the spectra gone on
         self._failures = 0
         self._save_is_wanted = False
         self._unpublished: deque[Result] = deque()
@@ -93,11 +96,15 @@ class Worker:
         """The publisher is ending, and with it the spectra from which the open interval could be made again."""
         self._save_is_wanted = True
 
-    def resume(self, folder: StateFolder) -> None:
+    def resume(self, folder: StateFolder, damaged: DamagedFiles) -> None:
         folder.load("analysis", self._restore)
         station = self._station
-        self.tail = ArchiveTail.read(station.archive_directory, station.settings.instrument.name, self._position)
+        name = station.settings.instrument.name
+        self.tail = ArchiveTail.read(station.archive_directory, name, self._position, damaged)
         self._archive.last_written = self.tail.last
+        if self._position is not None:
+            self._expect_end_of_interval(self._position.time, 0.0)
+        self.alive_at = time.monotonic()
 
     def _restore(self, snapshot: Snapshot) -> None:
         method = self._station.method
@@ -126,8 +133,33 @@ class Worker:
                 if not self.queue or len(self._unpublished) >= _MOST_UNPUBLISHED:
                     self._publish()
                 self._learn()
+            elif self.alive_at > self._interval_ends_at + self._health.patience_seconds:
+                self._publish_overdue_part()
             self._save_if_due(is_idle=spectrum is None)
         self._finish()
+
+    def _expect_end_of_interval(self, start: float, duration: float) -> None:
+        """The instrument's clock may be wrong, so it only says how much of the interval is left."""
+        length = self._station.settings.species.interval
+        self._interval_ends_at = time.monotonic() + length - (start + duration / 2) % length
+
+    def _publish_overdue_part(self) -> None:
+        """A copy of the analysis ends the interval, so that no later number depends on the silence."""
+        self._interval_ends_at = math.inf
+        assert self._position is not None
+        method = self._station.method
+        try:
+            copy = make_analyser(method)
+            snapshot = save_state(method, self.analysis, self._raw_sums, self._position)
+            restore_state(snapshot, method, copy, RawSums(self._station.settings.species.interval))
+            parts = [result for result in copy.finish() if isinstance(result, IntervalResult)]
+        except Exception:
+            log.exception("the overdue interval cannot be published; please report this")
+            return
+        for part in parts:
+            if news := self.tail.news_of_part(part, self._position.time):
+                self._unpublished.append(news)
+        self._publish()
 
     def _save_if_due(self, is_idle: bool) -> None:
         at_once = self._save_is_wanted and is_idle
@@ -157,6 +189,7 @@ class Worker:
     def _analyse(self, spectrum: Spectrum) -> None:
         self._position = Position.of(spectrum)
         is_archived = self._position in self.tail.ahead
+        self._expect_end_of_interval(spectrum.time, spectrum.duration)
         began = time.perf_counter()
         if self._raw == "spectra" and not is_archived:
             self._archive.offer_raw(spectrum)

@@ -30,6 +30,7 @@ from tofstream.monitor.panels.fit import FitPanel
 from tofstream.monitor.panels.guest_table import GuestTable
 from tofstream.monitor.panels.ion_series import IonSeriesPanel
 from tofstream.monitor.panels.ion_table import IonTable
+from tofstream.monitor.panels.notes import NotesPanel
 from tofstream.monitor.panels.panel import Panel, plain_label
 from tofstream.monitor.panels.particles import ClassPanel, SizePanel
 from tofstream.monitor.panels.scene import PARTS, Scene
@@ -74,6 +75,7 @@ class Window(QMainWindow):
         self.calibration = CalibrationPanel()
         self.sizes = SizePanel()
         self.classes = ClassPanel()
+        self.notes = NotesPanel()
         self.panels: dict[str, Panel] = {
             "Species": self.species,
             "Ticked ions": self.series,
@@ -114,6 +116,7 @@ class Window(QMainWindow):
         for panel, name in ((self.calibration, "Calibration"), (self.sizes, "Sizes"), (self.classes, "Classes")):
             tab = self.tabs.addTab(panel, name)
             self.tabs.setTabVisible(tab, panel is self.calibration)
+        self.tabs.addTab(self.notes, "Logbook")
         self.series.hide()
         self.guests.hide()
         self.pause = QPushButton("Pause")
@@ -249,6 +252,8 @@ class Window(QMainWindow):
     def take(self, answer: Tree) -> None:
         self._answered_at = time.monotonic()
         changed = self.scene.take(answer)
+        if "notes" in answer:
+            self.notes.show_notes(answer["notes"])
         self._show_scene(changed)
         self._show_status()
 

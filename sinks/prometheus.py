@@ -1,6 +1,9 @@
-"""`/metrics` and `/health`. Both read one snapshot of the daemon for each request."""
+"""`/metrics`, `/health` and the status page at `/`. Each reads one snapshot of the daemon for each request."""
 
+import contextlib
+import ctypes
 import socket
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -17,6 +20,7 @@ from tofstream.sinks.common.alerts import severity_of
 from tofstream.sinks.common.findings import findings_of
 from tofstream.sinks.common.status import Status
 from tofstream.sinks.common.strict_json import to_json
+from tofstream.sinks.windows_process import WindowsProcessCollector
 
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 _HEALTH_CODES = {"ok": 0, "warning": 1, "critical": 2}
@@ -69,6 +73,10 @@ class _StatusCollector(Collector):
         )
         if status.disk is not None:
             yield _family("disk_free_bytes", "Free space on the archive's disk.", [], [(status.disk.free_bytes,)])
+        if status.disk_days_left is not None:
+            yield _family("disk_left_seconds", "Until the reserve is reached.", [], [(86400 * status.disk_days_left,)])
+        is_maintenance = status.maintenance_until is not None
+        yield _family("maintenance", "Whether the instrument's alerts are held back.", [], [(is_maintenance,)])
         if status.last_spectrum is not None:
             _, _, start = status.last_spectrum
             yield _family("last_spectrum_timestamp_seconds", "Start of the last spectrum.", [], [(start,)])
@@ -146,9 +154,19 @@ class _StatusCollector(Collector):
 class MetricsServer:
     """Serves on `listen`, a host:port, from its own threads until `close`."""
 
-    def __init__(self, listen: str, layout: Layout, status: Callable[[], Status], registry: CollectorRegistry) -> None:
+    def __init__(
+        self,
+        listen: str,
+        layout: Layout,
+        status: Callable[[], Status],
+        registry: CollectorRegistry,
+        page: Callable[[], bytes] | None = None,
+    ) -> None:
         registry.register(_StatusCollector(layout, status))
-        ProcessCollector(registry=registry)
+        if sys.platform == "win32":
+            registry.register(WindowsProcessCollector(ctypes.WinDLL("kernel32")))
+        else:
+            ProcessCollector(registry=registry)
 
         class Handler(BaseHTTPRequestHandler):
             timeout = 10
@@ -161,15 +179,19 @@ class MetricsServer:
                     now = status()
                     code = 503 if now.level == "critical" else 200
                     self._reply(code, "application/json", to_json(now.summary()))
+                elif path == "/" and page is not None:
+                    self._reply(200, "text/html; charset=utf-8", page())
                 else:
-                    self._reply(404, "text/plain", b"Try /metrics or /health.\n")
+                    self._reply(404, "text/plain", b"Try /, /metrics or /health.\n")
 
             def _reply(self, code: int, kind: str, body: bytes) -> None:
                 self.send_response(code)
                 self.send_header("Content-Type", kind)
                 self.send_header("Content-Length", str(len(body)))
-                self.end_headers()
-                self.wfile.write(body)
+                self.send_header("Cache-Control", "no-store")
+                with contextlib.suppress(ConnectionError):  # a browser may leave at any moment
+                    self.end_headers()
+                    self.wfile.write(body)
 
             def log_message(self, format: str, *args: Any) -> None:
                 """A scrape is no news."""

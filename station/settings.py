@@ -84,6 +84,7 @@ class MqttSettings(Section):
 
     url: Annotated[str, AfterValidator(_mqtt_url)] = ""
     queue_megabytes: Annotated[float, Field(ge=0.001, le=1e4)] = 200.0
+    client_id: Annotated[str, Field(pattern=r"^[^\x00-\x1f]{1,256}$")] | None = None  # by default, tofstream-<name>
     username: str | None = None
     password_file: str | None = None
     ca_file: str | None = None
@@ -107,6 +108,8 @@ class AlertSettings(Section):
     hold: NotNegative = 60.0  # seconds
     off: tuple[str, ...] = ()  # make_station checks them, since the self-checks add names
     no_data: Positive = 30.0  # seconds
+    stall: Annotated[Positive, Field(ge=2)] = 60.0  # seconds in which a stage that has work must make progress
+    maintenance: NotNegative = 14400.0  # the most seconds for which a maintenance period holds alerts back
     backlog: Positive = 60.0  # seconds of spectra
     drift_ppm: Positive = 300.0  # within an hour
     resolving_power: Positive | None = None

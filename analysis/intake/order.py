@@ -30,8 +30,11 @@ class Order:
     def flags_of(self, spectrum: Spectrum) -> Flag:
         """Call it once for each spectrum, as they arrive."""
         latest = self._latest
-        is_earlier = spectrum.run == latest.run and spectrum.time < latest.time
-        if is_earlier and spectrum.seq < latest.seq and self._stragglers < _MOST_STRAGGLERS and not spectrum.summed:
+        is_same_run = spectrum.run == latest.run
+        # The raw sums of a part and of its whole interval overlap, in files that are runs of their own.
+        is_earlier = spectrum.time < latest.time and (is_same_run or not spectrum.summed)
+        is_overtaken = is_earlier and is_same_run and spectrum.seq < latest.seq and not spectrum.summed
+        if is_overtaken and self._stragglers < _MOST_STRAGGLERS:
             self._stragglers += 1
         else:
             self._latest = Position.of(spectrum)

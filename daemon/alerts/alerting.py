@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
 from tofstream.analysis.vocabulary.records import Layout
@@ -31,14 +31,29 @@ class Alerting:
     """`publish` gets each alert as it is raised or cleared."""
 
     def __init__(
-        self, settings: Settings, layout: Layout, sinks: Iterable[str], publish: Callable[[Alert], None]
+        self,
+        settings: Settings,
+        layout: Layout,
+        sinks: Iterable[str],
+        publish: Callable[[Alert], None],
+        stages: Collection[str] = (),
     ) -> None:
         self.board = AlertBoard(settings.alerts.hold, settings.alerts.off, self._announce)
         self.instrument = InstrumentRules(settings, layout, self.board)
-        self._service = ServiceRules(settings.alerts, sinks, self.board)
+        self._service = ServiceRules(settings.alerts, sinks, self.board, stages)
         self._publish = publish
         self._judged_at = time.monotonic()
         self._save_at = self._judged_at + _SAVE_SECONDS
+
+    def configure(self, settings: Settings) -> None:
+        """Takes up changed limits. An alert whose rule is gone is cleared."""
+        self.board.configure(settings.alerts.hold, settings.alerts.off)
+        self.instrument.configure(settings)
+        self._service.settings = settings.alerts
+
+    def hold_back(self, is_maintenance: bool) -> None:
+        """The instrument is being worked on, and may be switched off. The daemon's own alerts go on."""
+        self.board.held_back = {*self.instrument.names, "no_data"} if is_maintenance else ()
 
     def _announce(self, alert: Alert) -> None:
         title = f"{alert.name} {alert.subject}".strip()

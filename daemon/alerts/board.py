@@ -23,6 +23,8 @@ class AlertBoard:
         self._alerts: dict[Key, Alert | None] = {}
         self._held_seconds: dict[Key, float] = {}
         self._advice: dict[Key, str] = {}
+        self._rules: dict[Key, None] = {}  # in order, with those that are turned off
+        self.held_back: Collection[str] = ()  # alerts of these names may be cleared, but not raised
         self.last_spectrum = "", -1
 
     @property
@@ -32,7 +34,33 @@ class AlertBoard:
 
     def add_rules(self, keys: Iterable[Key]) -> None:
         """Those that the station has turned off are left out."""
-        self._alerts.update((key, None) for key in keys if key[0] not in self._off)
+        with self._lock:
+            self._rules |= dict.fromkeys(keys)
+            self._apply_rules()
+
+    def set_subjects(self, name: str, subjects: Iterable[str]) -> None:
+        """Replaces the rules of this name."""
+        with self._lock:
+            others = [key for key in self._rules if key[0] != name]
+            self._rules = dict.fromkeys([*others, *((name, subject) for subject in subjects)])
+            self._apply_rules()
+
+    def configure(self, hold_seconds: float, off: Collection[str]) -> None:
+        with self._lock:
+            self._hold_seconds = hold_seconds
+            self._off = off
+            self._apply_rules()
+
+    def _apply_rules(self) -> None:
+        earlier = self._alerts
+        self._alerts = {key: earlier.get(key) for key in self._rules if key[0] not in self._off}
+        for key in earlier.keys() - self._alerts.keys():
+            self._held_seconds.pop(key, None)
+            if alert := earlier[key]:
+                self._withdraw(alert)
+
+    def _withdraw(self, alert: Alert) -> None:
+        self._announce(replace(alert, time=time.time(), active=False, message="the rule is no longer set"))
 
     def add_check(self, check: Check) -> None:
         """A self-check's rule, which brings its own advice."""
@@ -47,17 +75,17 @@ class AlertBoard:
             if key in self._alerts:
                 self._alerts[key] = alert
             else:
-                self._announce(replace(alert, time=time.time(), active=False, message="the rule is no longer set"))
+                self._withdraw(alert)
 
     def judge(
         self, key: Key, seconds: float, bad: bool, good: bool, message: Callable[[], str], at_once: bool = False
     ) -> None:
         """The reading has lasted `seconds`. Between bad and good nothing changes: that is the hysteresis."""
-        if key not in self._alerts:
-            return
         with self._lock:
+            if key not in self._alerts:
+                return
             is_raised = self._alerts[key] is not None
-            calls_for_change = good if is_raised else bad
+            calls_for_change = good if is_raised else bad and key[0] not in self.held_back
             if not calls_for_change:
                 self._held_seconds.pop(key, None)
                 return

@@ -60,10 +60,8 @@ class InstrumentRules:
     """Judges each result, and reports to the board."""
 
     def __init__(self, settings: Settings, layout: Layout, board: AlertBoard) -> None:
-        self._settings = settings.alerts
         self._layout = layout
         self._board = board
-        self._aux_limits = settings.aux_limits
         quantifier = settings.species.quantifier
         self._airbeam_reference = settings.aerosol.airbeam_reference
         self._has_airbeam = quantifier in ("aerosol", "ams")
@@ -85,11 +83,18 @@ class InstrumentRules:
         if self._has_model:
             names += ["calibration_drifting", "resolving_power_falling", "poor_fits"]
         board.add_rules((name, "") for name in names)
-        board.add_rules(("aux_out_of_range", trace) for trace in self._aux_limits)
-        board.add_rules(("species_high", name) for name in self._settings.species)
+        self.configure(settings)
         for check in layout.checks:
             board.add_check(check)
         self._unknown_seconds = {check.name: 0.0 for check in layout.checks}
+        self.names = {*names, "aux_out_of_range", "species_high", *self._unknown_seconds}
+
+    def configure(self, settings: Settings) -> None:
+        """Takes up the limits. Any thread may call it."""
+        self._settings = settings.alerts
+        self._aux_limits = settings.aux_limits
+        self._board.set_subjects("aux_out_of_range", self._aux_limits)
+        self._board.set_subjects("species_high", self._settings.species)
 
     @property
     def references(self) -> dict[str, list[tuple[int, float]]]:
@@ -197,7 +202,8 @@ class InstrumentRules:
     ) -> None:
         """`fall` is a share of the reference: the `given` one, or else the best of the week."""
         best = self._best[name]
-        best.add(reading, row.time, seconds)
+        if name not in self._board.held_back:  # maintenance sets no standard
+            best.add(reading, row.time, seconds)
         reference = given or best.value
         what = name.removesuffix("_falling").replace("_", " ").replace("reagent", "reagent ions' rate")
         bad = reading < (1 - fall) * reference

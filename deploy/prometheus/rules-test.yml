@@ -5,6 +5,22 @@ evaluation_interval: 1m
 tests:
   - interval: 1m
     input_series:
+      - series: 'tofstream_health{instance="a"}'
+        values: 1 2x5
+      - series: 'tofstream_health{instance="told"}'
+        values: 1 2x5
+      - series: 'tofstream_alert_active{instance="told", alert="no_data", severity="critical"}'
+        values: 0 1x5
+    alert_rule_test:
+      - {alertname: TofstreamCritical, eval_time: 2m}
+      - alertname: TofstreamCritical
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: critical}
+            exp_annotations: {summary: "a: its health is critical; the status page says why"}
+
+  - interval: 1m
+    input_series:
       - series: 'tofstream_alert_active{instance="a", alert="sink_down", subject="mqtt", severity="warning"}'
         values: 0 0 1 1 0
     alert_rule_test:

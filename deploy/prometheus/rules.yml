@@ -7,6 +7,15 @@ groups:
         annotations:
           summary: "{{ $labels.instance }}: {{ $labels.alert }}{{ with $labels.subject }} ({{ . }}){{ end }}"
 
+      # A fault with no critical alert of its own: that may be turned off, or the loop that raises it may hang.
+      - alert: TofstreamCritical
+        expr: tofstream_health == 2 unless on (instance) tofstream_alert_active{severity="critical"} == 1
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }}: its health is critical; the status page says why"
+
       # The rest is what a daemon cannot say of itself.
       - alert: TofstreamDown
         expr: up{job="tofstream"} == 0

@@ -5,6 +5,7 @@
   <description>Live calibration and peak fitting</description>
   <executable>%BASE%\venv\Scripts\tofstream.exe</executable>
   <arguments>run "%BASE%\station.toml"</arguments>
+  <workingdirectory>%BASE%</workingdirectory>
   <env name="NUMBA_CACHE_DIR" value="%BASE%\cache"/>
   <serviceaccount>
     <domain>NT AUTHORITY</domain>

@@ -45,6 +45,8 @@ def _reason_lines(status: Tree, silence: str) -> list[str]:
     said = ["alert "]
     if "no_data" in raised:
         said.append("no spectrum")
+    if "stalled" in raised:
+        said.append("stalled")
     if "calibration_lost" in raised:
         said.append("no mass cal")
     others = "; ".join(
@@ -69,8 +71,10 @@ def _finding_words(finding: Finding) -> str:
     return f"{words}, {'FAILED' if finding.has_failed else 'passed'}"
 
 
-def _sinks_reading(sinks: Tree) -> _Reading:
+def _sinks_reading(sinks: Tree, stalled: Tree) -> _Reading:
     down = [name for name, sink in sinks.items() if not sink["up"]]
+    if stuck := [name for name in sinks if any(stage.startswith(name) for stage in stalled)]:
+        return f"{', '.join(stuck)} stalled", "critical"
     if not down:
         return "all up", None
     return f"{', '.join(down)} down", "critical" if "archive" in down else "warning"
@@ -161,7 +165,7 @@ class StatusStrip(QWidget):
                 str(sum(status["lost"].values()) - status["lost"]["duplicate"]),
                 "warning" if is_recent else None,
             )
-            readings["Sinks"] = _sinks_reading(status["sinks"])
+            readings["Sinks"] = _sinks_reading(status["sinks"], status.get("stalled", {}))
         free = status.get("disk_free_bytes")
         if free is not None:
             readings["Disk free"] = f"{number(free / 1e9)} GB", raised.get("disk_full") or raised.get("disk_low")

@@ -1,8 +1,9 @@
-"""Finds damaged HDF5 files, and remembers them. The functions that take a path are for an `OtherProcess`."""
+"""Finds damaged HDF5 files, and remembers them."""
 
 import contextlib
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -48,7 +49,7 @@ def read_archive_texts(file: Any) -> None:
         _read_texts(node)
 
 
-def try_any_file(path: Path) -> None:
+def _try_any_file(path: Path) -> None:
     """Only a hang or a crash counts, since a vendor's file may hold oddities that its reader never meets."""
     with contextlib.suppress(Exception), h5py.File(path, "r", locking=False) as file:
         for node in (file, *_objects(file)):
@@ -59,6 +60,13 @@ def try_any_file(path: Path) -> None:
                 for name in node.attrs:
                     with contextlib.suppress(Exception):
                         node.attrs[name]
+
+
+@contextlib.contextmanager
+def vetting() -> Iterator[Callable[[Path], None]]:
+    """Gives a function that raises DamagedFile for a file on which HDF5 would hang or crash."""
+    with OtherProcess() as other:
+        yield partial(other.read, _try_any_file)
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:

@@ -5,11 +5,13 @@ Some damage makes HDF5 loop for ever while it holds its one lock, so no thread c
 
 import contextlib
 import faulthandler
+import math
 import os
 import pickle
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -21,9 +23,10 @@ _Content = TypeVar("_Content")
 # For one step of a read. A loop shows in the processor's time, which a busy machine or a slow disk does not stretch.
 _STEP_CPU_SECONDS = 2.0
 _STEP_SECONDS = 20.0
+_SHORTEST_STEP_SECONDS = 0.1  # setting the limit starts a thread
 _TRIES = 3  # a read may fail because the file grows meanwhile
 
-_is_reader = False
+_next_step_at = math.inf  # never, except in the other process
 
 
 class DamagedFile(UserError):
@@ -83,7 +86,9 @@ class OtherProcess:
 
 def next_step() -> None:
     """A long read calls this between its steps, each of which has the whole time limit. Elsewhere it does nothing."""
-    if _is_reader:
+    global _next_step_at
+    if time.monotonic() >= _next_step_at:
+        _next_step_at = time.monotonic() + _SHORTEST_STEP_SECONDS
         # Both work without the interpreter, and even if the process that asked has been killed.
         faulthandler.dump_traceback_later(_STEP_SECONDS, exit=True)
         if hasattr(signal, "setitimer"):
@@ -91,6 +96,8 @@ def next_step() -> None:
 
 
 def _answer(function: Callable[..., Any], path: Path, arguments: tuple[Any, ...]) -> tuple[Any, str]:
+    global _next_step_at
+    _next_step_at = -math.inf
     problem = ""
     for _ in range(_TRIES):
         next_step()
@@ -105,8 +112,6 @@ def _answer(function: Callable[..., Any], path: Path, arguments: tuple[Any, ...]
 
 def serve() -> None:
     """The other process. It ends with its input."""
-    global _is_reader
-    _is_reader = True
     # A signal to the whole group of processes must not look like damage.
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         if hasattr(signal, name):

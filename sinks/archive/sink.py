@@ -5,6 +5,7 @@ whatever the saved state has seen is archived, and whatever is archived is on it
 """
 
 import asyncio
+import errno
 import heapq
 import logging
 import threading
@@ -19,6 +20,7 @@ import numpy as np
 from tofstream.analysis.vocabulary.records import IntervalResult, ModelReport, Position, Spectrum, SpectrumResult
 from tofstream.analysis.vocabulary.snapshot import Snapshot
 from tofstream.sinks.common.alerts import Record
+from tofstream.sinks.common.progress import Progress
 from tofstream.sinks.common.queue import DroppingQueue
 from tofstream.sinks.common.sink import SinkState
 from tofstream.sinks.common.status import DiskSpace
@@ -37,6 +39,10 @@ _RETRY_SECONDS = 5.0
 _PRUNE_SECONDS = 3600.0
 # Raw spectra stop early, and leave the rest of the disk to the results.
 _RAW_RESERVES = 2.0
+_QUIET_FAILURES = {
+    "state": "the state folder cannot be written",
+    "free space": "the free space cannot be measured, or old files cannot be deleted",
+}
 
 
 @dataclass(frozen=True)
@@ -103,6 +109,20 @@ class ArchiveSink:
         self.disk: DiskSpace | None = None
         self.last_written: Position | None = None
         self.snapshot_bytes = 0
+        # A round that hangs holds up everything. One write may also keep failing while the rounds go on.
+        self._round = Progress()
+        self._writes = {what: Progress() for what in ("archive", "raw archive", "state")}
+
+    @property
+    def waited_seconds(self) -> dict[str, float]:
+        """For each kind of write, how long it has had work and done none. Waiting for room does not count."""
+        waited = {what: progress.waited_seconds for what, progress in self._writes.items()}
+        return waited | {"archive": max(waited["archive"], self._round.waited_seconds)}
+
+    @property
+    def problems(self) -> list[str]:
+        """The failures that `state` and `raw_state` do not show."""
+        return [words for what, words in _QUIET_FAILURES.items() if what in self._failures]
 
     @property
     def state(self) -> SinkState:
@@ -157,10 +177,12 @@ class ArchiveSink:
         try:
             while not self._closing:
                 self._wake.clear()
-                self._write_round()
+                with self._round.step():
+                    self._write_round()
                 self._wake.wait(0 if self._closing else self._policy.sync_seconds)
             self._failures = dict.fromkeys(self._failures, 0.0)
-            self._write_round()
+            with self._round.step():
+                self._write_round()
         finally:
             self._writer.close()
             if self._raw_writer is not None:
@@ -188,19 +210,27 @@ class ArchiveSink:
     def _attempt(self, what: str, write: Callable[[], None]) -> None:
         if time.monotonic() < self._failures.get(what, 0.0):
             return
+        progress = self._writes.get(what, Progress())
+        progress.begin()
         try:
             write()
         except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                progress.done()  # a restart would make no room, and lose what waits in memory
             if what not in self._failures:
                 log.error("%s: %s; trying again every %g s", what, error, _RETRY_SECONDS)
             self._failures[what] = time.monotonic() + _RETRY_SECONDS
         else:
             self._failures.pop(what, None)
+            progress.done()
 
     def _look_at_disk(self) -> None:
         writer = self._writer
         policy = self._policy
         self.disk = disk_space(writer.directory, policy.reserve_megabytes, self.disk)
+        for what, reserves in (("archive", 1.0), ("state", 1.0), ("raw archive", _RAW_RESERVES)):
+            if not self._has_room(reserves):
+                self._writes[what].done()
         if time.monotonic() >= self._prune_at:
             self._prune_at = time.monotonic() + _PRUNE_SECONDS
             if policy.keep_days:

@@ -1,9 +1,14 @@
 """What a daemon keeps for its successor, in a hidden folder of its archive."""
 
+import errno
+import hashlib
 import io
 import json
 import logging
 import os
+import socket
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -56,15 +61,43 @@ def lock_or_refuse(path: Path, refusal: str) -> filelock.BaseFileLock:
     return lock
 
 
+def _claim_name(directory: Path, refusal: str) -> Callable[[], None]:
+    """A lock on the path itself, since one within the folder moves away with it. Returns what frees it."""
+    # Two containers may each have a folder of their own at one path; their roots differ.
+    name = f"{Path('/').stat().st_dev} {directory.resolve()}"
+    key = f"tofstream-{hashlib.sha256(os.fsencode(name)).hexdigest()[:32]}"
+    if sys.platform != "linux":
+        return lock_or_refuse(Path(tempfile.gettempdir(), f"{key}.lock"), refusal).release
+    # An abstract name is no file, so a private /tmp does not hide it. Nothing listens on it.
+    claim = socket.socket(socket.AF_UNIX)
+    try:
+        claim.bind(f"\0{key}")
+    except OSError as error:
+        claim.close()
+        if error.errno == errno.EADDRINUSE:
+            raise UserError(refusal) from None
+        log.warning("a second daemon is kept out only while %s keeps its name: %s", directory, error)
+    return claim.close
+
+
+def state_path(archive_directory: Path) -> Path:
+    return archive_directory / ".state"
+
+
 class StateFolder:
-    """Holding one keeps a second daemon out of the archive."""
+    """Holding one keeps a second daemon out of the archive, even after that is renamed."""
 
     def __init__(self, archive_directory: Path) -> None:
-        self.path = archive_directory / ".state"
-        self._lock = lock_or_refuse(
-            self.path / "lock",
-            f"{archive_directory}: another daemon is using this archive; stop it, or set another archive.directory",
+        self.path = state_path(archive_directory)
+        refusal = (
+            f"{archive_directory}: another daemon is using this archive; stop it, or set another archive.directory"
         )
+        self._free_name = _claim_name(archive_directory, refusal)
+        try:
+            self._lock = lock_or_refuse(self.path / "lock", refusal)
+        except UserError:
+            self._free_name()
+            raise
 
     def save(self, name: str, snapshot: Snapshot) -> int:
         """Returns the size in bytes."""
@@ -90,3 +123,4 @@ class StateFolder:
 
     def close(self) -> None:
         self._lock.release()
+        self._free_name()

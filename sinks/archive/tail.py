@@ -1,6 +1,5 @@
 """The end of a daemon's archive: where it left off, and what it must not write again."""
 
-import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -9,16 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Flag, IntervalResult, Position
 
+from .damage import DamagedFiles
 from .growing_file import files_of
+from .raw import Encoder, RawWriter
 from .reader import open_archive, values_of
-
-log = logging.getLogger(__name__)
 
 _MOST_ROWS = 50_000
 _MOST_FILES = 100
+_MOST_RAW_FILES = 20
+_ENOUGH_RAW_ROWS = 10_000
 
 
 class _Interval(NamedTuple):
@@ -37,13 +37,22 @@ def _last_rows(group: Any, names: tuple[str, ...]) -> Iterator[tuple[Any, ...]]:
     return zip(*(column[finished].tolist() for column in columns), strict=True)
 
 
+def _end_of_file(path: Path) -> tuple[list[Position], list[_Interval]]:
+    with open_archive(path) as file:
+        rows = [Position(*row) for row in _last_rows(file, Position._fields)]
+        return rows, [_Interval(*row) for row in _last_rows(file["species"], _Interval._fields)]
+
+
 def _last_analysed(saved: Position | None, intervals: list[_Interval]) -> tuple[str, int] | None:
     """The run and seq after which the analysis goes on: the saved ones, or else the end of the last whole interval."""
     if saved:
         return saved.run, saved.seq
-    # The last interval may be a part that was written at a stop.
+    # The last interval may be one or more parts, written at a stop or in a silence.
     if intervals and intervals[-1].flags & Flag.PARTIAL_INTERVAL:
-        intervals = intervals[:-1]
+        last = intervals[-1]
+        intervals = list(intervals)
+        while intervals and (intervals[-1].time, intervals[-1].category) == (last.time, last.category):
+            intervals.pop()
     if not intervals:
         return None
     return intervals[-1].run, intervals[-1].seq
@@ -60,20 +69,15 @@ class ArchiveTail:
     _times: dict[tuple[str, int], float] = field(default_factory=dict)  # of the last spectrum of each interval
 
     @classmethod
-    def read(cls, directory: Path, instrument: str, saved: Position | None) -> "ArchiveTail":
+    def read(cls, directory: Path, instrument: str, saved: Position | None, damaged: DamagedFiles) -> "ArchiveTail":
         """`saved` is the last spectrum of the restored analysis. Without one, the open interval is made again."""
         rows: list[Position] = []
         intervals: list[_Interval] = []
         times: dict[tuple[str, int], float] = {}
         end = None
-        for path in reversed(files_of(directory, instrument)[-_MOST_FILES:]):
-            try:
-                with open_archive(path) as file:
-                    its_rows = [Position(*row) for row in _last_rows(file, Position._fields)]
-                    intervals[:0] = [_Interval(*row) for row in _last_rows(file["species"], _Interval._fields)]
-            except UserError as error:
-                log.warning("%s", error)
-                continue
+        newest_first = files_of(directory, instrument)[::-1][:_MOST_FILES]
+        for its_rows, its_intervals in damaged.read_each(_end_of_file, newest_first):
+            intervals[:0] = its_intervals
             rows[:0] = its_rows
             end = _last_analysed(saved, intervals)
             times = {(row.run, row.seq): row.time for row in rows}
@@ -94,10 +98,51 @@ class ArchiveTail:
 
     def news_of(self, interval: IntervalResult) -> IntervalResult | None:
         """The interval as it should be written: marked if it replaces a part, and None if the archive has it."""
+        news = self._unless_written(interval)
         written = self._intervals.pop((interval.time, interval.category), None)
+        if written is not None:
+            self._times.pop((written.run, written.seq), None)
+        return news
+
+    def news_of_part(self, part: IntervalResult, last_time: float) -> IntervalResult | None:
+        """The same for a part of the open interval, whose last spectrum began at `last_time`. It is remembered."""
+        if self._unless_written(part) is None:
+            return None
+        news = self.news_of(part)
+        self._intervals[part.time, part.category] = _Interval(part.time, part.category, part.run, part.seq, part.flags)
+        self._times[part.run, part.seq] = last_time
+        return news
+
+    def _unless_written(self, interval: IntervalResult) -> IntervalResult | None:
+        written = self._intervals.get((interval.time, interval.category))
         if written is None:
             return interval
-        if written.run == interval.run and written.seq >= interval.seq:
+        was_part = bool(written.flags & Flag.PARTIAL_INTERVAL)
+        # Particles come at random, so a part may turn out to have been the whole.
+        proves_whole = was_part and written.seq == interval.seq and Flag.PARTIAL_INTERVAL not in interval.flags
+        if written.run == interval.run and written.seq >= interval.seq and not proves_whole:
             return None
         holds_it = interval.first_time <= self._times.get((written.run, written.seq), -math.inf)
-        return replace(interval, replaces_part=holds_it and bool(written.flags & Flag.PARTIAL_INTERVAL))
+        return replace(interval, replaces_part=holds_it and was_part)
+
+
+def _end_of_raw_file(path: Path) -> list[Position]:
+    with open_archive(path) as file:
+        return [Position(*row) for row in _last_rows(file, Position._fields)]
+
+
+class GuardedRawWriter(RawWriter):
+    """Learns where it left off in another process, so that a damaged file cannot hang it."""
+
+    def __init__(self, directory: Path, instrument: str, encode: Encoder, damaged: DamagedFiles) -> None:
+        super().__init__(directory, instrument, encode)
+        self._damaged = damaged
+
+    def _last_written(self) -> set[Position]:
+        written: set[Position] = set()
+        newest_first = files_of(self.directory, self._instrument)[::-1][:_MOST_RAW_FILES]
+        for rows in self._damaged.read_each(_end_of_raw_file, newest_first):
+            written.update(rows)
+            if len(written) >= _ENOUGH_RAW_ROWS:
+                break
+        return written

@@ -22,6 +22,7 @@ ALERTS: dict[str, tuple[Severity, str]] = {
     "disk_low": ("warning", "Move old files away, or set archive.keep_days."),
     "disk_full": ("critical", "Free some space; writing resumes by itself."),
     "sink_down": ("warning", "The log says why. Results wait for the sink, up to a limit."),
+    "stalled": ("critical", "Check the archive's disk and the rights to its folder, then restart the daemon."),
     "species_high": ("warning", "Follow the station's procedure for this species."),
 }
 

@@ -59,6 +59,9 @@ class Status:
     disk: DiskSpace | None
     connection: str  # to the publisher, in words
     behind: int  # spectra that have yet to be fetched
+    stalled: Mapping[str, float]  # the stages that have work and make no progress, with for how many seconds
+    maintenance_until: float | None  # while the instrument's alerts are held back; Unix seconds
+    disk_days_left: float | None  # infinite if the disk is not filling
 
     @property
     def active_alerts(self) -> list[Alert]:
@@ -87,4 +90,7 @@ class Status:
             "disk_free_bytes": self.disk.free_bytes if self.disk else None,
             "calibration_error_ppm": self.row.calibration_sigma_ppm if self.row else None,
             "resolving_power": self.resolving_power,
+            "stalled": dict(self.stalled),
+            "maintenance_until": self.maintenance_until,
+            "disk_days_left": self.disk_days_left,
         }

@@ -14,12 +14,14 @@ import numpy as np
 from tofstream.analysis.model.latest import LatestSpectrum
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import IntervalResult, Layout, ModelReport, Result, SpectrumResult, State
+from tofstream.sinks.archive.damage import DamagedFiles
 from tofstream.sinks.archive.growing_file import files_of
 from tofstream.sinks.archive.layout import MODEL_COLUMNS, Column, interval_columns, spectrum_columns
+from tofstream.sinks.archive.logbook import Note
 from tofstream.sinks.common.findings import findings_of
 from tofstream.sinks.common.status import Status
 
-from .history import AXES, EXTRAS, INTERVAL_COLUMNS, LAST_ROW_COLUMNS, ROW_COLUMNS, read_history
+from .history import AXES, EXTRAS, INTERVAL_COLUMNS, LAST_ROW_COLUMNS, ROW_COLUMNS, latest_notes, read_history
 from .wire import Question, Tree
 
 log = logging.getLogger(__name__)
@@ -48,7 +50,13 @@ class Answers:
         directory: Path,
         status: Callable[[], Status],
         latest_spectra: Callable[[], Mapping[str, LatestSpectrum]],
+        damaged: DamagedFiles | None = None,
+        notes: Callable[[], tuple[Note, ...]] = tuple,
     ) -> None:
+        self._damaged = damaged or DamagedFiles()
+        self._notes = notes
+        self._known_notes: tuple[Note, ...] = ()
+        self._notes_version = 0
         self._layout = layout
         self._directory = directory
         self._status = status
@@ -84,7 +92,7 @@ class Answers:
         status = self._status()
         tree: Tree = {"session": self._session, "seen": seen, "status": status.summary(), "spectra": {}}
         if not is_known:
-            tree |= {"about": self._about, "history": self._history()}
+            tree |= {"about": self._about, "history": self.history()}
         new = [one for number, one in intervals if number > seen.get("intervals", 0)]
         if new:
             seen["intervals"] = intervals[-1][0]
@@ -99,20 +107,28 @@ class Answers:
                 one.name: np.asarray(one.value_of(model)) for one in MODEL_COLUMNS if not one.name.startswith("fit_")
             }
             tree["model"]["guests"] = vars(model.guests)
+        self._add_notes(tree, seen)
         self._add_rows(tree, seen)
         self._add_spectra(tree, seen, question)
         return tree
 
-    def _history(self) -> Tree:
-        problem = None
-        for _ in range(2):  # the newest file may grow while it is read
-            try:
-                newest_first = files_of(self._directory, self._about["instrument"])[::-1]
-                return read_history(newest_first[:_FILES_OF_HISTORY], self._about)
-            except (UserError, OSError) as error:
-                problem = error
-        log.warning("a window gets no history: %s", problem)
-        return {}
+    def history(self) -> Tree:
+        """What the latest files hold. Any thread may ask, and waits for the disk."""
+        try:
+            newest_first = files_of(self._directory, self._about["instrument"])[::-1]
+            return read_history(newest_first[:_FILES_OF_HISTORY], self._about, self._damaged)
+        except (UserError, OSError) as error:
+            log.warning("the archive's history cannot be shown: %s", error)
+            return {}
+
+    def _add_notes(self, tree: Tree, seen: dict[str, float]) -> None:
+        notes = self._notes()
+        if notes is not self._known_notes:
+            self._known_notes = notes
+            self._notes_version += 1
+        if seen.get("notes") != self._notes_version:
+            seen["notes"] = self._notes_version
+            tree["notes"] = latest_notes(notes)
 
     def _add_rows(self, tree: Tree, seen: dict[str, float]) -> None:
         rows = self._rows.copy()

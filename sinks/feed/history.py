@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 
 from tofstream.analysis.vocabulary.records import State
+from tofstream.sinks.archive.damage import DamagedFiles
+from tofstream.sinks.archive.logbook import Note, read_notes
+from tofstream.sinks.archive.other_process import next_step
 from tofstream.sinks.archive.reader import (
     archive_files,
     finished_rows,
@@ -45,6 +48,7 @@ DRIFT_COLUMNS = ("time", "calibration", "flags")
 EXTRAS = ("size_distribution", "size_distribution_sigma", "class_spectrum")
 AXES = ("diameter", "size_species")
 _MOST_DRIFT_POINTS = 2000
+_MOST_NOTES = 500
 
 
 def most_intervals(about: Tree) -> int:
@@ -84,26 +88,35 @@ def _drift_rows(file: Any, most_points: int) -> Tree | None:
     return {name: file[name][thinned][is_finished] for name in DRIFT_COLUMNS}
 
 
-def read_history(newest_first: Sequence[Path], about: Tree) -> Tree:
-    """The latest intervals, the drift behind them, and the last interval's extras."""
+def _history_of_file(path: Path, about: Tree, drift_points: int) -> tuple[Tree | None, Tree | None, Tree]:
+    """Its latest intervals, its drift, and its last interval's extras."""
+    with open_archive(path) as file:
+        group = file["species"]
+        drift = _drift_rows(file, drift_points)
+        next_step()
+        rows = finished_rows(group["time"])[-most_intervals(about) :]
+        if not rows.size:
+            return None, drift, {}
+        extras = {name: group[name][rows[-1]] for name in EXTRAS if name in group}
+        extras["time"] = group["time"][rows[-1]]
+        extras["findings"] = [asdict(finding) for finding in stored_findings(file, rows[-1])]
+        return _interval_rows(file, rows, about), drift, extras
+
+
+def read_history(newest_first: Sequence[Path], about: Tree, damaged: DamagedFiles) -> Tree:
+    """The latest intervals, the drift behind them, and the last interval's extras. Damaged files are skipped."""
     intervals: list[Tree] = []
     drifts: list[Tree] = []
     extras: Tree = {}
     room = most_intervals(about)
-    for path in newest_first:
-        with open_archive(path) as file:
-            group = file["species"]
-            rows = finished_rows(group["time"])[-room:]
-            if rows.size:
-                intervals.insert(0, _interval_rows(file, rows, about))
-                if not extras:
-                    extras = {name: group[name][rows[-1]] for name in EXTRAS if name in group}
-                    extras["time"] = group["time"][rows[-1]]
-                    extras["findings"] = [asdict(finding) for finding in stored_findings(file, rows[-1])]
-            drift = _drift_rows(file, max(_MOST_DRIFT_POINTS // len(newest_first), 10))
-            if drift is not None:
-                drifts.insert(0, drift)
-        room -= rows.size
+    drift_points = max(_MOST_DRIFT_POINTS // max(len(newest_first), 1), 10)
+    for table, drift, its_extras in damaged.read_each(_history_of_file, newest_first, about, drift_points):
+        extras = extras or its_extras
+        if drift is not None:
+            drifts.insert(0, drift)
+        if table is not None:
+            intervals.insert(0, {name: column[-room:] for name, column in table.items()})
+            room -= table["time"].size
         if room <= 0:
             break
     history: Tree = {}
@@ -117,7 +130,8 @@ def read_history(newest_first: Sequence[Path], about: Tree) -> Tree:
 
 def read_archive(path: Path) -> Tree:
     """In the form of a daemon's first answer."""
-    files = archive_files(path)
+    problems: list[str] = []
+    files = archive_files(path, problems)
     with open_archive(files[-1]) as file:
         settings = json.loads(file.attrs["settings"])
         about = {
@@ -143,7 +157,16 @@ def read_archive(path: Path) -> Tree:
             }
             tree["model"]["guests"] = vars(stored_guests(file, "model_guests", versions[-1]))
     tree["status"]["alerts"] = _alerts_at_end(files[-30:])
-    return tree | {"history": read_history(files[::-1][:400], about)}
+    damaged = DamagedFiles()
+    tree["history"] = read_history(files[::-1][:400], about, damaged)
+    tree["notes"] = latest_notes(read_notes(path, problems))
+    tree["status"]["reasons"] = [f"skipped: {problem}" for problem in problems + damaged.problems]
+    return tree
+
+
+def latest_notes(notes: Sequence[Note]) -> list[Tree]:
+    """As a window gets them."""
+    return [asdict(note) for note in notes[-_MOST_NOTES:]]
 
 
 def _last_rows(file: Any, rows: Any) -> Tree:

@@ -11,6 +11,7 @@ import zmq
 from pydantic import ValidationError
 
 from tofstream.analysis.vocabulary.records import Result
+from tofstream.sinks.common.progress import Progress
 
 from .answers import Answers
 from .wire import Question, pack
@@ -37,6 +38,7 @@ class Feed:
         self._count = count
         self._closing = threading.Event()
         self._has_failed = False
+        self.progress = Progress()
 
     def offer(self, result: Result) -> None:
         """Keeps a result for the windows."""
@@ -67,7 +69,9 @@ class Feed:
             socket.bind(self._listen)
             while not self._closing.is_set():
                 if socket.poll(250):
-                    self._closing.wait(self._answer(socket))
+                    with self.progress.step():
+                        pause_seconds = self._answer(socket)
+                    self._closing.wait(pause_seconds)
         except zmq.ZMQError as error:
             log.warning("monitor.listen: no window can attach to %s (%s); choose another", self._listen, error.strerror)
         finally:

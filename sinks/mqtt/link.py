@@ -7,14 +7,17 @@ import socket
 import ssl
 from collections.abc import AsyncIterator, Coroutine
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import aiomqtt
 
 TIMEOUT_SECONDS = 5.0
 _GIVING_UP_SECONDS = 0.25
+_VERSION_5_SECONDS = 1.5  # a broker that does not speak it may never say so
 _KEEPALIVE_SECONDS = 30
 _SLOWEST_BYTES_PER_SECOND = 10_000
+_UNREACHABLE = (ConnectionRefusedError, socket.gaierror, ssl.SSLError)
 
 # The sink reports an outage once. The library would do so at every attempt.
 _library_log = logging.getLogger(f"{__name__}.aiomqtt")
@@ -65,13 +68,33 @@ class Link:
         raise ConnectionError("the connection was lost")
 
 
+class _NotAccepted(ConnectionError):
+    """The broker is there, but did not let us in."""
+
+
 @contextlib.asynccontextmanager
-async def connect(broker: Broker, will_topic: str, will: bytes) -> AsyncIterator[Link]:
+async def connect(broker: Broker, client_id: str, will_topic: str, will: bytes) -> AsyncIterator[Link]:
     """Any failure of the connection is an OSError. Unless the block ends well, the will is published and retained."""
+    async with contextlib.AsyncExitStack() as stack:
+        # MQTT 5 comes first: before it, a broker may acknowledge a message that it discards as too large.
+        open_with = partial(_connect, broker, client_id, will_topic, will)
+        try:
+            link = await stack.enter_async_context(open_with(aiomqtt.ProtocolVersion.V5))
+        except _NotAccepted:
+            link = await stack.enter_async_context(open_with(aiomqtt.ProtocolVersion.V311))
+        yield link
+
+
+@contextlib.asynccontextmanager
+async def _connect(
+    broker: Broker, client_id: str, will_topic: str, will: bytes, protocol: aiomqtt.ProtocolVersion
+) -> AsyncIterator[Link]:
     # A client that is entered a second time reports success without a broker, so each attempt has its own.
     client = aiomqtt.Client(
         broker.host,
         broker.port,
+        identifier=client_id,
+        protocol=protocol,
         username=broker.username,
         password=broker.password,
         tls_context=broker.tls,
@@ -81,15 +104,22 @@ async def connect(broker: Broker, will_topic: str, will: bytes) -> AsyncIterator
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         logger=_library_log,
     )
+    is_accepted = False
     try:
         # Not `async with`, which leaves the socket open if the broker is too slow to accept us.
+        if protocol == aiomqtt.ProtocolVersion.V5:
+            client.timeout = min(_VERSION_5_SECONDS, TIMEOUT_SECONDS)
         await client.__aenter__()
+        client.timeout = TIMEOUT_SECONDS
+        is_accepted = True
         yield Link(client)
     except BaseException as error:
         # Leaving cancels the will. A frozen broker finds this copy when it wakes.
         client.timeout = _GIVING_UP_SECONDS
         with contextlib.suppress(aiomqtt.MqttError):
             await client.publish(will_topic, will, qos=1, retain=True)
+        if not is_accepted and isinstance(error, aiomqtt.MqttError) and not isinstance(error.__context__, _UNREACHABLE):
+            raise _NotAccepted(str(error)) from error
         if isinstance(error, aiomqtt.MqttError | UnicodeError):  # the latter from an impossible host name
             raise ConnectionError(str(error)) from error
         raise

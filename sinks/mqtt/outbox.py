@@ -3,16 +3,19 @@
 import logging
 import sqlite3
 import threading
+import time
 from collections import deque
 from pathlib import Path
 from typing import NamedTuple
 
-from tofstream.sinks.archive.state_folder import set_aside
+from tofstream.sinks.archive.state_folder import replace_file, set_aside
+from tofstream.sinks.common.progress import Progress
 
 log = logging.getLogger(__name__)
 
 _FORMAT_VERSION = 1
 _MEMORY_BYTES = 20e6
+_REFUSED_KEPT = 100
 _OVERHEAD_BYTES = 1000  # so that the number of small messages is bounded too
 
 
@@ -47,6 +50,7 @@ class Outbox:
         self.dropped = 0
         self._database: sqlite3.Connection | None = None
         self._failing = False
+        self.progress = Progress()  # of `persist`
         if path.exists():
             self._read_index()
         self._last_number = self._on_disk[-1][0] if self._on_disk else 0
@@ -120,6 +124,25 @@ class Outbox:
         with self._lock:
             self._finish(number)
 
+    def set_aside(self, message: Message) -> None:
+        """Gives up the first message. The latest such are kept as files in `refused/`. It waits for the disk."""
+        with self._lock:
+            if message.number <= self._done:
+                return
+            self._finish(message.number)
+            self.dropped += 1
+        folder = self._path.with_name("refused")
+        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+        path = folder / f"{stamp}-{message.number}-{message.topic.rpartition('/')[2]}.json"
+        what = f"the MQTT broker refuses a message of {len(message.payload)} bytes on {message.topic}"
+        try:
+            replace_file(path, message.payload)
+            log.warning("%s; it is set aside as %s. Raise the broker's size limit", what, path)
+            for old in sorted(folder.glob("*.json"))[:-_REFUSED_KEPT]:
+                old.unlink()
+        except OSError as error:
+            log.warning("%s, and it cannot be set aside: %s", what, error)
+
     def _finish(self, number: int) -> None:
         self._done = max(self._done, number)
         self._leave_memory(number)
@@ -140,7 +163,10 @@ class Outbox:
                 new = list(self._in_memory)
                 done = self._done
             if not new and (done == self._deleted or self._database is None):
+                self.progress.done()
                 return
+            if new:
+                self.progress.begin()
             try:
                 with self._connect() as database:
                     database.execute("DELETE FROM messages WHERE number <= ?", (done,))
@@ -149,11 +175,14 @@ class Outbox:
                 if not self._failing:
                     log.warning("%s cannot be written (%s); messages wait in memory", self._path, error)
                 self._failing = True
+                if not new or getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_FULL:
+                    self.progress.done()  # a full disk has its own alert, and a restart would make no room
                 return
             except sqlite3.Error as error:
                 self._give_up_file(error)
                 return
             self._failing = False
+            self.progress.done()
             self._deleted = done
             with self._lock:
                 sizes = [(one.number, len(one.payload) + _OVERHEAD_BYTES) for one in new if one.number > self._done]

@@ -10,6 +10,7 @@ from typing import Any
 
 from tofstream.analysis.vocabulary.records import IntervalResult, Layout, NewPeak, SpectrumResult
 from tofstream.sinks.common.alerts import Alert, Record
+from tofstream.sinks.common.progress import Progress
 from tofstream.sinks.common.queue import DroppingQueue
 from tofstream.sinks.common.sink import SinkState
 from tofstream.sinks.common.strict_json import to_json
@@ -17,6 +18,7 @@ from tofstream.sinks.common.strict_json import to_json
 from .link import TIMEOUT_SECONDS, Broker, Link, connect
 from .messages import IonsMessages, peak_message, species_message
 from .outbox import Message, Outbox
+from .refusals import Refusals
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +27,7 @@ _STATUS_SECONDS = 5.0
 _LONGEST_IDLE_SECONDS = 1.0  # nothing tells us when another program unlocks the outbox
 _FIRST_RETRY_SECONDS = 0.25
 _LONGEST_RETRY_SECONDS = 10.0
+_SHORT_STATUS = ("time", "run", "seq", "online", "state")
 
 
 async def _wait_for(event: asyncio.Event, seconds: float) -> None:
@@ -36,14 +39,28 @@ async def _wait_for(event: asyncio.Event, seconds: float) -> None:
 class MqttSink:
     """Each spectrum's ions go out at QoS 0, and all else through the outbox at QoS 1.
 
-    Create it inside the event loop. `status` gives the content of the status topic.
+    Create it inside the event loop. `status` gives the content of the status topic. `count_refusal` is called for
+    each message that the broker will not take.
     """
 
     name = "mqtt"
 
     def __init__(
-        self, broker: Broker, instrument: str, layout: Layout, outbox: Outbox, status: Callable[[], dict[str, Any]]
+        self,
+        broker: Broker,
+        instrument: str,
+        layout: Layout,
+        outbox: Outbox,
+        status: Callable[[], dict[str, Any]],
+        client_id: str | None = None,
+        count_refusal: Callable[[], None] = lambda: None,
     ) -> None:
+        self._client_id = client_id or f"tofstream-{instrument}"
+        self._count_refusal = count_refusal
+        self._refusals = Refusals()
+        self._in_flight: Message | None = None
+        self._reading: asyncio.Task[Message | None] | None = None
+        self.progress = Progress()  # of reading the outbox; every wait for the broker has its own limit
         self._broker = broker
         self._layout = layout
         self._outbox = outbox
@@ -92,6 +109,7 @@ class MqttSink:
                 await self._connect_and_deliver()
                 break
             except OSError as error:
+                await self._give_up_if_refused()
                 if self._is_connected:  # a new outage
                     self._is_connected = False
                     retry_seconds = _FIRST_RETRY_SECONDS
@@ -109,13 +127,25 @@ class MqttSink:
         if self._outbox:
             log.warning("%d messages for the MQTT broker wait on disk for the next start", len(self._outbox))
 
+    async def _give_up_if_refused(self) -> None:
+        topic = self._refusals.connection_lost()
+        message, self._in_flight = self._in_flight, None
+        if topic is None:
+            return
+        self._count_refusal()
+        if message is not None and message.topic == topic:
+            with self.progress.step():
+                await asyncio.to_thread(self._outbox.set_aside, message)
+        else:
+            log.warning("the MQTT broker refuses the messages on %s; raise its size limit", topic)
+
     def _offline_status(self) -> dict[str, Any]:
         status = self._status()
         return {key: status[key] for key in ("time", "run", "seq")} | {"online": False, "state": "offline"}
 
     async def _connect_and_deliver(self) -> None:
         will = to_json(self._offline_status() | {"time": None})
-        async with connect(self._broker, self._prefix + "status", will) as link:
+        async with connect(self._broker, self._client_id, self._prefix + "status", will) as link:
             self._is_connected = True
             await link.while_connected(self._deliver(link))
 
@@ -135,7 +165,9 @@ class MqttSink:
                 await self._publish_status(link, self._status() | {"online": True})
                 status_due = time.monotonic() + _STATUS_SECONDS
             elif message := await self._first_in_outbox():
-                await link.publish(message.topic, message.payload, qos=1, retain=message.retain)
+                self._in_flight = message
+                await self._publish_surely(link, message.topic, message.payload, message.retain)
+                self._in_flight = None
                 self._outbox.acknowledge(message.number)
             elif (row := self._spectra.take(0)) is not None:
                 await self._publish_ions(link, row)
@@ -145,16 +177,45 @@ class MqttSink:
         await self._publish_status(link, self._offline_status())
 
     async def _first_in_outbox(self) -> Message | None:
-        if not self._outbox:
+        """None too while the disk is slow to give it, so that the status goes on, and can say so."""
+        if self._reading is None:
+            if not self._outbox:
+                return None
+            self._reading = asyncio.create_task(asyncio.to_thread(self._read_outbox))
+        reading = self._reading
+        await asyncio.wait([reading], timeout=_LONGEST_IDLE_SECONDS)
+        if not reading.done():
             return None
-        return await asyncio.to_thread(self._outbox.first)  # it may wait for the disk
+        self._reading = None
+        return reading.result()
+
+    def _read_outbox(self) -> Message | None:
+        with self.progress.step():
+            return self._outbox.first()
+
+    async def _publish_surely(self, link: Link, topic: str, payload: bytes, retain: bool) -> None:
+        self._refusals.sending(topic, len(payload))
+        await link.publish(topic, payload, qos=1, retain=retain)
+        self._refusals.acknowledged()
 
     async def _publish_status(self, link: Link, status: dict[str, Any]) -> None:
-        await link.publish(self._prefix + "status", to_json(status), qos=1, retain=True)
+        topic = self._prefix + "status"
+        payload = to_json(status)
+        if self._refusals.is_too_large(topic, len(payload)):
+            self._count_refusal()
+            payload = to_json({key: status[key] for key in _SHORT_STATUS if key in status})
+        await self._publish_surely(link, topic, payload, retain=True)
 
     async def _publish_ions(self, link: Link, row: SpectrumResult) -> None:
+        topic = self._prefix + "ions"
+        payload = self._ions_messages.of(row)
+        if self._refusals.is_too_large(topic, len(payload)):
+            self._failed += 1
+            self._count_refusal()
+            return
+        self._refusals.sending(topic, len(payload))
         try:
-            await link.publish(self._prefix + "ions", self._ions_messages.of(row), qos=0)
+            await link.publish(topic, payload, qos=0)
         except BaseException:  # a lost connection cancels the publish
             self._failed += 1
             raise

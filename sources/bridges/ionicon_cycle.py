@@ -70,7 +70,7 @@ def parse_cycle(payload: bytes) -> Cycle:
     in_file, overall, labview_time = reader.items(">f8", 6)[:3].tolist()
     if not (0 <= in_file < 2**53 and 0 <= overall < 2**53):
         raise MalformedMessage("its cycle number is absurd")
-    if in_file == 0:
+    if overall == 0:
         return Cycle(0, math.nan, np.empty(0, np.float32), {}, None)
     end_time = labview_time - SECONDS_FROM_1904_TO_1970
     samples = reader.vector(">f4")
@@ -100,7 +100,7 @@ def parse_cycle(payload: bytes) -> Cycle:
     reader.matrix(">f8")
     mode = reader.items(">i2", 1)[0]
     hint = plausible_hint(0, parameters[:2].tolist()) if mode == 0 else None
-    return Cycle(int(overall or in_file), end_time, samples.astype(np.float32), aux, hint)
+    return Cycle(int(overall), end_time, samples.astype(np.float32), aux, hint)
 
 
 def parse_tables(payload: bytes) -> PtrTables:

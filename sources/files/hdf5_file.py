@@ -35,9 +35,9 @@ def text(value: Any) -> str:
 
 
 def open_hdf5(path: Path | str) -> Any:
-    """For reading. Raises UserError if that fails."""
+    """For reading, without a lock, which would keep the acquisition out. Raises UserError if that fails."""
     try:
-        return h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES)
+        return h5py.File(path, "r", locking=False, rdcc_nbytes=_CHUNK_CACHE_BYTES)
     except DAMAGE as error:
         cause = f"cannot be opened as HDF5 ({error})" if Path(path).exists() else "no such file"
         raise UserError(f"{path}: {cause}; name a complete Tofwerk or Ionicon file") from None

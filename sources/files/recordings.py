@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -73,13 +73,27 @@ class Recording:
         return self.bins == earlier.bins and (soon or not self.bins)
 
 
-def _with_folders_opened(paths: Sequence[Path], errors: list[str]) -> Iterator[Path]:
+def _with_folders_opened(paths: Sequence[Path], errors: list[str], vet: Callable[[Path], None]) -> Iterator[Path]:
+    def can_be_opened(path: Path) -> bool:
+        try:
+            if path.suffix.lower() not in _PARTICLE_SUFFIXES:
+                vet(path)
+        except UserError as error:
+            errors.append(str(error))
+            return False
+        return True
+
     for path in paths:
         if not path.is_dir():
-            yield path
+            if can_be_opened(path):
+                yield path
             continue
         inside = [one for one in path.rglob("*") if not _is_hidden(one.relative_to(path))]
-        vendors = [one for one in inside if one.suffix.lower() in (".h5", ".hdf5") and not _is_archive_file(one)]
+        hdf5 = [one for one in inside if one.suffix.lower() in (".h5", ".hdf5")]
+        sound = list(filter(can_be_opened, hdf5))
+        vendors = [one for one in sound if not _is_archive_file(one)]
+        if not vendors and len(sound) < len(hdf5):
+            continue
         # Tables beside vendor files are no particles.
         found = vendors or [one for one in inside if one.suffix.lower() == ".csv"]
         if found:
@@ -126,11 +140,18 @@ def _describe(path: Path, notes: list[str], reading: Reading) -> Recording:
 
 
 def survey(
-    paths: Sequence[Path], notes: list[str], errors: list[str], reading: Reading = USUAL_READING
+    paths: Sequence[Path],
+    notes: list[str],
+    errors: list[str],
+    reading: Reading = USUAL_READING,
+    vet: Callable[[Path], None] = lambda path: None,
 ) -> list[Recording]:
-    """The readable files in order of time, and of the numbers in their names. The rest is added to the two lists."""
+    """The readable files in order of time, and of the numbers in their names. The rest is added to the two lists.
+
+    `vet` raises UserError for an HDF5 file that must not be opened.
+    """
     found: dict[str, Recording] = {}
-    distinct = {path.resolve(): path for path in _with_folders_opened(paths, errors)}
+    distinct = {path.resolve(): path for path in _with_folders_opened(paths, errors, vet)}
     for path in distinct.values():
         try:
             recording = _describe(path, notes, reading)

@@ -240,6 +240,8 @@ class Sequencer:
             start = min((seq for run, seq in self._archived if run == position.run), default=position.seq)
         elif not goes_on or last.run != position.run:
             self._consumer.note("new_run")
+            if position.time < last.time:
+                self._consumer.note("time_jump")
         gap = range(start, position.seq)
         if gap:
             self._gaps.append((position.run, gap))

@@ -99,6 +99,7 @@ def test_hold_time_and_hysteresis():
         ("disk_low", {"disk": DiskSpace(5e8, 2e8, False)}),
         ("disk_full", {"disk": DiskSpace(5e9, 6e9, True)}),
         ("sink_down", {"sinks": {"mqtt": SinkState(up=False)}}),
+        ("stalled", {"stalled": {"archive": 61.0}}),
     ],
 )
 def test_a_fault_of_the_service_raises_its_alert_and_its_end_clears_it(name, fault):
@@ -106,7 +107,10 @@ def test_a_fault_of_the_service_raises_its_alert_and_its_end_clears_it(name, fau
     health.observe(simulate(analysis_for("acsm"), acsm(), 1).rows[0])
     well = health.status(Surroundings({"mqtt": SinkState(up=True)}, disk=DiskSpace(1e10, 2e8, False)))
     rules = ServiceRules(
-        AlertSettings(), ["mqtt"], AlertBoard(60, ["disk_low"] * (name == "disk_full"), (changes := []).append)
+        AlertSettings(),
+        ["mqtt"],
+        AlertBoard(60, ["disk_low"] * (name == "disk_full"), (changes := []).append),
+        ["archive"],
     )
     for status in (well, replace(well, **fault), well):
         for _ in range(70):
@@ -122,7 +126,16 @@ def test_the_manual_says_what_to_do_about_each():
             manual,
         )
     # test_cims.py raises reagent_falling.
-    assert set(ALERTS) == {*FAULTS, "reagent_falling", "no_data", "backlog", "disk_low", "disk_full", "sink_down"}
+    assert set(ALERTS) == {
+        *FAULTS,
+        "reagent_falling",
+        "no_data",
+        "backlog",
+        "disk_low",
+        "disk_full",
+        "sink_down",
+        "stalled",
+    }
     for check in analysis_for("iodide").layout.checks:
         assert re.search(rf"`{check.name}` \| warning \|.*\| {re.escape(check.advice)}", manual)
     for check in analysis_for("ptr").layout.checks:

@@ -4,9 +4,11 @@ import json
 import re
 import socket
 import subprocess
+import threading
 import urllib.parse
 import urllib.request
 from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from itertools import islice
 from pathlib import Path
 from xml.etree import ElementTree
@@ -37,6 +39,9 @@ def run(name, *arguments, **options):
 def test_promtool_and_systemd_accept_the_files():
     run("promtool", "check", "config", DEPLOY / "prometheus" / "prometheus.yml")
     run("promtool", "test", "rules", DEPLOY / "prometheus" / "rules-test.yml")
+    routes = "config", "routes", "test", f"--config.file={DEPLOY}/alertmanager/alertmanager.yml"
+    for severity in ("warning", "critical"):
+        assert run("amtool", *routes, f"severity={severity}").strip() == "webhook,mail"
     for unit in (DEPLOY / "systemd").iterdir():
         assert unit.name not in run("systemd-analyze", "verify", unit)
         run("systemd-analyze", "security", "--offline=true", "--threshold=25", unit)
@@ -51,10 +56,43 @@ def test_the_recipes_that_cannot_be_run_here_at_least_agree():
         assert all(
             (DEPLOY / "docker" / one.split(":")[0]).exists() for one in service.get("volumes", ()) if one[0] == "."
         )
-    assert ElementTree.parse(DEPLOY / "windows" / "tofstream-service.xml").findtext("arguments").startswith("run ")
+    service = ElementTree.parse(DEPLOY / "windows" / "tofstream-service.xml")
+    assert service.findtext("arguments").startswith("run ") and service.findtext("workingdirectory") == "%BASE%"
 
 
-def test_prometheus_fills_the_dashboard_and_a_fault_fires_the_rule(processes, publishing, tmp_path):
+@pytest.fixture
+def alertmanager(processes, tmp_path):
+    """Its port, and the alerts that reach its webhook. Its mail goes to a closed port on loopback."""
+    delivered = []
+
+    class Webhook(BaseHTTPRequestHandler):
+        def do_POST(self):
+            delivered.extend(json.loads(self.rfile.read(int(self.headers["Content-Length"])))["alerts"])
+            self.send_response(200)
+            self.end_headers()
+
+    with HTTPServer(("127.0.0.1", 0), Webhook) as webhook:
+        config = (DEPLOY / "alertmanager" / "alertmanager.yml").read_text()
+        for placeholder, ours in {
+            "127.0.0.1:5001": f"127.0.0.1:{webhook.server_port}",
+            "mail.example.org:587": f"127.0.0.1:{free_port()}",
+            "/etc/prometheus/": f"{tmp_path}/",
+            "group_wait: 30s": "group_wait: 0s",
+        }.items():
+            assert placeholder in config
+            config = config.replace(placeholder, ours)
+        (tmp_path / "alertmanager.yml").write_text(config)
+        port = free_port()
+        options = "--config.file=alertmanager.yml", "--storage.path=alerts", "--cluster.listen-address="
+        processes.start(program("prometheus-alertmanager"), *options, f"--web.listen-address=127.0.0.1:{port}")
+        wait_for(lambda: is_listening(port))
+        threading.Thread(target=webhook.serve_forever, args=(0.05,), daemon=True).start()
+        yield port, delivered
+        webhook.shutdown()
+
+
+def test_prometheus_fills_the_dashboard_and_a_fault_reaches_the_webhook(processes, publishing, alertmanager, tmp_path):
+    alertmanager_port, delivered = alertmanager
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(address := f"\0tofstream-test-{free_port()}")
         systemd.settimeout(60)
@@ -64,7 +102,7 @@ def test_prometheus_fills_the_dashboard_and_a_fault_fires_the_rule(processes, pu
     config = config.replace("tofstream:9464", f"127.0.0.1:{daemon.port}").replace(
         "rules.yml", f"{DEPLOY}/prometheus/rules.yml"
     )
-    (tmp_path / "prometheus.yml").write_text(config)
+    (tmp_path / "prometheus.yml").write_text(config.replace("127.0.0.1:9093", f"127.0.0.1:{alertmanager_port}"))
     port = free_port()
     options = "--config.file=prometheus.yml", "--storage.tsdb.path=tsdb", f"--web.listen-address=127.0.0.1:{port}"
     prometheus = processes.start(program("prometheus"), *options)
@@ -86,6 +124,8 @@ def test_prometheus_fills_the_dashboard_and_a_fault_fires_the_rule(processes, pu
         publisher.send_multipart(encode(replace(spectrum, saturated=True)))
     [alert] = wait_for(lambda: query('ALERTS{alertstate="firing"}'))
     assert (alert["metric"]["alertname"], alert["metric"]["alert"]) == ("TofstreamAlert", "saturation")
+    [sent, *_] = wait_for(lambda: delivered)
+    assert (sent["status"], sent["annotations"]["summary"]) == ("firing", f"127.0.0.1:{daemon.port}: saturation")
     for panel in json.loads((DEPLOY / "grafana" / "dashboard.json").read_text())["panels"]:
         if panel["title"] == "Self-checks":  # they may be unable to tell so soon
             assert f"# TYPE {panel['targets'][0]['expr'].partition('{')[0]} gauge" in daemon.get("/metrics")[1]

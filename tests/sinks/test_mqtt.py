@@ -5,6 +5,7 @@ import signal
 import sqlite3
 from contextlib import asynccontextmanager, closing
 
+import made_results as made
 import psutil
 import pytest
 from rig import Mosquitto, wait_for
@@ -108,6 +109,38 @@ def test_a_locked_outbox_does_not_stall_the_event_loop(broker, outbox, tmp_path)
     asyncio.run(scenario())
     # Had the loop waited for SQLite's 5 s, a second status would have been due before the message.
     assert [message["online"] for message in messages["status"]].count(True) == 1
+
+
+@pytest.mark.parametrize("limit", ["message_size_limit", "max_packet_size"])
+def test_what_is_too_large_for_the_broker_is_counted_and_holds_nothing_up(processes, outbox, tmp_path, caplog, limit):
+    program("mosquitto")
+    broker = Mosquitto(processes, f"allow_anonymous true\n{limit} 500")
+    messages = broker.listen()
+    large = b'{"note": "%b"}' % (b"x" * 600)
+    outbox.add("tofstream/test/species", large, retain=True)
+    outbox.persist()
+    refusals = []
+
+    async def scenario():
+        status = {"time": 1.0, "run": "run", "seq": 0, "state": "warning", "reasons": ["x" * 600]}
+        where = link.Broker("127.0.0.1", broker.port)
+        sink = MqttSink(where, "test", made.layout(), outbox, lambda: status, None, lambda: refusals.append(1))
+        task = asyncio.create_task(sink.run())
+        sink.offer(alert(0))
+        await until(lambda: messages["alerts"])
+        assert sink.state.dropped == 1 and refusals
+        assert broker.process.log.read_text().count(" as tofstream-test ") > 1  # the same client each time
+        row = made.row(0, made.guests({}))
+        await until(lambda: sink.offer(row) or "messages on tofstream/test/ions" in caplog.text)
+        sink.offer(alert(1))
+        await until(lambda: messages["alerts"][-1]["seq"] == 1 and sink.state.dropped > 1)
+        sink.close()
+        await task
+
+    asyncio.run(scenario())
+    broker.close()
+    assert [path.read_bytes() for path in tmp_path.glob("refused/*-species.json")] == [large]
+    assert any(one["online"] and one["state"] == "warning" for one in messages["status"]) and not messages["species"]
 
 
 def test_a_refusal_is_logged_once_with_its_reason(processes, outbox, caplog):

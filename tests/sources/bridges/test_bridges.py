@@ -20,6 +20,7 @@ from tofstream.simulator.aerosol import acsm
 from tofstream.sources.bridges.ionicon import CycleStream
 from tofstream.sources.bridges.ionicon_cycle import parse_cycle, parse_tables
 from tofstream.sources.bridges.tofdaq import TofDaq
+from tofstream.sources.files.recordings import open_recording
 from tofstream.sources.stream.wire import MalformedMessage, decode, encode
 
 SPECTRA = [spectrum for spectrum, _ in islice(acsm().run(0, 1.7e9), 40)]
@@ -133,6 +134,19 @@ def test_any_bytes_give_a_cycle_or_a_clean_refusal(place, noise, junk):
             continue
         assert all(decode(encode(one)).samples.size for one in CycleStream(1.0).add(cycle))
     assert parse_tables(junk).active_transmission({}) is None
+
+
+def test_only_the_absolute_cycle_says_whether_the_instrument_is_idle():
+    idle, first_of_file = (struct.pack(">2d", *numbers) + CYCLE[16:] for numbers in ((7, 0), (0, 7)))
+    assert not CycleStream(1.0).add(parse_cycle(idle))
+    assert len(CycleStream(1.0).add(parse_cycle(first_of_file))) == 1
+
+
+def test_the_acquisition_can_write_a_file_while_it_is_being_read(processes, tmp_path):
+    path = write_tofwerk(tmp_path / "a.h5", SPECTRA[:2])
+    with open_recording(path) as file:
+        writer = processes.start(sys.executable, "-c", "import h5py; h5py.File('a.h5', 'r+').close()")
+        assert writer.wait(60) == 0 and len(list(file)) == 2
 
 
 def test_every_shortened_cycle_is_refused():
