@@ -39,7 +39,7 @@ path { fill: none; vector-effect: non-scaling-stroke; } rect { fill: #8885; }
 .grid { stroke: var(--rule); } .line { stroke: var(--line); stroke-width: 2; stroke-linecap: round; }
 #stale { position: sticky; top: 0; z-index: 1; margin: 0; padding: 14px; background: #b3261e; color: #fff;
   font-size: 1.2em; font-weight: bold; text-align: center; }
-.stale main { filter: grayscale(1); opacity: .45; }
+.stale main { filter: grayscale(1); opacity: .45; } .stale h1 { text-decoration: line-through; }
 """
 
 # The age is by the browser's clock alone, since the station's may be wrong.

@@ -32,6 +32,14 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:.0f}" if 10**digits <= abs(value) + 0.5 < 1e7 else f"{value:.{digits}g}"
 
 
+def with_error(value: float, sigma: float) -> str:
+    """Rounded to what the error allows."""
+    if not 1e-6 < sigma < 1e6:
+        return number(value)
+    decimals = max(1 - math.floor(math.log10(sigma)), 0)
+    return f"{value:.{decimals}f} ± {sigma:.{decimals}f}"
+
+
 def moment(seconds: float, form: str = "%Y-%m-%d %H:%M") -> str:
     """In UTC. A logbook that was edited by hand may hold any number."""
     try:

@@ -12,12 +12,13 @@ from tofstream.sinks.common.status import Status
 
 from .day import Day
 from .frame import whole_page
-from .markup import Markup, moment, number, table, tag
+from .markup import Markup, moment, number, table, tag, with_error
 from .plot import day_plot
 
 _HEALTH = {"ok": "All is well", "warning": "Warning", "critical": "Fault"}
 _MOST_PLOTS = 6
-_MOST_SPECIES = 12
+_MOST_SPECIES = 8
+_MOST_UNDETECTED = 12
 _MOST_NOTES = 20
 _LONGEST_CHOSEN_LIST = 40  # a profile's own species come in their order of importance
 
@@ -56,11 +57,12 @@ def _days_left(days: float | None) -> str:
 
 
 def _daemon(status: Status) -> Markup:
-    last = "none yet"
+    last, dated = "none yet", ""
     if status.last_spectrum is not None:
-        last = f"{status.silence_seconds:.0f} s ago, dated {moment(status.last_spectrum[2])}"
+        last = f"{status.silence_seconds:.0f} s ago"
+        dated = f"dated {moment(status.last_spectrum[2])}"
     rows: list[tuple[str, str]] = [
-        ("Last spectrum", _bad(last) if status.is_silent else last),
+        ("Last spectrum", tag("span", _bad(last) if status.is_silent else last, tag("small", dated))),
         ("Spectra analysed", str(status.processed)),
         ("Spectra lost", str(sum(status.lost.values()) - status.lost["duplicate"])),
     ]
@@ -68,8 +70,9 @@ def _daemon(status: Status) -> Markup:
         state = "up" if sink.up else "down"
         if any(stage.startswith(name) for stage in status.stalled):
             state = "stalled"
-        words = f"{state}, {sink.queued} waiting, {sink.dropped} dropped"
-        rows.append(("MQTT" if name == "mqtt" else name.capitalize(), words if state == "up" else _bad(words)))
+        counts = tag("small", f"{sink.queued} waiting, {sink.dropped} dropped")
+        words = tag("span", state if state == "up" else _bad(state), counts)
+        rows.append(("MQTT" if name == "mqtt" else name.capitalize(), words))
     if status.disk is not None:
         rows.append(("Disk free", f"{number(status.disk.free_bytes / 1e9)} GB"))
         rows.append(("Days of disk left", _days_left(status.disk_days_left)))
@@ -157,26 +160,29 @@ class StatusPage:
         if interval is None:
             return _section("Latest species", tag("p", "No interval has ended since the daemon started."))
         layout = self._layout
+        is_undetected = interval.value < interval.detection_limit
+        shown = [k for k in order if not is_undetected[k]][:_MOST_SPECIES]
         rows = []
-        for k in order[:_MOST_SPECIES]:
-            doubts = flag_names(IonFlag(int(interval.value_flags[k])))
-            if interval.value[k] < interval.detection_limit[k]:
-                doubts.append("below the detection limit")
-            name = tag("span", layout.species[k], tag("small", _words(doubts)))
-            unit = layout.species_units[k]
-            rows.append((name, number(interval.value[k]), number(interval.sigma[k], 2), "" if unit == "1" else unit))
+        for k in shown:
+            unit = "" if layout.species_units[k] == "1" else layout.species_units[k]
+            doubts = tag("small", _words(flag_names(IonFlag(int(interval.value_flags[k])))))
+            reading = f"{with_error(interval.value[k], interval.sigma[k])} {unit}"
+            rows.append((layout.species[k], tag("span", reading if np.isfinite(interval.value[k]) else "none", doubts)))
+        undetected = [layout.species[k] for k in order if is_undetected[k]][:_MOST_UNDETECTED]
         when = f"{moment(interval.time, '%Y-%m-%d %H:%M:%S')}, for {interval.duration:.0f} s"
         content = [tag("p", _bad(f"Out of date: {when}") if status.interval is None or status.is_silent else when)]
         if interval.flags:
             content.append(tag("p", f"Flags: {_words(flag_names(interval.flags))}"))
-        content += [table(rows, ("Species", "Value", "±", "Unit")), tag("small", interval.note)]
-        if len(order) > len(rows):
-            content.append(tag("small", f"The archive has {len(order) - len(rows)} more."))
+        content += [table(rows, kind="pairs"), tag("small", interval.note)]
+        if undetected:
+            content.append(tag("small", f"Below the detection limit: {', '.join(undetected)}."))
+        if others := len(order) - len(shown) - len(undetected):
+            content.append(tag("small", f"The archive has {others} more."))
         return _section("Latest species", *content)
 
     def _plots(self, times: Floats, values: Floats, order: list[int], notes: Sequence[Note]) -> Markup:
         layout = self._layout
-        has_values = np.isfinite(values).any(axis=0)
+        has_values = np.isfinite(values).sum(axis=0) > 0
         step_seconds = self._day.step_seconds
         plots = [
             day_plot(f"{layout.species[k]} ({layout.species_units[k]})", times, values[:, k], step_seconds, notes)
@@ -184,7 +190,7 @@ class StatusPage:
         ]
         if not plots:
             return _section("The last day", tag("p", "Nothing to plot yet."), kind="wide")
-        words = f"Means over {step_seconds / 60:.3g} min, with flagged intervals. Invalid periods are shaded."
+        words = f"Means over {step_seconds / 60:.3g} min, flagged intervals included. Invalid periods are shaded."
         title = f"The day until {moment(times[-1] + step_seconds)}"
         return _section(title, tag("div", *plots, kind="plots"), tag("small", words), kind="wide")
 

@@ -130,10 +130,12 @@ def test_what_is_too_large_for_the_broker_is_counted_and_holds_nothing_up(proces
         await until(lambda: messages["alerts"])
         assert sink.state.dropped == 1 and refusals
         assert broker.process.log.read_text().count(" as tofstream-test ") > 1  # the same client each time
-        row = made.row(0, made.guests({}))
-        await until(lambda: sink.offer(row) or "messages on tofstream/test/ions" in caplog.text)
-        sink.offer(alert(1))
-        await until(lambda: messages["alerts"][-1]["seq"] == 1 and sink.state.dropped > 1)
+        if limit == "max_packet_size":  # with which the broker hangs up on QoS 0 too
+            row = made.row(0, made.guests({}))
+            await until(lambda: sink.offer(row) or "messages on tofstream/test/ions" in caplog.text)
+            sink.offer(row)
+            sink.offer(alert(1))
+            await until(lambda: messages["alerts"][-1]["seq"] == 1 and sink.state.dropped > 1)
         sink.close()
         await task
 
