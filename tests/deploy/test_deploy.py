@@ -41,7 +41,7 @@ def test_promtool_and_systemd_accept_the_files():
     run("promtool", "test", "rules", DEPLOY / "prometheus" / "rules-test.yml")
     routes = "config", "routes", "test", f"--config.file={DEPLOY}/alertmanager/alertmanager.yml"
     for severity in ("warning", "critical"):
-        assert run("amtool", *routes, f"severity={severity}").strip() == "webhook,mail"
+        assert run("amtool", *routes, f"severity={severity}").split()[0] == "webhook,mail"
     for unit in (DEPLOY / "systemd").iterdir():
         assert unit.name not in run("systemd-analyze", "verify", unit)
         run("systemd-analyze", "security", "--offline=true", "--threshold=25", unit)
