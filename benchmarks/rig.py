@@ -206,10 +206,10 @@ def archived(folder, name):
     return np.concatenate(parts)
 
 
-def spoil_heaps(path):
+def spoil_heaps(path, most=2):
     """The damage on which HDF5 loops for ever. The file keeps its place in the order of writing."""
     before, content, place = path.stat(), bytearray(path.read_bytes()), -1
-    for _ in range(min(content.count(b"GCOL"), 2)):
+    for _ in range(min(content.count(b"GCOL"), most)):
         place = content.index(b"GCOL", place + 1)
         content[place + 512 : place + 4096] = bytes(4096 - 512)
     path.write_bytes(content)

@@ -76,9 +76,10 @@ def test_damaged_files_stop_neither_the_start_nor_a_window_and_an_overdue_part_i
     (folder / "test_20231114T000000Z.h5").write_bytes(b"no HDF5")
     old, _, newest = (made.write(folder.parent, [made.row(k, made.guests({})), made.interval(k)])[0] for k in range(3))
     spoil_heaps(old)
-    spoil_heaps(newest)
+    spoil_heaps(newest, most=100)  # also those that a start reads
     settings = 'species.interval = 60\nalerts.no_data = 1\narchive.raw = "spectra"\narchive.sync = 0.1'
     daemon = Daemon(processes, "acsm", settings)
+    assert f"{newest.name}: damaged (reading it hangs" in daemon.process.log.read_text()
     publisher = publishing(daemon.endpoint)
     window = FeedClient(daemon.feed)
     answer = wait_for(lambda: window.poll(Question()))
