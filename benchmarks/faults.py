@@ -49,6 +49,10 @@ def run_with_faults(processes, kills, seed=0):
         with (folder / "truth.csv").open() as truth:
             published.extend(float(row["time"]) for row in csv.DictReader(truth))
 
+    def is_compressing():
+        return any(path.name.endswith(".compressing") for path in daemon.archive.iterdir())
+
+    during_compression = 0
     publisher = start_publisher(START)
     daemon.wait_until_processed(1)
     for kill in range(kills):
@@ -60,9 +64,17 @@ def run_with_faults(processes, kills, seed=0):
             publisher = start_publisher((published[-1] // INTERVAL + 2) * INTERVAL)
         elif kill == 3 * kills // 4:
             broker.start()
-        time.sleep(chance.uniform(0, 2) ** 2 / 2)
+        pause_seconds = chance.uniform(0, 2) ** 2 / 2
+        if kill % 5 == 3:
+            # Each start compresses the file of the run before it.
+            deadline = time.monotonic() + 3
+            while not is_compressing() and time.monotonic() < deadline:
+                time.sleep(0.01)
+        else:
+            time.sleep(pause_seconds)
         balances.append(daemon.health())
         daemon.kill()
+        during_compression += is_compressing()
         for path in sorted(daemon.archive.glob("*.h5"))[-1:]:
             rows_if_sound(path)
         daemon.start()
@@ -81,6 +93,7 @@ def run_with_faults(processes, kills, seed=0):
         "published": len(published),
         "not archived exactly once": sum((Counter(published) - Counter(times)).values()) + len(times) - len(set(times)),
         "archived": len(times),
+        "kills during compression": during_compression,
         "intervals": len(expected),
         "intervals archived once, in order": starts.tolist() == expected,
         "intervals at the broker, in order": list(dict.fromkeys(delivered)) == expected,

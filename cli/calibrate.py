@@ -7,7 +7,7 @@ import typer
 
 from tofstream.analysis.vocabulary.errors import UserError
 
-from .common import Config, console, create_file, time_option
+from .common import Config, console, create_file, exit_with, time_option
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,6 +43,7 @@ def ie(
     archive = Archive(directory)
     text, figure = calibrate_ie(archive, cpc, station_for(config, archive))
     _report(text, figure, plot)
+    exit_with(archive.problems)
 
 
 @calibrate.command()
@@ -63,6 +64,7 @@ def air(
     archive = Archive(directory)
     text, figure = calibrate_air(archive, start_time, end_time, station_for(config, archive))
     _report(text, figure, plot)
+    exit_with(archive.problems)
 
 
 @calibrate.command()
@@ -81,6 +83,7 @@ def size(
     source = Archive(archive) if archive else None
     text, figure = calibrate_size(table, source, station_for(config, source))
     _report(text, figure, plot)
+    exit_with(source.problems if source else [])
 
 
 @calibrate.command()
@@ -97,5 +100,7 @@ def gas(
     from tofstream.sinks.archive.reader import Archive
     from tofstream.station.station import load_station
 
-    text, figure = calibrate_gas(Archive(directory), standard, load_station(config) if config else None)
+    archive = Archive(directory)
+    text, figure = calibrate_gas(archive, standard, load_station(config) if config else None)
     _report(text, figure, plot)
+    exit_with(archive.problems)

@@ -75,7 +75,7 @@ def export(
         _write_icartt(selection, icartt, station, average)
     if itx is not None:
         _write_igor(selection, itx, average)
-    exit_with(problems)
+    exit_with([*problems, *selection.archive.problems])
 
 
 def report(
@@ -101,13 +101,13 @@ def report(
     problems: list[str] = []
     selection, _ = _select(directory, config, start, end, category, problems)
     review = read_review(selection, reference, problems)
-    page = review_page(review, problems)
+    page = review_page(review, [*problems, *selection.archive.problems])
     with create_text_file(out) as file:
         file.write(page)
     if review.comparison:
         console.print(review.comparison.summary)
     console.print(f"Wrote {out}")
-    exit_with(problems)
+    exit_with([*problems, *selection.archive.problems])
 
 
 def _select(

@@ -11,7 +11,7 @@ import typer
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 
-from . import bridge, calibrate, export, files, live, publish, window
+from . import bridge, calibrate, export, files, live, operate, publish, window
 from .common import console, errors
 from .examples import EXAMPLES
 
@@ -36,6 +36,8 @@ for command in (
     live.init,
     live.validate,
     live.run,
+    operate.reload,
+    operate.note,
     window.monitor,
     files.process,
     files.inspect,

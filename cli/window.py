@@ -42,7 +42,7 @@ def monitor(
     timeout: Annotated[float, typer.Option(min=0, help="The longest wait for a screenshot, in seconds.")] = 120.0,
     size: Annotated[str | None, typer.Option(help="Such as 1920x1080.")] = None,
     dark: Annotated[bool | None, typer.Option("--dark/--light", help="The theme.", show_default=False)] = None,
-    tab: Annotated[str | None, typer.Option(help="overview, calibration, sizes or classes.")] = None,
+    tab: Annotated[str | None, typer.Option(help="overview, calibration, sizes, classes or logbook.")] = None,
     ion: Annotated[str | None, typer.Option(help="Show this ion's fit.")] = None,
     server_key: Annotated[Path | None, typer.Option(help="For CURVE: the daemon's .key file.")] = None,
     secret_key: Annotated[Path | None, typer.Option(help="For CURVE: our own .key_secret file.")] = None,

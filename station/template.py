@@ -48,7 +48,7 @@ directory = "data"
 # species = {{ {example} = 50 }}
 
 [prometheus]
-listen = "127.0.0.1:9464"            # /metrics and /health; "" for none
+listen = "127.0.0.1:9464"            # the status page, /metrics and /health; "" for none
 
 [monitor]
 listen = "tcp://127.0.0.1:5557"      # for `tofstream monitor`; "" for none

@@ -176,7 +176,7 @@ def test_an_export_applies_the_periods_and_says_so(tmp_path):
     period = "[[aerosol.periods]]\nstart = 2020-01-01T00:00:00Z\nionisation_efficiency = 100"
     (tmp_path / "station.toml").write_text(f'instrument.profile = "acsm"\n{period}')
     plain, revised = (exported(folder, tmp_path, *more) for more in ((), ("--config", tmp_path / "station.toml")))
-    nitrate = [[float(row["NO3 (µg/m³)"] or "nan") for row in rows] for rows in (plain, revised)]
+    nitrate = [[float(row["NO3 (ug/m3)"] or "nan") for row in rows] for rows in (plain, revised)]
     assert nitrate[1] == pytest.approx([2 * value for value in nitrate[0]], rel=1e-4, nan_ok=True)
     assert "ionisation_efficiency = 100" in revised[0]["applied"]
     assert any("uncalibrated" in row["flag_names"] for row in plain)
