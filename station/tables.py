@@ -84,9 +84,29 @@ def _load_calibrants(settings: AnalysisSettings, origin: str) -> tuple[Ion, ...]
     if not labels and settings.species.quantifier == "particles":
         labels = POOLS[settings.particles.pool]
     calibrants = ions_of_labels(labels, place, settings.ions.charge)
+    pinned = _load_pins(settings, origin)
+    calibrants = name_alike(calibrants, [ion for ion in pinned if ion.atoms])
+    named = {ion.identity for ion in calibrants}
+    calibrants += tuple(ion for ion in name_alike(pinned, calibrants) if ion.identity not in named)
     if not spans_a_range(np.array([ion.mz for ion in calibrants])):
         raise UserError(f"{place}: name two or more, spread over the mass range")
     return calibrants
+
+
+def _load_pins(settings: AnalysisSettings, origin: str) -> tuple[Ion, ...]:
+    """The pinned ions, which are calibrants too."""
+    place = f"{origin}: calibration.pins"
+    pins = sorted(settings.calibration.pins, key=lambda pin: pin.bin)
+    if not pins:
+        return ()
+    if settings.species.quantifier == "particles":
+        raise UserError(f"{place}: each particle has an axis of its own, so none can be pinned; leave them out")
+    ions = ions_of_labels([pin.ion for pin in pins], place, settings.ions.charge)
+    if not spans_a_range(np.array([ion.mz for ion in ions])):
+        raise UserError(f"{place}: name two ions that lie far apart")
+    if ions[0].mz > ions[1].mz or pins[0].bin == pins[1].bin:
+        raise UserError(f"{place}: the heavier ion must have the higher bin; check the two")
+    return ions
 
 
 def _load_ions(settings: AnalysisSettings, origin: str, folder: Path) -> tuple[Ion, ...]:

@@ -32,6 +32,9 @@ _MOST_TRIALS = 400_000
 _PEAKS_SCORED = 80
 _MOST_HINTED = 150
 _LOWEST_RESOLVING_POWER = 80.0
+# A pin reaches this far: for a bin that was read off a plot, and for the drift since.
+_PIN_REACH_FWHM = 1.5
+_PIN_REACH_SHARE = 3e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,7 @@ class Lock:
     fit: CalibrationFit
     calibrants: Positions
     library_matches: Positions
+    log_odds: float = 0.0  # against peaks at random places
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,6 +202,19 @@ class _Matcher:
             convincing = self._hint_is_confirmed(winner, search.hinted, log_trials)
         return winner if convincing and not self._has_rival(winner, trials) else None
 
+    def pinned(self, pin_mz: Floats, pin_bins: Floats) -> _Trial | None:
+        """None unless each pin has a peak, and the other peaks do not speak against the axis through the two."""
+        peaks = self.peaks
+        reach = np.maximum(_PIN_REACH_FWHM * peaks.fwhm_bins, _PIN_REACH_SHARE * peaks.bin)
+        is_near = np.abs(peaks.bin - pin_bins[:, None]) <= reach
+        strongest = is_near.argmax(axis=1)
+        if not is_near.any(axis=1).all() or strongest[0] == strongest[1]:
+            return None
+        trial = self.polish(_quick_fit(pin_mz, peaks.bin[strongest], peaks.fwhm_bins[strongest], 0.5, 2))
+        if trial is None or trial.comb_log_odds < -_LOG_MARGIN_OVER_RIVAL or not np.isin(strongest, trial.peaks).all():
+            return None
+        return trial
+
     def _shortlist(self, pairs: Floats, exponent: float) -> list[_Trial]:
         """Polish the first of the laws that differ from each other."""
         trials: list[_Trial] = []
@@ -248,7 +265,7 @@ class _Matcher:
         sigma = np.hypot(peaks.sigma_bins[trial.peaks], 0.03 * widths)
         calibrants = Positions(self.calibrant_mz[trial.calibrants], peaks.bin[trial.peaks], sigma, widths)
         support = self._library_matches(trial, calibrants, law) if self.known_mz.size > 1 else NO_POSITIONS
-        return Lock(fit_calibration(calibrants, support, law), calibrants, support)
+        return Lock(fit_calibration(calibrants, support, law), calibrants, support, trial.log_odds)
 
     def _library_matches(self, trial: _Trial, calibrants: Positions, law: Law) -> Positions:
         """Reach beyond the calibrants, step by step, through peaks that only one known formula can explain."""
@@ -300,9 +317,15 @@ def _quick_fit(mz: Floats, bins: Floats, fwhm_bins: Floats, exponent: float, fre
 
 
 def find_lock(
-    peaks: FoundPeaks, calibrant_mz: Floats, known_mz: Floats, ranges: Floats, hint: CalibrationHint | None, law: Law
+    peaks: FoundPeaks,
+    calibrant_mz: Floats,
+    known_mz: Floats,
+    ranges: Floats,
+    hint: CalibrationHint | None,
+    law: Law,
+    quick: bool = False,
 ) -> Lock | None:
-    """None unless the peaks leave no doubt.
+    """None unless the peaks leave no doubt. A `quick` search tries only the hint and the strongest peaks.
 
     `known_mz` is the sorted library, and `ranges` is (stretch, 2): start and stop of the recorded bins.
     """
@@ -311,7 +334,7 @@ def find_lock(
     matcher = _Matcher(peaks, calibrant_mz, known_mz, ranges)
     hinted = None if hint is None else np.clip(bins_from_hint(hint, matcher.calibrant_mz), -1e12, 1e12)
     best = None
-    for search in _searches(peaks.bin.size, calibrant_mz.size, hinted):
+    for search in _quick_searches(hinted) if quick else _searches(peaks.bin.size, calibrant_mz.size, hinted):
         trial = matcher.best(search)
         if trial is not None and (best is None or trial.log_odds > best.log_odds + _LOG_MARGIN_OVER_RIVAL):
             best = trial
@@ -319,6 +342,32 @@ def find_lock(
         if best is not None and _is_strong(best, calibrant_mz.size):
             break
     return None if best is None else matcher.refine(best, law)
+
+
+def lock_on_pins(
+    peaks: FoundPeaks, calibrant_mz: Floats, known_mz: Floats, ranges: Floats, pins: Floats, law: Law
+) -> Lock | None:
+    """From two peaks that the user has named. `pins` is (2, 2): the m/z of a calibrant, and its bin.
+
+    Pins that the spectrum contradicts give no lock at all, so that they are never overruled in silence.
+    """
+    if peaks.bin.size < 2:
+        return None
+    matcher = _Matcher(peaks, calibrant_mz, known_mz, ranges)
+    trial = matcher.pinned(pins[:, 0], pins[:, 1])
+    if trial is None:
+        return None
+    unaided = matcher.best(_Search(16, None, 0.5))
+    if unaided is not None and unaided.log_odds > trial.log_odds + _LOG_MARGIN_OVER_RIVAL:
+        apart_bins = np.abs(unaided.law.bin(matcher.calibrant_mz[trial.calibrants]) - peaks.bin[trial.peaks])
+        if (apart_bins > peaks.fwhm_bins[trial.peaks]).any():
+            return None
+    return matcher.refine(trial, law)
+
+
+def _quick_searches(hinted: Floats | None) -> list[_Search]:
+    unaided = [_Search(16, None, 0.5)]
+    return unaided if hinted is None else [_Search(_MOST_HINTED, hinted, 0.5), *unaided]
 
 
 def _searches(peak_count: int, calibrant_count: int, hinted: Floats | None) -> list[_Search]:

@@ -9,7 +9,7 @@ from tofstream.analysis.vocabulary.records import CalibrationHint, Floats
 from tofstream.kernels.baseline import Noise
 from tofstream.kernels.jit import Mask, Samples
 
-from .lock import Lock, find_lock
+from .lock import Lock, find_lock, lock_on_pins
 from .peak_search import FoundPeaks, find_peaks, rough_noise
 
 _RETRY_SECONDS = 20.0
@@ -30,6 +30,20 @@ class LockedSum:
     noise: Noise
 
 
+def recorded_bins(ranges: Floats, bins: int) -> Mask:
+    """For each bin, whether it lies in one of the stretches that hold data."""
+    return np.searchsorted(ranges.ravel(), np.arange(bins), side="right") % 2 == 1
+
+
+def lock_for(method: Method, peaks: FoundPeaks, ranges: Floats, hint: CalibrationHint | None) -> Lock | None:
+    """By the station's pins if it has any, and else by the pattern of its calibrants."""
+    calibrant_mz = method.table.mz[method.calibrant_index]
+    law = method.settings.calibration.law
+    if method.pins.size:
+        return lock_on_pins(peaks, calibrant_mz, method.known_mz, ranges, method.pins, law)
+    return find_lock(peaks, calibrant_mz, method.known_mz, ranges, hint, law)
+
+
 class LockSearch:
     """For spectra of one format. `ranges` is (stretch, 2): the bins that hold data."""
 
@@ -37,7 +51,7 @@ class LockSearch:
         self._method = method
         self._ranges = ranges
         self._units_known = units_known
-        self._recorded: Mask = np.searchsorted(ranges.ravel(), np.arange(bins), side="right") % 2 == 1
+        self._recorded = recorded_bins(ranges, bins)
         self._tried_at_total = 0.0
         self._start_sum()
 
@@ -66,9 +80,7 @@ class LockSearch:
         self._tried_at_total = self._total
         noise = rough_noise(self._counts, self._recorded, self._units_known)
         peaks = find_peaks(self._counts, self._recorded, noise)
-        method = self._method
-        calibrant_mz = method.table.mz[method.calibrant_index]
-        lock = find_lock(peaks, calibrant_mz, method.known_mz, self._ranges, hint, method.settings.calibration.law)
+        lock = lock_for(self._method, peaks, self._ranges, hint)
         if lock is None:
             return None
         return LockedSum(lock, peaks, self._counts.copy(), self._seconds, self._spectra, noise)

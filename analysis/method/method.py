@@ -118,6 +118,16 @@ class Method:
         return np.array([self._places[ion.identity] for ion in self.calibrants])
 
     @cached_property
+    def pins(self) -> Floats:
+        """(pin, 2): the m/z of a calibrant, and the bin at which the station says it lies. Two rows, or none."""
+        calibrant_mz = self.table.mz[self.calibrant_index]
+        rows = []
+        for pin in self.settings.calibration.pins:
+            written_mz = parse_ion(pin.ion, self.settings.ions.charge).mz
+            rows.append((calibrant_mz[np.abs(calibrant_mz - written_mz).argmin()], pin.bin))
+        return np.array(rows, np.float64).reshape(-1, 2)
+
+    @cached_property
     def surface_ions(self) -> list[Indices]:
         """For each of `peaks.surface_ions`, the places of its isotopologues among the fitted ions; maybe none."""
         fitted = [_elements(ion) for ion in self.fitted]

@@ -49,6 +49,19 @@ class IonSettings(Section):
         return 1 if self.polarity == "+" else -1
 
 
+class Pin(Section):
+    """A peak that the user has recognised."""
+
+    bin: NotNegative  # from 0
+    ion: str
+
+
+def _two_or_none(pins: tuple[Pin, ...]) -> tuple[Pin, ...]:
+    if len(pins) not in (0, 2):
+        raise ValueError('give two, such as [{ bin = 5385, ion = "N2+" }, { bin = 6927, ion = "CO2+" }]')
+    return pins
+
+
 class CalibrationSettings(Section):
     """`[calibration]`: the calibrants and the law of the mass axis."""
 
@@ -57,6 +70,7 @@ class CalibrationSettings(Section):
     window: Positive = 1800.0  # seconds
     library: Library = "none"
     compensate: bool = False
+    pins: Annotated[tuple[Pin, ...], AfterValidator(_two_or_none)] = ()
 
 
 class ChemistrySettings(Section):
