@@ -37,7 +37,7 @@ qualify: .venv/has-dev programs
 
 benchmarks: .venv/has-dev
 	$(BIN)/python benchmarks/qualify.py accuracy adversity adversity_real aerosol corbin formulas gases ptr_and_particles real_files \
-		$(addprefix aerosol_flaws/,valve organics peaks air) particle_flaws/real_particles
+		$(addprefix aerosol_flaws/,valve organics peaks air) particle_flaws/real_particles first_contact/unknown_files
 
 # The tests that need one of these skip without it; in CI they fail.
 PACKAGES := mosquitto prometheus systemd openssl gcc libegl1 libgl1 libdbus-1-3 libfontconfig1 libglib2.0-0 libxkbcommon0 fonts-dejavu-core

@@ -21,6 +21,7 @@ from tofstream.station.station import Station
 from tofstream.station.warm_up import warm_up
 
 from .coverage import method_digest, read_coverage
+from .failure import explain_failure, holds_results_of
 from .parts import Part, plan_parts
 from .process import Job, process_part
 from .summary import Summary
@@ -72,7 +73,10 @@ def _move_in(complete: Path, archive: Path) -> list[Path]:
 
 
 def process_files(files: Sequence[Path], station: Station, options: Options, console: Console) -> Summary:
-    """Analyses files, or folders of them, into the station's archive. A bad file is among the summary's errors."""
+    """Analyses files, or folders of them, into the station's archive.
+
+    A bad file is among the summary's errors, and so is a run in which no spectrum calibrates.
+    """
     summary = Summary()
     out = station.archive_directory.absolute()
     recordings = survey(files, summary.notes, summary.errors, station.settings.reading)
@@ -96,6 +100,8 @@ def process_files(files: Sequence[Path], station: Station, options: Options, con
             recordings = [replace(one, path=one.path.absolute()) for one in recordings]
         parts = plan_parts(recordings, station, options.as_live, covered, options.part_seconds)
         _run(Job(station, options.as_live, method, scratch), parts, options, console, summary)
+        if not summary.calibrated_spectra and (summary.spectra or covered) and not holds_results_of(out, method):
+            summary.errors.append(explain_failure(recordings, station, summary))
     except OSError as error:
         raise UserError(
             f"{out}: cannot be written ({error.strerror}); make room, and run this again to go on"

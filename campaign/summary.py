@@ -10,6 +10,7 @@ import numpy as np
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.vocabulary.records import (
     CalibrantState,
+    Flag,
     IntervalResult,
     IonFlag,
     ModelReport,
@@ -27,6 +28,7 @@ _CURES = {
     "polarity_doubtful": ": the file states the other polarity than the profile's",
 }
 _MOST_FILES_NAMED = 10
+UNCALIBRATED = Flag.NO_CALIBRATION | Flag.BAD_SAMPLES
 
 
 @dataclass
@@ -35,6 +37,7 @@ class Summary:
 
     spectra: int = 0
     good_spectra: int = 0
+    calibrated_spectra: int = 0
     intervals: int = 0
     new_peaks: int = 0
     flags: Counter[str] = field(default_factory=Counter)
@@ -50,6 +53,9 @@ class Summary:
             self.spectra += 1
             if not result.flags:
                 self.good_spectra += 1
+            # A particle keeps the ions of its one good polarity.
+            if not result.flags & UNCALIBRATED or np.isfinite(result.ions.rate).any():
+                self.calibrated_spectra += 1
             self.flags.update(flag_names(result.flags))
         elif isinstance(result, IntervalResult):
             self.intervals += 1
@@ -68,6 +74,7 @@ class Summary:
     def add(self, later: "Summary") -> None:
         self.spectra += later.spectra
         self.good_spectra += later.good_spectra
+        self.calibrated_spectra += later.calibrated_spectra
         self.intervals += later.intervals
         self.flags += later.flags
         self.errors += later.errors
@@ -107,6 +114,8 @@ def _model_lines(model: ModelReport, method: Method) -> list[str]:
         residual_ppm = np.sqrt(np.mean(model.calibrant_residual_ppm[used] ** 2))
         power = model.calibrant_resolving_power[used]
         lines.append(f"  residuals {residual_ppm:.1f} ppm rms; resolving power {power.min():.0f} to {power.max():.0f}")
+    if method.pins.size and len(used) <= len(method.pins):
+        lines.append("  no further calibrant confirms your pins, so every name rests on them; add a third")
     measured = model.ions.flags[model.ion_group >= 0]
     doubtful = np.count_nonzero(measured & (IonFlag.UNRESOLVED | IonFlag.POOR_FIT))
     lines.append(f"{measured.size} of {len(method.ions)} ions are in range; {doubtful} are unresolved or poorly fitted")

@@ -32,9 +32,9 @@ def process(
 ) -> None:
     """Analyse recorded files into an archive. What it holds already is left out, so an interrupted run goes on."""
     from tofstream.campaign.batch import Options, process_files
-    from tofstream.station.station import load_station
+    from tofstream.campaign.recognise import station_for_files
 
-    station = replace(with_tof(load_station(config, profile), tof), archive_directory=out)
+    station = replace(station_for_files(files, config, profile, tof, errors.print), archive_directory=out)
     summary = process_files(files, station, Options(as_live, jobs, scheduler, part), errors)
     if summary.spectra:
         console.print("\n".join(summary.lines(station.method)))
@@ -55,34 +55,38 @@ def inspect(
 ) -> None:
     """Write one HTML page that shows how well the calibration and the fits work."""
     from tofstream.campaign.batch import Options, process_files
+    from tofstream.campaign.recognise import look_at_files
+    from tofstream.campaign.sums import sum_of_file
     from tofstream.reports.inspection import needs_analysis, read_inspection
+    from tofstream.reports.inspection_findings import Remarks
     from tofstream.reports.inspection_page import render_page
-    from tofstream.station.station import load_station
 
-    notes: list[str] = []
-    problems: list[str] = []
+    remarks = Remarks()
+    summed = None
     if not needs_analysis(path):
         inspection = read_inspection(path)
     else:
         with tempfile.TemporaryDirectory(prefix="tofstream-") as scratch:
-            station = replace(with_tof(load_station(config, profile), tof), archive_directory=Path(scratch))
+            station, choice = look_at_files([path], config, profile, tof, errors.print)
+            station = replace(station, archive_directory=Path(scratch))
             summary = process_files([path], station, Options(), errors)
             for line in [*(f"Note: {note}" for note in summary.notes), *summary.interval_lines()]:
                 errors.print(line)
-            notes = summary.notes + [note for note, _ in summary.interval_notes.values()] + summary.errors
-            problems = summary.errors
             if not summary.spectra:
-                exit_with(problems)
+                exit_with(summary.errors)
             inspection = read_inspection(Path(scratch))
+        remarks = Remarks(summary.errors, summary.notes, choice)
+        if inspection.particles is None:
+            summed = sum_of_file(path, station.settings, inspection.first_calibrated_time)
     with create_text_file(out) as page:
-        page.write(render_page(inspection, path.resolve().name, notes))
+        page.write(render_page(inspection, path.resolve().name, remarks, summed))
     console.print(f"Wrote {out}")
-    if save_shape is not None:
+    if save_shape is not None and (inspection.model or not remarks.problems):
         table, lines = inspection.pin(save_shape.name)
         with create_text_file(save_shape) as file:
             file.write(table)
         console.print(f"Wrote {save_shape}. To pin this model, put it beside the station file and add:\n\n{lines}")
-    exit_with(problems)
+    exit_with(remarks.problems)
 
 
 def discover(

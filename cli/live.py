@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperCommand
 
+from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.sources.defaults import METRICS_ADDRESS
 
-from .common import Duration, Profile, Speed, StationFile, console, log_to_terminal
+from .common import Duration, OptionalProfile, Profile, Speed, StationFile, console, errors, log_to_terminal
+from .reading import OptionalTof
 from .window import require_window
 
 if TYPE_CHECKING:
@@ -40,12 +42,28 @@ def demo(
         run_until_signal(lambda stop: run_demo(profile, duration, speed, out or Path(scratch), monitor, console, stop))
 
 
-def init(profile: Profile) -> None:
-    """Print a commented station file."""
+def init(
+    more_files: Annotated[list[Path] | None, typer.Argument(metavar="[FILE]...", hidden=True)] = None,
+    first_files: Annotated[
+        list[Path] | None,
+        typer.Option("--from", metavar="FILE...", help="Raw files or folders, from which the settings are found."),
+    ] = None,
+    profile: OptionalProfile = None,
+    tof: OptionalTof = None,
+) -> None:
+    """Print a commented station file: for a profile, or for the instrument that recorded some files."""
     from tofstream.station.station import check_profile
     from tofstream.station.template import station_template
 
-    sys.stdout.write(station_template(check_profile(profile)))
+    profile = None if profile is None else check_profile(profile)
+    if first_files:
+        from tofstream.campaign.recognise import station_text_for_files
+
+        sys.stdout.write(station_text_for_files([*first_files, *(more_files or ())], profile, tof, errors.print))
+    elif more_files or tof or profile is None:
+        raise UserError("give --from and some raw files, or only --profile")
+    else:
+        sys.stdout.write(station_template(profile))
 
 
 def validate(station_file: StationFile) -> None:

@@ -40,7 +40,7 @@ from tofstream.sinks.feed.wire import Question, Tree
 
 from .client import FeedClient
 from .memory import Memory
-from .saving import write_csv
+from .saving import write_csv, write_ion_list
 
 _TICK_MILLISECONDS = 40
 _SILENT_DAEMON_SECONDS = 4.0
@@ -155,6 +155,7 @@ class Window(QMainWindow):
         self.spectrum.clicked.connect(self.select)
         self.table.chosen.connect(self.select)
         self.guests.chosen.connect(self.select)
+        self.guests.add_to_list.clicked.connect(self._ask_and_save_list)
         self.table.ticks_changed.connect(self._show_ticked)
         self.pause.toggled.connect(lambda _: self._show_scene(set(PARTS)))
         self.pause.setShortcut("Ctrl+P")
@@ -183,6 +184,24 @@ class Window(QMainWindow):
                 self.cursor_reading.setText(f"Wrote {path}")
             except OSError as error:
                 self.cursor_reading.setText(f"{path} cannot be written ({error.strerror}); choose another place")
+
+    def _ask_and_save_list(self) -> None:
+        # Taken now, since the model may change while the dialog is open.
+        about, guest_mz = self.shown.about, self.guests.selected_mz
+        name, _ = QFileDialog.getSaveFileName(self, "Save a new ion list", "ions-with-guests.csv", "CSV (*.csv)")
+        if not name:
+            return
+        path = Path(name if name.lower().endswith(".csv") else name + ".csv")
+        try:
+            write_ion_list(path, about, guest_mz)
+            self.cursor_reading.setText(
+                f"Wrote {path}. Name it as ions.file, and restart the daemon."
+                " It has no rate constants or sensitivities: if your list has, copy the last rows into that instead"
+            )
+        except FileExistsError:
+            self.cursor_reading.setText(f"{path} has columns that would be lost, and is kept; choose another name")
+        except OSError as error:
+            self.cursor_reading.setText(f"{path} cannot be written ({error.strerror}); choose another place")
 
     def save_png(self, path: Path) -> None:
         path.open("wb").close()  # Qt would not say why it fails

@@ -7,6 +7,8 @@ from html import escape
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+WIDE_INCHES = 10.8
+
 
 def new_figure(width_inches: float = 5.4, height_inches: float = 3.3) -> Figure:
     return Figure(figsize=(width_inches, height_inches), layout="constrained")
@@ -26,7 +28,9 @@ def plain(text: str) -> str:
 
 
 def as_html(figure: Figure, description: str) -> str:
+    """A wide figure takes the page's whole width."""
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
     encoded = base64.b64encode(image.getvalue()).decode()
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
+    kind = ' class="wide"' if figure.get_figwidth() >= WIDE_INCHES else ""
+    return f'<img{kind} alt="{escape(description)}" src="data:image/png;base64,{encoded}">'

@@ -4,6 +4,7 @@ import json
 import math
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.analysis.vocabulary.records import NO_GUESTS, Flag, Floats, GuestRates, flag_names
+from tofstream.analysis.vocabulary.records import NO_GUESTS, Flag, Floats, GuestRates, IonFlag, flag_names
 from tofstream.sinks.archive.reader import (
     archive_files,
     finished_rows,
@@ -24,6 +25,7 @@ from tofstream.sinks.archive.reader import (
 from tofstream.sinks.common.findings import Finding
 
 from .inspection_particles import ParticleSummary
+from .inspection_series import MainSeries
 
 _MOST_POINTS = 2000
 
@@ -57,7 +59,19 @@ class Inspection:
     model: dict[str, NDArray[Any]]  # the latest row of the archive's `model` group, with its dimensions; may be empty
     guests: GuestRates  # of that model
     checks: list[CheckSummary]
+    series: MainSeries
     particles: ParticleSummary | None = None  # instead of a model
+
+    @property
+    def first_calibrated_time(self) -> float:
+        """Minus infinity if there is none."""
+        times = self.time[np.isfinite(self.calibration[:, 0])]
+        return float(times[0]) if times.size else -math.inf
+
+    @cached_property
+    def ion_flags(self) -> NDArray[Any]:
+        """Those of the latest model, and dead bins in any spectrum, which the rolling sum may have forgotten."""
+        return np.asarray(self.model["ion_flags"] | np.where(self.series.on_dead_bins, int(IonFlag.DEAD_BINS), 0))
 
     def pin(self, shape_file: str) -> tuple[str, str]:
         """The latest shape as CSV, and the station file's lines that pin it and the widths."""
@@ -110,6 +124,7 @@ def read_inspection(path: Path) -> Inspection:
         ion_mz = file["ion_mz"][...]
         calibrant_mz = file["calibrant_mz"][...]
         particles = ParticleSummary(len(ions), len(calibrants)) if "species/average_spectrum" in file else None
+        series = MainSeries(file)
     flags: Counter[int] = Counter()
     parts = []
     ends = []
@@ -137,6 +152,7 @@ def read_inspection(path: Path) -> Inspection:
                 }
                 guests = stored_guests(file, "model_guests", versions[-1])
             _add_checks(checks, file)
+            series.add(file, points_per_file)
             if particles is not None:
                 particles.add(file)
     if not parts:
@@ -162,5 +178,6 @@ def read_inspection(path: Path) -> Inspection:
         model=model,
         guests=guests,
         checks=list(checks.values()),
+        series=series,
         particles=particles,
     )

@@ -13,16 +13,17 @@ from .inspection import Inspection
 _GUEST_COLOUR = "#c23bd4"
 
 
-def _against_time(axes: Axes, inspection: Inspection, title: str, y: str) -> Floats:
-    """Label the axes, and return the x values."""
+def against_time(axes: Axes, inspection: Inspection, title: str, y: str, time: Floats | None = None) -> Floats:
+    """Label the axes, and return the x values of `time`, or of the inspection's own."""
+    time = inspection.time if time is None else time
     if inspection.end_time - inspection.start_time < 600:
         label_axes(axes, title, "seconds from the start", y)
-        return inspection.time - inspection.start_time
+        return time - inspection.start_time
     label_axes(axes, title, "UTC", y)
     locator = AutoDateLocator(maxticks=7)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
-    return inspection.time / 86400
+    return time / 86400
 
 
 def _by_use(axes: Axes, inspection: Inspection, values: Floats) -> None:
@@ -38,7 +39,7 @@ def _by_use(axes: Axes, inspection: Inspection, values: Floats) -> None:
 def drift(inspection: Inspection) -> Figure:
     figure = new_figure()
     axes = figure.subplots()
-    x = _against_time(axes, inspection, "Drift that the calibration has followed", "apparent change of m/z (ppm)")
+    x = against_time(axes, inspection, "Drift that the calibration has followed", "apparent change of m/z (ppm)")
     p1, p2, p3 = inspection.calibration.T
     first = int(np.isfinite(p1).argmax())
     measured = inspection.ion_mz[inspection.model["ion_group"] >= 0]
@@ -55,7 +56,7 @@ def drift(inspection: Inspection) -> Figure:
 def residuals_in_time(inspection: Inspection) -> Figure:
     figure = new_figure()
     axes = figure.subplots()
-    x = _against_time(
+    x = against_time(
         axes, inspection, "Residuals of the steadiest calibrants, in each spectrum", "found − true m/z (ppm)"
     )
     residual = inspection.calibrant_residual_ppm

@@ -6,12 +6,15 @@ from html import escape
 
 import numpy as np
 
+from tofstream.analysis.recognition.spectrum_sum import SpectrumSum
 from tofstream.analysis.vocabulary.records import CalibrantState, IonFlag, flag_names
 from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 
 from . import inspection_figures as figures
+from . import inspection_spectrum as spectrum
 from .figures import as_html
 from .inspection import CheckSummary, Inspection
+from .inspection_findings import Remarks, findings
 from .inspection_particles import ION_DOUBTS, ParticleSummary
 
 _GUESTS_AT_FIRST_SIGHT = 12
@@ -25,7 +28,11 @@ table { border-collapse: collapse; margin: .6em 0; font-variant-numeric: tabular
 th, td { padding: .15em .8em; border-bottom: 1px solid #e4e4e4; text-align: right }
 th:first-child, td:first-child, th:last-child, td:last-child { text-align: left }
 summary { cursor: pointer }
-.failed { color: #b3261e }
+img.wide { width: 1124px }
+.failed, .fault { color: #b3261e }
+.doubt { color: #9a5b00 }
+.fine { color: #1b6e2d }
+pre { background: #f4f4f4; padding: .6em; overflow-x: auto }
 """
 
 
@@ -72,7 +79,7 @@ def _ion_table(inspection: Inspection, which: Iterable[int]) -> str:
             _number(model["ion_separation"][k], ".2f") if nearest else "",
             _number(sensitivity, "+.1f"),
             _number(model["ion_fitted_fraction"][k], ".2f"),
-            ", ".join(flag_names(IonFlag(int(model["ion_flags"][k])))).replace("_", " "),
+            ", ".join(flag_names(IonFlag(int(inspection.ion_flags[k])))).replace("_", " "),
         ]
 
     headings = ["Ion", "m/z", "Ions/s", "±", "Nearest", "X", "ΔI (%)", "Fitted / integrated", "Flags"]
@@ -131,15 +138,10 @@ def _overview(inspection: Inspection, notes: Sequence[str]) -> str:
     start = f"{datetime.fromtimestamp(inspection.start_time, UTC):%Y-%m-%d %H:%M:%S}"
     end = f"{datetime.fromtimestamp(inspection.end_time, UTC):%Y-%m-%d %H:%M:%S}"
     lines = [f"{inspection.spectra} spectra from {start} to {end} UTC; {inspection.good_spectra} have no flag."]
-    lines += [f"{count} are flagged: {name.replace('_', ' ')}." for name, count in inspection.flag_counts.most_common()]
-    if inspection.other_files:
-        lines.append(f"{inspection.other_files} earlier files have other ions or calibrants, and are left out.")
     model = inspection.model
     if inspection.particles is not None:
         calibrated = inspection.particles.calibrated
         lines.append(f"{calibrated} of the {inspection.spectra} particles are calibrated in both polarities.")
-        if calibrated < inspection.spectra / 2:
-            lines.append("See below which references are found, and check particles.pool and fewest_references.")
     elif model:
         law = "a free exponent" if model["free_exponent"] else "the square-root law"
         lines.append(f"The calibration uses {law}. Peaks scatter by {model['position_scatter']:.1f} ppm.")
@@ -148,11 +150,53 @@ def _overview(inspection: Inspection, notes: Sequence[str]) -> str:
         lines.append(f"Counts vary {np.sqrt(model['noise_factor']):.2f} times as much as Poisson's law gives.")
         if inspection.guests.mz.size:
             lines.append(f"{inspection.guests.mz.size} peak(s) that the list lacks are fitted as guests.")
-    else:
-        lines.append(
-            "The calibrants were never found, so nothing was fitted. Check the profile and the list of calibrants."
-        )
-    return "<ul>" + "".join(f"<li>{escape(line)}</li>" for line in (*lines, *notes)) + "</ul>"
+    lines += [f"{note[:1].upper()}{note[1:]}." if " " in note.partition(":")[0] else note for note in notes]
+    return "<h2>Overview</h2><ul>" + "".join(f"<li>{escape(line)}</li>" for line in lines) + "</ul>"
+
+
+def _finding_list(inspection: Inspection, remarks: Remarks) -> str:
+    items = (
+        f'<li><b class="{gravity.name.lower()}">{gravity.name.capitalize()}.</b> {escape(words)}</li>\n'
+        for gravity, words in findings(inspection, remarks)
+    )
+    return f"<h2>Findings</h2><ol>{''.join(items)}</ol>"
+
+
+def _failure_sections(inspection: Inspection, summed: SpectrumSum | None) -> list[str]:
+    """The spectrum as it is stored, so that the user can see why nothing locks."""
+    if summed is None:
+        return ["<p>There is no spectrum to draw here. An archive holds none: inspect one of its raw files.</p>"]
+    stored = spectrum.StoredAxis(summed)
+    peaks = summed.peaks
+    strongest = np.argsort(peaks.bin[: spectrum.PEAKS_LISTED])
+    rows = (
+        [f"{at:.1f}", _number(stored.mz(at), ".3f"), _number(100 * area / peaks.area[0], ".3g"), f"{width:.1f}"]
+        for at, area, width in zip(peaks.bin[strongest], peaks.area[strongest], peaks.fwhm_bins[strongest], strict=True)
+    )
+    sought = (
+        [name, f"{mz:.4f}", _number(stored.bin(mz), ".1f")]
+        for name, mz in zip(inspection.calibrants, inspection.calibrant_mz, strict=True)
+    )
+    return [
+        "<h2>The spectrum, not calibrated</h2>",
+        as_html(spectrum.uncalibrated(inspection, summed), "The summed spectrum on the stored axis"),
+        "<h2>Its strongest peaks</h2>",
+        _table(["Bin", "Stored m/z", "Area (% of the largest)", "Width (bins)"], rows),
+        "<p>If you know two peaks that lie far apart, put your own bins and ions into the station file like this:</p>",
+        '<pre>[calibration]\npins = [{ bin = 5385, ion = "N2+" }, { bin = 6927, ion = "CO2+" }]</pre>',
+        "<h2>The calibrants that were sought</h2>",
+        _table(["Calibrant", "m/z", "Bin on the stored axis"], sought),
+    ]
+
+
+def _data_sections(inspection: Inspection, summed: SpectrumSum | None) -> list[str]:
+    whole = spectrum.whole_masses(inspection) if summed is None else spectrum.calibrated(inspection, summed)
+    return ["<h2>The whole spectrum</h2>", as_html(whole, "The whole spectrum"), *_series_section(inspection)]
+
+
+def _series_section(inspection: Inspection) -> list[str]:
+    drawn = [as_html(figure, "The main series against time") for figure in spectrum.main_series(inspection)]
+    return ["<h2>Main series</h2>", *drawn] if drawn else []
 
 
 def _calibrant_table(inspection: Inspection) -> str:
@@ -171,7 +215,7 @@ def _sections(inspection: Inspection) -> list[str]:
     model = inspection.model
 
     def flagged(flags: IonFlag) -> list[int]:
-        return list(np.flatnonzero(model["ion_flags"] & int(flags)))
+        return list(np.flatnonzero(inspection.ion_flags & int(flags)))
 
     axis = []
     if "axis_curve" in model:  # an older archive has none
@@ -200,8 +244,8 @@ def _sections(inspection: Inspection) -> list[str]:
         "cannot be split off. X is the distance to the nearest ion or guest in half-widths, "
         "and ΔI the change of the rate if the calibration were 20 ppm off.</p>",
         _ion_table(inspection, flagged(IonFlag.UNRESOLVED)),
-        "<h2>Ions that are poorly fitted or saturated</h2>",
-        _ion_table(inspection, flagged(IonFlag.POOR_FIT | IonFlag.SATURATED)),
+        "<h2>Ions that are poorly fitted, saturated or on dead bins</h2>",
+        _ion_table(inspection, flagged(IonFlag.POOR_FIT | IonFlag.SATURATED | IonFlag.DEAD_BINS)),
         f"<h2>All ions</h2><details><summary>Show all {len(inspection.ions)}</summary>",
         _ion_table(inspection, range(len(inspection.ions))),
         "</details>",
@@ -243,17 +287,26 @@ def _particle_sections(inspection: Inspection, particles: ParticleSummary) -> li
     ]
 
 
-def render_page(inspection: Inspection, title: str, notes: Sequence[str]) -> str:
-    """The whole page, with its figures embedded. `title` and `notes` are plain text."""
+def render_page(
+    inspection: Inspection, title: str, remarks: Remarks | None = None, summed: SpectrumSum | None = None
+) -> str:
+    """The whole page, with its figures embedded. `title` and `remarks` are plain text; `summed` is a raw file's."""
+    remarks = remarks or Remarks()
+    if inspection.particles is not None:
+        sections = [*_series_section(inspection), *_particle_sections(inspection, inspection.particles)]
+    elif inspection.model:
+        sections = [*_data_sections(inspection, summed), *_sections(inspection)]
+    else:
+        sections = _failure_sections(inspection, summed)
     return "\n".join(
         [
             '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width">',
             f"<title>Inspection of {escape(title)}</title><style>{_STYLE}</style></head><body>",
             f"<h1>Inspection of {escape(title)}</h1>",
-            _overview(inspection, notes),
-            *(_sections(inspection) if inspection.model else []),
-            *(_particle_sections(inspection, inspection.particles) if inspection.particles else []),
+            _finding_list(inspection, remarks),
+            _overview(inspection, remarks.notes),
+            *sections,
             f"<p><small>tofstream {escape(SOFTWARE_VERSION)}</small></p></body></html>",
         ]
     )

@@ -63,15 +63,20 @@ class Station:
 
 def load_station(path: Path | None, profile: str | None = None) -> Station:
     """From a station file, from a profile alone, or from both, if they agree."""
-    given: dict[str, Any] = {}
-    if path is not None:
-        try:
-            given = tomllib.loads(_with_windows_paths(_with_plain_spaces(read_text(path))))
-        except tomllib.TOMLDecodeError as error:
-            raise UserError(
-                f"{path}: {error}; write key = value, with text in straight quotes and a decimal point"
-            ) from None
+    given = read_sections(path) if path else {}
     return make_station(given, profile, str(path or "settings"), path.parent if path else Path())
+
+
+def read_sections(path: Path) -> dict[str, Any]:
+    """A station file as it is written. Its keys are checked, but not their values."""
+    try:
+        given = tomllib.loads(_with_windows_paths(_with_plain_spaces(read_text(path))))
+    except tomllib.TOMLDecodeError as error:
+        raise UserError(
+            f"{path}: {error}; write key = value, with text in straight quotes and a decimal point"
+        ) from None
+    _refuse_unknown_keys(given, Settings, str(path))
+    return given
 
 
 def make_station(

@@ -2,10 +2,12 @@
 
 import json
 import textwrap
+from collections.abc import Mapping, Sequence
 
 from tofstream.analysis.profiles import profile_defaults
 
 _COMMON = """\
+{heading}\
 # tofstream station file. Every key but the profile has a default, and the commented lines show it or an example.
 # Paths are relative to this file. docs/station-file.md has every key.
 
@@ -19,16 +21,13 @@ endpoint = "tcp://127.0.0.1:5555"    # where the publisher of spectra binds
 
 [ions]
 # file = "ions.csv"                  # a column "ion"; replaces the profile's list
-
+{ions}
 {calibration}
 [species]
 interval = {interval}                        # seconds, aligned to the UTC clock
 {instrument}
 [digitizer]
-# Only for sources that do not state their units.
-# bin_width = 2e-10                  # seconds
-# single_ion_signal = 2.9            # mV ns
-
+{digitizer}
 [checks]
 # natural_isotopes = false           # for labelled experiments: isotope ratios then do not test the detector
 
@@ -71,8 +70,7 @@ _AIR = """\
 # co2_trace = "co2"                  # ppm
 """
 
-_STATE = """
-[state]
+STATE = """\
 # Only if the spectra do not say whether they are sample or background: a trace, or a pattern.
 # trace = "valve"                    # reads 1 for sample and 0 for background
 # pattern = [["sample", 20], ["background", 20]]
@@ -109,12 +107,15 @@ pool = "extended"                    # reference ions: "sea-spray", "ambient" or
 # fewest_references = 5              # in each polarity; sea spray often holds only 3
 """
 
-_CALIBRATION = """\
-[calibration]
-# Isolated ions that are always there, spread over the mass range.
-ions = [
-{}
-]
+PINS = """\
+# If they are not found, name two peaks from the page of `tofstream inspect`:
+# pins = [{ bin = 5385, ion = "N2+" }, { bin = 6927, ion = "CO2+" }]
+"""
+
+DIGITIZER = """\
+# Only for sources that do not state their units.
+# bin_width = 2e-10                  # seconds
+# single_ion_signal = 2.9            # mV ns
 """
 
 _EXAMPLE_SPECIES = {
@@ -126,26 +127,42 @@ _EXAMPLE_SPECIES = {
 }
 
 
-def station_template(profile: str) -> str:
-    """The text of a station file that changes none of the profile's defaults."""
+def station_template(profile: str, found: Mapping[str, str] | None = None) -> str:
+    """The text of a station file. Without `found`, it changes none of the profile's defaults.
+
+    `found` holds lines by their section, and under "heading" those that come first.
+    """
+    found = found or {}
     defaults = profile_defaults(profile)
-    calibrants = " ".join(f"{json.dumps(ion)}," for ion in defaults["calibration"].get("ions", ()))
+    calibrants = defaults["calibration"].get("ions", ())
     calibration = ""
     if calibrants:
-        calibration = _CALIBRATION.format(textwrap.indent(textwrap.fill(calibrants, 100), "    "))
+        usual = "# Isolated ions that are always there, spread over the mass range.\n" + list_lines("ions", calibrants)
+        calibration = f"[calibration]\n{found.get('calibration', usual + PINS)}"
     example = _EXAMPLE_SPECIES.get(profile, "Org")
     chemistry = "\n".join(f"# {key} = {json.dumps(ions)}" for key, ions in defaults.get("chemistry", {}).items())
+    state = f"\n[state]\n{found.get('state', STATE)}"
+    aerosol = found.get("aerosol", "") + (f"\n[quality]\n{found['quality']}" if "quality" in found else "")
     sections = {
-        "aerosol": _AEROSOL + _STATE,
-        "ams": _AEROSOL + _AIR + _STATE,
-        "ptr": _PTR + _STATE,
-        "cims": _CIMS.format(chemistry=chemistry, example=example) + _STATE,
+        "aerosol": _AEROSOL + aerosol + state,
+        "ams": _AEROSOL + _AIR + aerosol + state,
+        "ptr": _PTR + found.get("ptr", "") + state,
+        "cims": _CIMS.format(chemistry=chemistry, example=example) + state,
         "particles": _PARTICLES,
     }
     return _COMMON.format(
+        heading=found.get("heading", ""),
         profile=profile,
+        ions=found.get("ions", ""),
         calibration=calibration,
         example=example if example.isalnum() else json.dumps(example),
         interval=defaults["species"]["interval"],
-        instrument=sections.get(defaults["species"]["quantifier"], _STATE),
+        instrument=sections.get(defaults["species"]["quantifier"], state),
+        digitizer=found.get("digitizer", DIGITIZER),
     )
+
+
+def list_lines(key: str, labels: Sequence[str]) -> str:
+    """A key with a list of ions, wrapped."""
+    wrapped = textwrap.fill(" ".join(f"{json.dumps(label)}," for label in labels), 100, break_on_hyphens=False)
+    return f"{key} = [\n{textwrap.indent(wrapped, '    ')}\n]\n"

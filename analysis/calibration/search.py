@@ -32,7 +32,8 @@ class LockedSum:
 
 def recorded_bins(ranges: Floats, bins: int) -> Mask:
     """For each bin, whether it lies in one of the stretches that hold data."""
-    return np.searchsorted(ranges.ravel(), np.arange(bins), side="right") % 2 == 1
+    recorded: Mask = np.searchsorted(ranges.ravel(), np.arange(bins), side="right") % 2 == 1
+    return recorded
 
 
 def lock_for(method: Method, peaks: FoundPeaks, ranges: Floats, hint: CalibrationHint | None) -> Lock | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 from PySide6.QtCore import Qt, Signal
-from PySide6.QtWidgets import QTableWidget, QTableWidgetItem
+from PySide6.QtWidgets import QPushButton, QTableWidget, QTableWidgetItem, QTableWidgetSelectionRange
 
 from tofstream.monitor.drawing.words import number
 
@@ -27,10 +27,14 @@ class GuestTable(Panel):
     chosen = Signal(int)  # the listed ion beside a guest
 
     def __init__(self) -> None:
-        super().__init__("Guests")
+        self.add_to_list = QPushButton("Add to list…")
+        self.add_to_list.setEnabled(False)
+        self.add_to_list.setToolTip("Saves the ion list with the selected guests, as a file for ions.file")
+        super().__init__("Guests", self.add_to_list)
         view = QTableWidget(0, len(_COLUMNS))
         self.view = view
-        view.setSelectionMode(QTableWidget.SelectionMode.NoSelection)
+        view.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
+        view.setSelectionMode(QTableWidget.SelectionMode.MultiSelection)
         view.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         view.setShowGrid(False)
         view.setWordWrap(False)
@@ -44,10 +48,19 @@ class GuestTable(Panel):
         view.horizontalHeader().setStretchLastSection(True)
         self.column.addWidget(view, 1)
         self._numbers = np.empty((4, 0))  # the columns before the last
+        self._guest_of_row: list[int] = []  # by each guest's number
         self._scene = Scene()
+        view.itemSelectionChanged.connect(lambda: self.add_to_list.setEnabled(bool(self._selected_rows())))
         view.cellClicked.connect(self._choose_row)
         view.verticalScrollBar().valueChanged.connect(self._fill)
         view.verticalScrollBar().rangeChanged.connect(self._fill)
+
+    def _selected_rows(self) -> list[int]:
+        return sorted(index.row() for index in self.view.selectionModel().selectedRows())
+
+    @property
+    def selected_mz(self) -> list[float]:
+        return [float(self._numbers[0, row]) for row in self._selected_rows()]
 
     def _ion_beside(self, row: int) -> int | None:
         distance_th = np.abs(self._scene.about["ion_mz"] - self._numbers[0, row])
@@ -78,9 +91,17 @@ class GuestTable(Panel):
         guests = scene.guests
         self._scene = scene
         self._numbers = np.array([guests.mz, guests.mz_sigma_ppm, guests.rate, guests.sigma])
-        self._numbers = self._numbers[:, np.argsort(-guests.rate)]
-        self.title.setText(f"Guests ({guests.mz.size}): {scene.rate_unit} in the rolling sum")
+        order = np.argsort(-guests.rate)
+        self._numbers = self._numbers[:, order]
+        # A new model puts the guests in another order, and the selection must stay with them.
+        selected = {self._guest_of_row[row] for row in self._selected_rows()}
+        self._guest_of_row = guests.number[order].tolist()
+        self.view.clearSelection()
+        self.title.setText(f"Guests ({guests.mz.size}): {scene.rate_unit}")
         self.view.setRowCount(guests.mz.size)
+        for row, guest in enumerate(self._guest_of_row):
+            if guest in selected:
+                self.view.setRangeSelected(QTableWidgetSelectionRange(row, 0, row, len(_COLUMNS) - 1), True)
         self._fill()
 
     def table(self, scene: Scene) -> Table:

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 from PySide6.QtCore import Qt, Signal
 from PySide6.QtGui import QColor
-from PySide6.QtWidgets import QLineEdit, QTableWidget, QTableWidgetItem
+from PySide6.QtWidgets import QLineEdit, QStyle, QTableWidget, QTableWidgetItem
 
 from tofstream.analysis.vocabulary.records import IonFlag
 from tofstream.monitor.drawing.theme import LEVELS
@@ -20,13 +20,14 @@ from .species import MOST_SERIES
 
 # With the meaning of each, and the widest text that it is made for.
 _COLUMNS = {
-    "Ion": ("Tick it to plot it", "X C10H17O2+"),
+    "Ion": ("Tick it to plot it", "C10H17O2+"),
     "m/z": ("Exact", "888.888"),
     "Rate": ("In the last sample spectrum", "888888"),
     "Error": ("One standard deviation", "88888"),
     "Sep.": ("Separation from the nearest ion, in half-widths", "Sep."),
     "Flags": ("Doubts about the fit", "Flags"),
 }
+_LONGEST_LABEL = "(C20H31NO13)(HNO3)NO3-"
 
 
 def _cell_texts(mz: float, rate: float, sigma: float, separation: float, flags: float) -> tuple[str, ...]:
@@ -51,6 +52,7 @@ class IonTable(Panel):
         view.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         view.setShowGrid(False)
         view.setWordWrap(False)
+        view.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         view.verticalHeader().hide()
         view.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 6)
         header = view.horizontalHeader()
@@ -162,6 +164,13 @@ class IonTable(Panel):
             view.scrollTo(view.currentIndex(), QTableWidget.ScrollHint.PositionAtCenter)
         self._fill()
 
+    def _fit_labels(self) -> None:
+        """The first column holds the longest formula. A longer label of the user's loses its middle."""
+        metrics = self.fontMetrics()
+        widest = max(map(metrics.horizontalAdvance, (*self._about["ions"], "C10H17O2+")))
+        tick_box = self.style().pixelMetric(QStyle.PixelMetric.PM_IndicatorWidth) + 18
+        self.view.setColumnWidth(0, min(widest, metrics.horizontalAdvance(_LONGEST_LABEL)) + tick_box)
+
     def draw(self, scene: Scene) -> None:
         about = scene.about
         row = scene.row
@@ -175,6 +184,7 @@ class IonTable(Panel):
         self.title.setText(f"Ions: {scene.rate_unit} at {moment(row['time'], '%H:%M:%S')}" if row else "Ions")
         if about is not self._about:
             self._about = about
+            self._fit_labels()
             self._arrange()
         self._fill()
 

@@ -1,0 +1,1 @@
+"""What instrument some spectra come from, with nothing known beforehand."""
