@@ -43,6 +43,7 @@ _FLAGS = {
     "valve_doubtful": (Gravity.FAULT, "sample and background may be mixed up"),
     "units_unknown": (Gravity.DOUBT, "rates are not in ions/s until you set [digitizer]"),
     "uncalibrated": (Gravity.DOUBT, "concentrations rest on a usual sensitivity until you give your own"),
+    "size_uncalibrated": (Gravity.DOUBT, "diameters rest on a usual curve until you give size.curves"),
     "no_background": (Gravity.DOUBT, "no background was there to subtract; see [state]"),
     "calibration_held": (Gravity.DOUBT, "the calibrants were too weak, so an earlier calibration served"),
     "model_settling": (Gravity.DOUBT, "too few ions lie behind the peak model"),

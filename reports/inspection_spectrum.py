@@ -1,6 +1,5 @@
 """The figures at the top of the inspection page: the whole spectrum, and the main series."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +9,7 @@ from matplotlib.figure import Figure
 from tofstream.analysis.recognition.spectrum_sum import SpectrumSum
 from tofstream.analysis.vocabulary.mass_axis import Calibration, bins_from_hint
 from tofstream.analysis.vocabulary.records import Floats
+from tofstream.analysis.vocabulary.settings import DEFAULT_RIE
 
 from .figures import WIDE_INCHES, label_axes, new_figure, plain
 from .inspection import Inspection
@@ -166,8 +166,10 @@ def _largest(inspection: Inspection, series: Series, title: str) -> Figure | Non
     measured = np.flatnonzero(np.isfinite(values).any(axis=0))
     if not measured.size:
         return None
-    [(unit, _)] = Counter(series.units[k] for k in measured).most_common(1)
-    of_unit = [k for k in measured if series.units[k] == unit]
+    # An aerosol's further species are parts of its main ones, or ratios.
+    main = [k for k in measured if series.names[k] in DEFAULT_RIE] or list(measured)
+    unit = series.units[main[0]]
+    of_unit = [k for k in main if series.units[k] == unit]
     shown = sorted(of_unit, key=lambda k: -np.nanmean(values[:, k]))[:_MOST_SERIES]
     figure = new_figure()
     axes = figure.subplots()

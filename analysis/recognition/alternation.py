@@ -17,6 +17,7 @@ from .mass_series import MassSeries
 
 _FEWEST_SPECTRA = 2
 _CHOPPED_AIR = 0.5  # the air beam's lower level over its upper one
+_NO_SIGNAL = 1e-4  # of the usual; a clean vacuum gives more
 _FEWEST_SWITCHES = 3
 _SWITCHES_NO_CHANCE = 5  # for short blocks
 _SPECTRA_IN_A_LONG_BLOCK = 5
@@ -58,7 +59,7 @@ def find_alternation(series: MassSeries) -> Alternation:
 
 def _is_chopped(air: Floats, total: Floats) -> bool:
     """Behind a chopper the vacuum's own ions remain. With the high voltage off, or a shut inlet, it happens once."""
-    air = air[total > 0.01 * np.quantile(total, 0.9)]
+    air = air[total > _NO_SIGNAL * np.quantile(total, 0.9)]
     if not air.size:
         return False
     is_low = air < _CHOPPED_AIR * np.quantile(air, 0.9)

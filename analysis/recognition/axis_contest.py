@@ -17,6 +17,7 @@ from .spectrum_sum import SpectrumSum
 
 WATER_CLUSTERS = ("H3O+", "H3[18O]+", "H5O2+", "H5O[18O]+", "H7O3+", "H7O2[18O]+", "H9O4+", "H11O5+", "H13O6+")
 # What sources make by themselves, for the instruments whose profile's calibrants are missing or that have no profile.
+# Acetate is not among them: its ions lie beside those of acetone, and lock falsely on a PTR-MS.
 _FAMILIES = {
     "water clusters": WATER_CLUSTERS,
     "ammonium clusters": ("NH4+", "(H2O)NH4+", "(NH3)NH4+", "(H2O)2NH4+", "(H2O)3NH4+", "(H2O)4NH4+"),
@@ -24,7 +25,6 @@ _FAMILIES = {
     "hydroxide clusters": ("HO-", "(H2O)HO-", "(H2O)2HO-", "(H2O)3HO-", "(H2O)4HO-", "(H2O)5HO-"),
     "superoxide clusters": ("O2-", "(H2O)O2-", "(H2O)2O2-", "(H2O)3O2-", "CO3-", "CO4-", "(H2O)CO3-"),
     "bromide ions": ("Br-", "[81Br]-", "(H2O)Br-", "(H2O)[81Br]-", "[79Br][81Br]-", "[79Br]2[81Br]-"),
-    "acetate ions": ("CHO2-", "C2H3O2-", "[13C]CH3O2-", "NO3-", "(H2O)C2H3O2-", "(C2H4O2)C2H3O2-"),
     "iodide ions": ("I-", "I(H2O)-", "I(H2[18O])-", "I(H2O)2-", "I2-", "I3-"),
     "nitrate ions": ("NO3-", "NO2[18O]-", "(H2O)NO3-", "(HNO3)NO3-", "HN2O5[18O]-", "(HNO3)2NO3-"),
 }

@@ -14,7 +14,9 @@ from .spectrum_sum import SpectrumSum
 _MATCH_FWHM = 0.3
 _AXIS_SLACK_PPM = 50.0
 _CLEAREST = 20
-_CHANCE_SIGMAS = 2.0
+_CHANCE_SIGMAS = 3.0
+_CLOSE_FWHM = 0.2
+_DECOY_SHIFTS_FWHM = (-0.9, -0.5, 0.5, 0.9)
 # In the rolling sum, which is fifteen times as long, such a peak reaches the ten sigma that a calibrant needs.
 _FAINT_SIGMAS = 3.0
 
@@ -53,13 +55,19 @@ class NamedPeaks:
         return float(self._area[found[found >= 0]].sum() / (self._area.sum() or 1.0))
 
     def share_beyond_chance(self, labels: Sequence[str]) -> float:
-        """A long list meets some peaks by accident, and about as many if it is shifted by a width."""
-        return self.share(labels) - max(self.share(labels, shift) for shift in (-1.0, 1.0))
+        """A long list meets some peaks by accident, and about as many if it is shifted."""
+        return self.share(labels) - float(np.median([self.share(labels, 2 * shift) for shift in _DECOY_SHIFTS_FWHM]))
 
     def are_more_than_chance(self, labels: Sequence[str]) -> bool:
-        """Whether clearly more of the ions have a peak than would if the list were shifted by a width."""
-        found, *shifted = (np.count_nonzero(self.peaks_of(labels, shift) >= 0) for shift in (0.0, -1.0, 1.0))
-        return bool(found - max(shifted) > _CHANCE_SIGMAS * np.sqrt(found + max(shifted)))
+        """Whether clearly more peaks lie right on these ions than do a little beside them."""
+        peaks = self.summed.peaks
+        miss_fwhm = (self.law.bin(mz_of_labels(labels))[:, None] - peaks.bin) / peaks.fwhm_bins
+        found, *beside = (
+            np.count_nonzero((np.abs(miss_fwhm + shift) < _CLOSE_FWHM).any(axis=0))
+            for shift in (0.0, *_DECOY_SHIFTS_FWHM)
+        )
+        chance = np.mean(beside)
+        return bool(found > chance + _CHANCE_SIGMAS * np.sqrt(chance + 1))
 
     @property
     def resolving_power(self) -> float:

@@ -1,5 +1,6 @@
 """Axes whose labels stay short."""
 
+import math
 from typing import Any
 
 import pyqtgraph as pg
@@ -20,6 +21,21 @@ class NumberAxis(pg.AxisItem):  # type: ignore[misc]
         return [
             label if round(10 ** (value % 1)) in digits else "" for value, label in zip(values, labels, strict=True)
         ]
+
+
+class ResidualAxis(NumberAxis):
+    """It is too low for more than zero and one round value on each side, well clear of its ends."""
+
+    def tickValues(self, low: float, high: float, size: float) -> Any:
+        reach = 0.75 * min(-low, high)
+        if not 0 < reach < math.inf:
+            return super().tickValues(low, high, size)
+        decade = 10.0 ** math.floor(math.log10(reach))
+        step = decade * max(math.floor(reach / decade), 1)
+        return [(step, [-step, 0.0, step])]
+
+    def tickStrings(self, values: Any, scale: float, spacing: float) -> Any:
+        return [f"{value / 1e3:.3g}k" if 1e3 <= abs(value) < 1e6 else number(value) for value in values]
 
 
 class TimeAxis(pg.DateAxisItem):  # type: ignore[misc]

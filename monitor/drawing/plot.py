@@ -39,8 +39,10 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
 
     pointed = Signal(str)
 
-    def __init__(self, x_label: str, y_label: str = "", is_time: bool = False) -> None:
-        axes = {"left": NumberAxis("left")}
+    def __init__(
+        self, x_label: str, y_label: str = "", is_time: bool = False, left: type[NumberAxis] = NumberAxis
+    ) -> None:
+        axes = {"left": left("left")}
         if is_time:
             axes["bottom"] = TimeAxis(utcOffset=0)
         super().__init__(axisItems=axes, enableMenu=False)

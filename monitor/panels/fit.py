@@ -7,6 +7,7 @@ from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QComboBox
 from scipy.interpolate import CubicSpline
 
+from tofstream.monitor.drawing.axes import ResidualAxis
 from tofstream.monitor.drawing.plot import Legend, Plot
 from tofstream.monitor.drawing.theme import GUEST_COLOUR, faint, series_colour
 from tofstream.monitor.drawing.words import duration, guest_name, moment
@@ -53,12 +54,12 @@ class FitPanel(Panel):
         super().__init__("Fit", self.source)
         self.source.addItems(["last spectrum", "rolling sum"])
         self.plot = Plot("", "ions/s per Th")
-        self.residual = Plot("m/z", "residual")
+        self.residual = Plot("m/z", "residual", left=ResidualAxis)
         self.legend = Legend()
         self.plot.getAxis("bottom").setStyle(showValues=False)
         self.plot.link(self.residual)
         self.residual.box.setMouseEnabled(y=False)
-        self.residual.setMinimumHeight(92)
+        self.residual.setMinimumHeight(104)
         self.column.addWidget(self.legend)
         self.column.addWidget(self.plot, 3)
         self.column.addWidget(self.residual, 1)

@@ -52,7 +52,6 @@ class IonTable(Panel):
         view.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         view.setShowGrid(False)
         view.setWordWrap(False)
-        view.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         view.verticalHeader().hide()
         view.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 6)
         header = view.horizontalHeader()
@@ -165,11 +164,14 @@ class IonTable(Panel):
         self._fill()
 
     def _fit_labels(self) -> None:
-        """The first column holds the longest formula. A longer label of the user's loses its middle."""
+        """The first column holds the longest formula, and the table grows so that a flag still fits."""
         metrics = self.fontMetrics()
         widest = max(map(metrics.horizontalAdvance, (*self._about["ions"], "C10H17O2+")))
         tick_box = self.style().pixelMetric(QStyle.PixelMetric.PM_IndicatorWidth) + 18
         self.view.setColumnWidth(0, min(widest, metrics.horizontalAdvance(_LONGEST_LABEL)) + tick_box)
+        before_flags = sum(map(self.view.columnWidth, range(len(_COLUMNS) - 1)))
+        scroll_bar = self.style().pixelMetric(QStyle.PixelMetric.PM_ScrollBarExtent)
+        self.view.setMinimumWidth(before_flags + metrics.horizontalAdvance("unresolved") + scroll_bar + 16)
 
     def draw(self, scene: Scene) -> None:
         about = scene.about

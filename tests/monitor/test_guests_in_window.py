@@ -3,6 +3,7 @@ import os
 import made_results as made
 import numpy as np
 import pytest
+from PySide6.QtWidgets import QFileDialog
 from support import ROOT
 from workloads import analysis_for, simulate, steady
 
@@ -11,6 +12,7 @@ from tofstream.monitor.window import Window
 from tofstream.sinks.feed.answers import Answers
 from tofstream.sinks.feed.history import read_archive
 from tofstream.sinks.feed.wire import Question, pack, unpack
+from tofstream.station.station import make_station
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
 RATES = {"H3[18O]+": 2e5, "H5O2+": 2e5, "C3H7O+": 3e5, "C5H9+": 5e3, "C7H9+": 1e5, "C10H17+": 1e5, "C4H5O+": 2e3}
@@ -92,3 +94,26 @@ def test_an_older_archive_opens(qtbot):
     assert window.fit.shown["ions"]
     assert not window.guests.isVisible()
     assert not window.strip.checks.isVisible()
+
+
+def test_a_guest_joins_a_list_that_a_station_reads(qtbot, live_answer, tmp_path, monkeypatch):
+    window = drawn(qtbot, live_answer)
+    path = tmp_path / "ions.csv"
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(path), ""))
+    assert not window.guests.add_to_list.isEnabled()
+    window.guests.view.selectRow(0)
+    window.guests.draw(window.shown)
+    window.guests.add_to_list.click()
+    *listed, guest = make_station({"ions": {"file": str(path)}}, "generic").method.ions
+    assert [ion.label for ion in listed] == list(RATES)[:-1] and all(ion.atoms for ion in listed)
+    assert guest.mz == pytest.approx(FURAN_MZ, abs=5e-4)
+    path.write_text("ion,sensitivity\nC5H9+,12\n")
+    window.guests.add_to_list.click()
+    assert "12" in path.read_text() and "is kept" in window.cursor_reading.text()
+
+
+def test_a_long_formula_fits_its_column(qtbot, live_answer):
+    label = "(C20H31NO13)NO3-"
+    live_answer["about"]["ions"] = [label, *live_answer["about"]["ions"][1:]]
+    view = drawn(qtbot, live_answer).table.view
+    assert view.item(0, 0).text() == label and view.columnWidth(0) >= view.sizeHintForColumn(0)
