@@ -18,6 +18,8 @@ _LEAST_SHARE = 0.2
 _CLEAR_SHARE = 0.5
 _CLEAR_LEAD = 3.0
 _FEWEST_FRAGMENTS = 8
+_FEWEST_COMPOUNDS = 3
+_MOST_COMPOUNDS = 0.6  # of the signal beside the source's ions
 _HIGH_RESOLVING_POWER = 1200.0
 
 
@@ -103,9 +105,11 @@ def _proton_transfer(named: NamedPeaks, method: Method, has_drift_tube: bool) ->
     # Ammonium is the reagent of other instruments.
     usual = [ion.label for ion in method.ions if ion.label not in (*source, "NH4+")]
     compounds = named.present(usual)
-    if not has_drift_tube and not named.are_more_than_chance(usual):
+    share, of_source = named.share([*source, *compounds]), named.share(source)
+    # Few peaks, or a bent axis, leave too few close matches to count on.
+    are_most = len(compounds) >= _FEWEST_COMPOUNDS and share - of_source > _MOST_COMPOUNDS * (1 - of_source)
+    if not (has_drift_tube or are_most or named.are_more_than_chance(usual)):
         return None
-    share = named.share([*source, *compounds])
     reason = f"primary ions, water clusters and {len(compounds)} usual compounds hold {_percent(share)} of the signal"
     return Candidate("ptr", share, reason + ", and the file describes a drift tube" * has_drift_tube)
 

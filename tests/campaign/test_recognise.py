@@ -52,12 +52,17 @@ def test_a_simulated_file_gets_its_profile_and_calibrates(name, fault, outcome):
     assert list(study.simulated(name, 100, [fault])) == [(fault, outcome)]
 
 
-@pytest.mark.parametrize("name", ["V3_15s", "Control1", "tofwerk_au_50nm"])
+@pytest.mark.parametrize("name", ["Control1", "tofwerk_au_50nm"])
 def test_a_real_file_gets_its_profile(samples, name):
     said = []
     station = station_for_files([samples / f"{name}.h5"], tell=said.append)
     assert station.settings.instrument.profile == study.SAMPLES[name]
     assert "a clear choice" in said[-1]
+
+
+def test_a_real_ptr_is_known_without_its_calibration(samples):
+    fault = "no calibration"
+    assert list(study.recorded(samples / "V3_15s.h5", "ptr", [fault])) == [(fault, "right")]
 
 
 def test_the_size_of_an_ion_is_guessed_but_not_set(samples):

@@ -28,8 +28,8 @@ def test_the_page_of_particles_counts_the_calibrated_and_the_clipped(tmp_path):
     assert needs_analysis(folder) and not needs_analysis(tmp_path / "out") and not needs_analysis(tmp_path)
 
     inspection = read_inspection(tmp_path / "out")
-    page = render_page(inspection, "particles", [])
-    assert "5 of the 6 particles are calibrated" in page and page.count("<img") == 2
+    page = render_page(inspection, "particles")
+    assert "5 of the 6 particles are calibrated" in page and page.count("<img") == 3
     assert re.search(r"<td>Na\+</td><td>22.9892</td><td>\d+</td><td>5</td><td>5</td><td>5</td>", page)
     tallest_mz = inspection.particles.mz[inspection.particles.average_spectrum[1].argmax()]
     assert tallest_mz == pytest.approx(34.969, abs=0.04)
