@@ -47,7 +47,7 @@ def test_export_says_why_it_writes_no_guests(tmp_path, options, words):
 
 def test_inspect_shows_guests_the_axis_and_the_findings(mixed):
     inspection = read_inspection(mixed)
-    page = render_page(inspection, "mixed", [])
+    page = render_page(inspection, "mixed")
     assert "Gain steady: failed</b> in 1 of the 2 interval(s)" in page
     assert "loss of &lt;b&gt;gain&lt;/b&gt;: 31.0 ± 2.0 %" in page
     assert "Look at the &lt;detector&gt;." in page
@@ -59,7 +59,7 @@ def test_inspect_shows_guests_the_axis_and_the_findings(mixed):
 
 
 def test_inspect_opens_an_archive_that_has_none_of_them():
-    page = render_page(read_inspection(OLD_ARCHIVE), "old", [])
+    page = render_page(read_inspection(OLD_ARCHIVE), "old")
     assert "155 spectra" in page
     assert "Self-checks" not in page
     assert "bend of the mass axis" not in page
