@@ -1,7 +1,7 @@
 """From recorded files to an archive, and from an archive to a tree."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import xarray
@@ -9,6 +9,7 @@ from rich.console import Console
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.campaign.batch import Options, process_files
+from tofstream.campaign.recognise import station_for_files
 from tofstream.reports.tree import opening
 from tofstream.sinks.archive.recalibrated import StationCalibration
 
@@ -44,13 +45,17 @@ def process(
 ) -> xarray.DataTree:
     """Analyses files, or folders of them, into the archive `out`, and opens that. What it holds already is left out.
 
+    Without a profile the spectra choose one, and a warning says how clear that was.
     Without `out`, it is the station's archive folder. `jobs` is the number of processes, by default one for each core.
     If a file cannot be read, the others are still processed before the error is raised.
     """
     if jobs is not None and not (isinstance(jobs, int) and jobs >= 1):
         raise UserError(f"jobs is {jobs!r}; give 1 or more")
     files = as_paths(paths)
-    station = station_of(profile, config)
+    if isinstance(config, Mapping):
+        station = station_of(profile, config)
+    else:
+        station = station_for_files(files, None if config is None else as_path(config), profile, tell=log.warning)
     if out is not None:
         station = replace(station, archive_directory=as_path(out))
     summary = process_files(files, station, Options(jobs=jobs), Console(stderr=True, markup=False, highlight=False))
