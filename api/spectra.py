@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from tofstream.analysis.vocabulary import records
 from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.campaign.inputs import sound_recordings
 from tofstream.sources.files.reading import USUAL_READING
-from tofstream.sources.files.recordings import read_all, survey
+from tofstream.sources.files.recordings import read_all
 from tofstream.sources.stream import wire
 
 from .arguments import Config, PathLike, as_paths, station_of
@@ -135,7 +136,7 @@ def read_spectra(paths: PathLike | Iterable[PathLike], *, config: Config | None 
     notes: list[str] = []
     problems: list[str] = []
     reading = USUAL_READING if config is None else station_of(None, config).settings.reading
-    recordings = survey(as_paths(paths), notes, problems, reading)
+    recordings = sound_recordings(as_paths(paths), notes, problems, reading)
     for note in notes:
         log.warning("%s", note)
     refuse(problems)

@@ -13,16 +13,15 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.sinks.archive.damage import vetting
 from tofstream.sinks.archive.growing_file import unused_path
 from tofstream.sinks.archive.staged_file import sync_directory
 from tofstream.sinks.archive.state_folder import lock_or_refuse
-from tofstream.sources.files.recordings import survey
 from tofstream.station.station import Station
 from tofstream.station.warm_up import warm_up
 
 from .coverage import method_digest, read_coverage
 from .failure import explain_failure, holds_results_of
+from .inputs import sound_recordings
 from .parts import Part, plan_parts
 from .process import Job, process_part
 from .summary import Summary
@@ -80,8 +79,7 @@ def process_files(files: Sequence[Path], station: Station, options: Options, con
     """
     summary = Summary()
     out = station.archive_directory.absolute()
-    with vetting() as vet:
-        recordings = survey(files, summary.notes, summary.errors, station.settings.reading, vet)
+    recordings = sound_recordings(files, summary.notes, summary.errors, station.settings.reading)
     if not recordings:
         return summary
     station.check_archive_directory()

@@ -16,6 +16,7 @@ from tofstream.station.found_settings import found_station_text, what_is_missing
 from tofstream.station.settings import Settings
 from tofstream.station.station import Station, make_station, read_sections
 
+from .inputs import sound_recordings
 from .sums import spectra_from
 
 Tell = Callable[[str], object]
@@ -56,7 +57,7 @@ def look_at_files(
         return Recognised(make(given, profile), None)
     # Only these two decide what is read; the others may not suit `generic`.
     settings = make({name: given[name] for name in given.keys() & {"source", "digitizer"}}, "generic").settings
-    recordings = survey(paths, [], [], settings.reading)
+    recordings = sound_recordings(paths, [], [], settings.reading)
     if not recordings:
         return Recognised(make(given, "generic"), None)
     choice = choose_for(recordings, settings, None, tell) or NOTHING_FITS
@@ -69,7 +70,7 @@ def station_text_for_files(paths: Sequence[Path], profile: str | None, tof: int 
     """What `init --from` prints. Raises UserError if nothing locks."""
     settings = make_station(_with_tof({}, tof), "generic").settings
     problems: list[str] = []
-    recordings = survey(paths, [], problems, settings.reading)
+    recordings = sound_recordings(paths, [], problems, settings.reading)
     if not recordings:
         raise UserError("; ".join(dict.fromkeys(problems)))
     for problem in dict.fromkeys(problems):

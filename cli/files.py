@@ -99,8 +99,8 @@ def discover(
     """Find every peak of a campaign, and write them as an ion list. Without a profile or a station file: ptr."""
     from tofstream.analysis.discovery.unified_list import unify
     from tofstream.campaign.discover import find_peaks
+    from tofstream.campaign.inputs import sound_recordings
     from tofstream.reports.ion_list import is_as_discovered, write_ion_list
-    from tofstream.sources.files.recordings import survey
     from tofstream.station.station import load_station
 
     if not profile and not config:
@@ -114,7 +114,7 @@ def discover(
         raise UserError("discover needs summed spectra; for particles, see species/average_spectrum in the archive")
     notes: list[str] = []
     problems: list[str] = []
-    recordings = survey(files, notes, problems, station.settings.reading)
+    recordings = sound_recordings(files, notes, problems, station.settings.reading)
     for note in notes:
         errors.print(f"Note: {note}")
     if not recordings:

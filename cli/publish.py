@@ -96,11 +96,12 @@ def replay(
     ptof_delay: PtofDelay = 0.0,
 ) -> None:
     """Publish recorded spectra, with their recorded times."""
-    from tofstream.sources.files.recordings import read_all, survey
+    from tofstream.campaign.inputs import sound_recordings
+    from tofstream.sources.files.recordings import read_all
 
     notes: list[str] = []
     problems: list[str] = []
-    recordings = survey(files, notes, problems, reading_from(tof, ptof, ptof_delay))
+    recordings = sound_recordings(files, notes, problems, reading_from(tof, ptof, ptof_delay))
     exit_with(problems)
     for note in notes:
         errors.print(f"Note: {note}")

@@ -5,6 +5,7 @@ from collections import deque
 
 import numpy as np
 
+from tofstream.analysis.method.periods import Periods
 from tofstream.analysis.vocabulary.mass_axis import Calibration
 from tofstream.analysis.vocabulary.records import (
     Flag,
@@ -63,7 +64,7 @@ class InstrumentRules:
         self._layout = layout
         self._board = board
         quantifier = settings.species.quantifier
-        self._airbeam_reference = settings.aerosol.airbeam_reference
+        self._aerosol = Periods(settings.aerosol)
         self._has_airbeam = quantifier in ("aerosol", "ams")
         self._has_model = quantifier != "particles"
         self._middle_mz = float(np.median(layout.calibrant_mz))
@@ -179,9 +180,8 @@ class InstrumentRules:
             airbeam = float(row.unit_mass_rate[_AIRBEAM_MZ - 1])
             if math.isfinite(airbeam):
                 airbeam = self._smooth("airbeam", airbeam, seconds)
-                self._judge_fall(
-                    "airbeam_falling", row, seconds, airbeam, self._airbeam_reference, settings.airbeam_fall
-                )
+                reference = self._aerosol.at(row.time).airbeam_reference
+                self._judge_fall("airbeam_falling", row, seconds, airbeam, reference, settings.airbeam_fall)
 
     def _judge_poor_fits(self, row: SpectrumResult, seconds: float) -> None:
         rate = np.fmax(row.ions.rate, 0)

@@ -164,7 +164,7 @@ def survey(
             notes.append(f"{copy.path}: left out, as a copy of {recording.path}")
         found[recording.digest] = recording
     recordings = list(found.values())
-    if any(not recording.bins for recording in recordings):
+    if any(not recording.bins and recording.path.suffix.lower() != ".h5" for recording in recordings):
         notes.append("a particle's time is the time at which its file was last changed")
     return sorted(recordings, key=lambda one: (one.start_time, [int(n) for n in re.findall(r"[0-9]+", one.path.stem)]))
 
