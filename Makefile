@@ -11,12 +11,12 @@ demo: .venv/has-demo $(if $(SCREEN),.venv/has-monitor)
 # The quick half: tests/conftest.py marks the tests that start a process.
 check:
 	$(MAKE) -j2 lint compiled
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m 'not process'
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m 'not process and not long'
 
 # Many tests wait, so there is a worker more than cores.
 test:
 	$(MAKE) -j3 programs lint compiled
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal -m 'not long'
 
 compiled: .venv/has-dev
 	$(BIN)/python -m compileall -q $(FOLDERS)
@@ -33,6 +33,7 @@ lint: .venv/has-dev
 
 # The first drives the installed product; the second is the scientific studies. Both write build/qualification.md.
 qualify: .venv/has-dev programs
+	$(if $(STUDIES),,OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 -m long)
 	$(BIN)/python benchmarks/qualify.py $(STUDIES)
 
 benchmarks: .venv/has-dev

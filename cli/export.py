@@ -116,16 +116,18 @@ def _select(
     """Every format and the report read the archive through this."""
     from tofstream.reports.delivery.selection import Selection, read_logbooks
     from tofstream.sinks.archive.reader import Archive
-    from tofstream.sinks.archive.recalibrated import RecalibratedArchive
 
     station = None
-    if config is not None:
+    applied: Sequence[str] = ()
+    if config is None:
+        archive = Archive(directory)
+    else:
+        # These bring the whole analysis, which is slow to load.
+        from tofstream.sinks.archive.recalibrated import RecalibratedArchive
         from tofstream.station.station import load_station
 
         station = load_station(config)
-    archive = Archive(directory) if station is None else RecalibratedArchive(directory, station.method)
-    applied: Sequence[str] = ()
-    if station is not None and isinstance(archive, RecalibratedArchive):
+        archive = RecalibratedArchive(directory, station.method)
         given, stored = station.settings.instrument.profile, archive.settings()["instrument"]["profile"]
         if given != stored:
             raise UserError(f"{config}: its profile is {given}, but the archive's is {stored}; name its station file")

@@ -144,8 +144,24 @@ def test_an_unmarked_test_may_start_no_process():
         sys.modules["subprocess"].run([sys.executable, "--version"])
 
 
+def lend_compiled_kernels(installed, cache):
+    """Saves compiling them again. numba files them by their folder, and knows them by their time."""
+    from numba.core.caching import UserProvidedCacheLocator
+
+    from tofstream.kernels.cache import CACHE_DIRECTORY
+
+    for path in installed.glob("*.py"):
+        shutil.copystat(ROOT / "kernels" / path.name, path)
+    ours, theirs = (
+        UserProvidedCacheLocator.get_suitable_cache_subpath(str(folder / "jit.py"))
+        for folder in (ROOT / "kernels", installed)
+    )
+    if (CACHE_DIRECTORY / ours).is_dir():
+        shutil.copytree(CACHE_DIRECTORY / ours, cache / CACHE_DIRECTORY.name / theirs)
+
+
 @pytest.mark.parametrize("way", ["wheel", "git"])
-def test_it_runs_when_installed_outside_the_checkout(tmp_path, way):
+def test_it_runs_when_installed_outside_the_checkout(monkeypatch, tmp_path, way):
     source, environment = tmp_path / "source", tmp_path / "environment"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__"))
 
@@ -173,9 +189,11 @@ def test_it_runs_when_installed_outside_the_checkout(tmp_path, way):
     assert str(environment) in run(python, "-c", "import tofstream.kernels as k; print(k.__file__)")
 
     command = environment / "bin" / "tofstream"
-    if way == "git":  # the same files as the wheel's, whose run takes a compilation
+    if way == "git":  # the same files as the wheel's
         assert "[calibration]" in run(command, "init", "--profile", "acsm")
         return
+    lend_compiled_kernels(next(environment.glob("lib/*/site-packages/tofstream/kernels")), tmp_path / "cache")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     printed = run(command, "demo", "--duration", 20, "--speed", 20, "--out", "demo")
     assert "NO3" in printed and "mqtt://127.0.0.1" in printed and len(archived(tmp_path / "demo", "time")) == 20
     write_tofwerk(tmp_path / "raw.h5", [spectrum for spectrum, _ in islice(acsm().run(0, 1.7e9), 4)])
@@ -187,6 +205,7 @@ def test_it_runs_when_installed_outside_the_checkout(tmp_path, way):
     )
 
 
+@pytest.mark.long
 def test_a_damaged_kernel_cache_is_built_again(tmp_path, monkeypatch):
     from tofstream.kernels.cache import CACHE_DIRECTORY
     from tofstream.station.warm_up import warm_up

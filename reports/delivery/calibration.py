@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tofstream.analysis.method.periods import Periods
-from tofstream.analysis.vocabulary.settings import DEFAULT_RIE, ions_per_picogram
+from tofstream.analysis.vocabulary.settings import DEFAULT_RIE, AerosolSettings, ions_per_picogram
 from tofstream.sinks.archive.reader import labels
 
 from .selection import Block, Selection, settings_of
@@ -20,7 +20,7 @@ def calibration_of(selection: Selection, file: Any, block: Block) -> Block:
     settings = settings_of(file)
     if settings["species"]["quantifier"] not in ("aerosol", "ams") or "value" not in block:
         return {}
-    periods = Periods(selection.aerosol_of(file))
+    periods = Periods(AerosolSettings.model_validate(selection.archive.aerosol_of(file)))
     rows = [periods.at(time) for time in block["time"]]
     return {
         EFFICIENCY: np.array([ions_per_picogram(row.ionisation_efficiency or np.nan) for row in rows]),

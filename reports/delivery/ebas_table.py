@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from tofstream.analysis.species.aerosol import quality
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Floats
+from tofstream.analysis.vocabulary.settings import AerosolSettings
 from tofstream.sinks.archive.reader import open_archive
 from tofstream.station.ebas_settings import PRESSURE_LIMITS_HPA, TEMPERATURE_LIMITS_K, EbasSettings
 
@@ -141,7 +142,7 @@ def _check_pressure(selection: Selection, ebas: EbasSettings, pressure_hpa: floa
                 f"ebas.pressure gives {pressure_hpa:.0f} hPa, but {usual_hpa:.0f} is usual at {altitude}; check it"
             )
     with open_archive(selection.archive.files[-1]) as file:
-        aerosol = selection.aerosol_of(file)
+        aerosol = AerosolSettings.model_validate(selection.archive.aerosol_of(file))
     follows_airbeam = aerosol.airbeam_reference or any(one.airbeam_reference for one in aerosol.periods)
     if isinstance(ebas.pressure, str) and follows_airbeam and not aerosol.pressure_trace:
         log.warning(

@@ -11,10 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.analysis.vocabulary.settings import AerosolSettings
 from tofstream.sinks.archive.logbook import LOGBOOK_NAME, Note, is_invalid, logbook_path, read_notes
 from tofstream.sinks.archive.reader import Archive, labels
-from tofstream.sinks.archive.recalibrated import RecalibratedArchive, stored_aerosol
 
 from .text import minute, one_line
 
@@ -45,16 +43,7 @@ class Selection:
 
     def species_of(self, file: Any) -> list[tuple[str, str]]:
         """The name and unit of each, as `blocks` gives them."""
-        units = (
-            self.archive.units(file) if isinstance(self.archive, RecalibratedArchive) else labels(file["species/unit"])
-        )
-        return list(zip(labels(file["species/name"]), units, strict=True))
-
-    def aerosol_of(self, file: Any) -> AerosolSettings:
-        """The settings behind the values that `blocks` gives."""
-        if isinstance(self.archive, RecalibratedArchive):
-            return self.archive.calibration.aerosol_of(file)
-        return stored_aerosol(file)
+        return list(zip(labels(file["species/name"]), self.archive.units(file), strict=True))
 
     def notes_within(self, start: float, end: float) -> list[Note]:
         """Those about any part of this time."""

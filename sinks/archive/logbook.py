@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 from filelock import FileLock, Timeout
+from numpy.typing import NDArray
 from pydantic import TypeAdapter, ValidationError
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Floats
-from tofstream.kernels.jit import Mask
 
 LOGBOOK_NAME = "logbook.jsonl"
 _LOCK_SECONDS = 10
@@ -80,7 +80,7 @@ def read_notes(archive: Path, problems: list[str]) -> list[Note]:
     return sorted(notes, key=lambda note: note.start)
 
 
-def is_invalid(notes: Sequence[Note], start: Floats, duration: Floats) -> Mask:
+def is_invalid(notes: Sequence[Note], start: Floats, duration: Floats) -> NDArray[np.bool_]:
     """For each row of a table: whether any of its time lies in an invalid period."""
     touched = np.zeros(start.shape, bool)
     for note in notes:

@@ -249,6 +249,14 @@ class Archive:
         with open_archive(self.files[-1]) as file:
             return dict(json.loads(file.attrs["settings"]))
 
+    def units(self, file: Any) -> list[str]:
+        """Of an open file's species, as `blocks` gives them."""
+        return labels(file["species/unit"])
+
+    def aerosol_of(self, file: Any) -> dict[str, Any]:
+        """The section `[aerosol]` behind the values that `blocks` gives for an open file."""
+        return dict(json.loads(file.attrs["settings"])["aerosol"])
+
     def fixed(self, name: str) -> NDArray[Any]:
         """A whole dataset of the latest file, such as `ion_mz`."""
         with open_archive(self.files[-1]) as file:

@@ -15,7 +15,7 @@ from tofstream.analysis.recalibration.gases import CimsRecalibration, PtrRecalib
 from tofstream.analysis.recalibration.stored import Columns, StoredIntervals
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Floats, IonFlag, State
-from tofstream.analysis.vocabulary.settings import AerosolPeriod, AerosolSettings, CimsPeriod, Period, PtrPeriod
+from tofstream.analysis.vocabulary.settings import AerosolPeriod, CimsPeriod, Period, PtrPeriod
 
 from .reader import Archive, labels, open_archive, read_rows
 
@@ -30,11 +30,6 @@ _KINDS: dict[str, tuple[str, type[Period], type[Recalibration]]] = {
 _OF_SPECTRA = {"ppb", "ppb_sigma", "ppb_value_flags"}
 _FOLLOWED_TOO = ("periods", "interpolate", "flow_trace", "pressure_trace", "humidity_trace")
 _OTHER_USUAL_VALUES = {"drift_length": 9.2, "extra_voltage": 0.0, "clusters": True}  # as the first release recorded
-
-
-def stored_aerosol(file: Any) -> AerosolSettings:
-    """Those with which an archive file was written."""
-    return AerosolSettings.model_validate(json.loads(file.attrs["settings"])["aerosol"])
 
 
 class StationCalibration:
@@ -53,12 +48,13 @@ class StationCalibration:
             gives_one = section.periods or section.model_fields_set.intersection(self._keys)
             self._recalibration = kind[2](method) if gives_one else None
 
-    def _given(self) -> dict[str, Any]:
+    def given(self) -> dict[str, Any]:
+        """The station's section, or nothing if it gives no calibration."""
         return dict(getattr(self._settings, self._section).model_dump(mode="json")) if self._recalibration else {}
 
     def applied(self) -> list[str]:
         """In words, for an export to record."""
-        given = self._given()
+        given = self.given()
         if not given:
             return []
         spans = [("", given), *((f" from {period['start']}", period) for period in given["periods"])]
@@ -77,7 +73,7 @@ class StationCalibration:
                 "and the station file has another; give the station file of this instrument"
             )
         was = stored.get(self._section, {})
-        given = self._given()
+        given = self.given()
         keys = [
             key
             for key in given.keys() & was.keys() - {*self._keys, *_FOLLOWED_TOO}
@@ -90,10 +86,6 @@ class StationCalibration:
             if given and was.get(key) and not any(one[key] for one in (given, *given["periods"])):
                 notes.append(f"the archive's {self._section}.{key} is undone, since the station file gives none")
         return notes
-
-    def aerosol_of(self, file: Any) -> AerosolSettings:
-        """The settings that the file's values follow when they are read."""
-        return self._settings.aerosol if self._recalibration else stored_aerosol(file)
 
     def units(self, names: list[str], units: list[str]) -> list[str]:
         """Of a file's species, from those that it has."""
@@ -190,6 +182,9 @@ class RecalibratedArchive(Archive):
 
     def units(self, file: Any) -> list[str]:
         return self.calibration.units(labels(file["species/name"]), labels(file["species/unit"]))
+
+    def aerosol_of(self, file: Any) -> dict[str, Any]:
+        return self.calibration.given() or super().aerosol_of(file)
 
     def blocks(
         self, table: str, names: Sequence[str], start: float, end: float, optional: Sequence[str] = ()

@@ -60,6 +60,7 @@ def test_a_killed_run_goes_on_where_it_was(campaign, processes):
     assert done.wait(120) == 0 and "already" in done.log.read_text() and len(archived(campaign / "out", "time")) == 600
 
 
+@pytest.mark.long
 def test_a_dask_worker_that_is_killed_loses_nothing(campaign, processes):
     cluster = Cluster(processes)
     cluster.add_workers(2)

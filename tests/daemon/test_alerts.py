@@ -72,6 +72,7 @@ def test_a_fault_of_the_instrument_raises_its_alert_and_its_end_clears_it(health
     assert 45 <= alerts[0].seq < 80 <= alerts[1].seq
 
 
+@pytest.mark.long
 def test_a_healthy_day_raises_none():
     day = replace(HEALTHY, duration=40.0, contents=AerosolInlet(half_cycle_seconds=40.0, transition_seconds=0.0))
     settings = {"alerts": SETTINGS["alerts"]}

@@ -229,6 +229,7 @@ def test_an_outbox_of_format_1_opens(tmp_path):
     assert drain(Outbox(Path(shutil.copy(STORED / "outbox-1.sqlite", tmp_path)), 1e6)) == [b"1", b"2"]
 
 
+@pytest.mark.long
 def test_neither_a_kill_after_a_stop_nor_a_lost_state_writes_anything_twice(processes):
     daemon = Daemon(processes, "acsm", "species.interval = 60", backfill=True)
     with Publisher(daemon.endpoint, backfill=daemon.backfill) as publisher:

@@ -173,8 +173,8 @@ def test_every_panel_draws_and_exports_live_and_from_the_archive(qtbot, open_win
     until(qtbot, lambda: live.shown.rows["time"].size == len(spectra))
     for window in (live, open_window(read_archive(daemon.archive))):
         tabs = {window.tabs.tabText(k): k for k in range(window.tabs.count()) if window.tabs.isTabVisible(k)}
-        assert set(tabs) == {"Overview", "Calibration", tab}
-        for index in tabs.values():
+        assert set(tabs) == {"Overview", "Calibration", "Logbook", tab}
+        for index in (tabs[name] for name in ("Overview", "Calibration", tab)):
             window.tabs.setCurrentIndex(index)
             window.redraw()
             for panel in (one for one in window.panels.values() if one.isVisible() and one is not window.fit):
@@ -215,7 +215,7 @@ def test_without_the_extra_the_command_says_what_to_install(arguments):
     assert done.returncode == 2 and '".[monitor]"' in done.stderr and done.stderr.count("\n") == 1
 
 
-@pytest.mark.parametrize("profile", ["iodide", "nitrate"])
+@pytest.mark.parametrize("profile", ["iodide", pytest.param("nitrate", marks=pytest.mark.long)])
 def test_the_demo_opens_a_window_and_closes_it(tmp_path, monkeypatch, profile):
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
     with Processes(tmp_path) as processes:

@@ -17,6 +17,7 @@ from support import ROOT
 from tofstream.sinks.archive.compressed_copy import check_copy, is_compressed, write_copy
 from tofstream.sinks.archive.compressor import Compressor
 from tofstream.sinks.archive.daily_size import daily_size
+from tofstream.sinks.archive.damage import DamagedFiles
 from tofstream.sinks.archive.tail import ArchiveTail
 from tofstream.sinks.archive.writer import ArchiveWriter
 from tofstream.station.validation import describe_station
@@ -52,7 +53,7 @@ def test_a_closed_file_shrinks_and_reads_as_before_while_the_open_one_stays(tmp_
     closed, still_open = writer.paths
     closed.chmod(0o640)
     original = Path(shutil.copy2(closed, tmp_path))
-    tail = ArchiveTail.read(folder, "test", None)
+    tail = ArchiveTail.read(folder, "test", None, DamagedFiles())
     with h5py.File(closed, locking=False) as reader:
         Compressor(folder, "test", writer.is_writing, 0).sweep()
         assert reader["seq"][:].tolist() == list(range(1100))
@@ -60,7 +61,7 @@ def test_a_closed_file_shrinks_and_reads_as_before_while_the_open_one_stays(tmp_
     before, after = original.stat(), closed.stat()
     assert after.st_size < before.st_size / 2
     assert (after.st_mtime_ns, after.st_mode) == (before.st_mtime_ns, before.st_mode)
-    assert ArchiveTail.read(folder, "test", None) == tail
+    assert ArchiveTail.read(folder, "test", None, DamagedFiles()) == tail
     with xarray.open_datatree(original) as expected:
         for engine in ("netcdf4", "h5netcdf"):
             with xarray.open_datatree(closed, engine=engine) as tree:

@@ -34,6 +34,7 @@ class Death(BaseException):
     pass
 
 
+@pytest.mark.long
 def test_a_writer_that_dies_between_any_two_writes_leaves_whole_rows(run, tmp_path, monkeypatch):
     write_at = staged_file._write_at
     for allowed in count(0, 3):

@@ -200,6 +200,7 @@ _ABUSES = {
 @given(
     st.lists(st.tuples(st.sampled_from(list(_ABUSES)), st.sampled_from([1e-6, 1.0, 86400.0])), min_size=3, max_size=8)
 )
+@pytest.mark.long
 def test_absurd_spectra_each_get_a_row_and_never_raise(abuses):
     spectra = [
         replace(

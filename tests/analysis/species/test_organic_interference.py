@@ -113,5 +113,5 @@ def test_what_a_wrong_guess_gives_to_the_organics_it_takes_from_the_other_specie
     routes = Routes(make_station({}, "acsm").method)
     error = routes.measured_signals + list(SPREAD).index(mz)
     by_table = routes.weights(frozenset()).spectra
-    assert by_table["Org"][mz - 1, error] == -by_table[species][mz - 1, error] == pytest.approx(np.sqrt(28 / mz))
+    assert by_table["Org"][mz - 1][error] == -by_table[species][mz - 1][error] == pytest.approx(np.sqrt(28 / mz))
     assert not routes.weights(frozenset([ion])).totals[:, error].any()
