@@ -3,10 +3,12 @@
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.station.station import Station, load_station, make_station
+
+if TYPE_CHECKING:
+    from tofstream.station.station import Station
 
 PathLike = str | os.PathLike[str]
 Config = PathLike | Mapping[str, Any]  # a station file, or its sections
@@ -28,7 +30,9 @@ def as_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     return given
 
 
-def station_of(profile: str | None, config: Config | None) -> Station:
+def station_of(profile: str | None, config: Config | None) -> "Station":
+    from tofstream.station.station import load_station, make_station  # reading an archive does without numba
+
     if isinstance(config, Mapping):
         return make_station(dict(config), profile, "config")
     return load_station(None if config is None else as_path(config), profile)

@@ -8,7 +8,8 @@ from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 
 if TYPE_CHECKING:
     from tofstream.api.analyser import Analyser
-    from tofstream.api.archives import open_archive, process
+    from tofstream.api.archives import open_archive
+    from tofstream.api.processing import process
     from tofstream.api.publisher import Publisher
     from tofstream.api.results import Interval, Row
     from tofstream.api.spectra import Spectrum, read_spectra
@@ -34,7 +35,7 @@ _MODULE_OF = {
     "Row": "results",
     "Spectrum": "spectra",
     "open_archive": "archives",
-    "process": "archives",
+    "process": "processing",
     "read_spectra": "spectra",
 }
 

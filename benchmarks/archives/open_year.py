@@ -15,7 +15,7 @@ from archives.simulated_year import write_year
 
 READER = """
 import json, re, sys, time
-from tofstream.reports.tree.opening import open_archive
+from tofstream import open_archive
 tree = open_archive(sys.argv[1])
 values = tree["species/value"].sel(name="NO3").values
 # getrusage would count the parent's memory too.

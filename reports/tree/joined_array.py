@@ -1,7 +1,7 @@
 """One dataset across all files, read only as far as it is indexed."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,12 +9,14 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from tofstream.analysis.vocabulary.records import IonFlag
-from tofstream.sinks.archive.recalibrated import StationCalibration
 from tofstream.sinks.archive.steady_read import read_steadily
 
 from .joining import Indices, Placement, as_datetimes
 from .plan import GUEST_TABLES, Plan
 from .survey import as_text
+
+if TYPE_CHECKING:  # it brings the whole analysis, which is slow to load
+    from tofstream.sinks.archive.recalibrated import StationCalibration
 
 _BLOCK_BYTES = 16_000_000
 # Datasets whose values are places in a dimension of their own file.
@@ -24,7 +26,7 @@ _POINTERS = {"model/fit_component_ion": "ion"} | {
 
 
 def _read_entries(
-    file: Any, name: str, entries: list[NDArray[np.int64]], calibration: StationCalibration | None
+    file: Any, name: str, entries: list[NDArray[np.int64]], calibration: "StationCalibration | None"
 ) -> NDArray[Any]:
     """HDF5 reads a whole span quicker than it picks from it, so spans are read, of a bounded size."""
     dataset = file[name]

@@ -6,7 +6,7 @@ import os
 from collections import defaultdict
 from datetime import UTC, date, datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas
@@ -15,12 +15,14 @@ from xarray.core import indexing
 from xarray.indexes import PandasIndex
 
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.sinks.archive.recalibrated import StationCalibration
 from tofstream.sources.times import parse_time
 
 from .joined_array import JoinedArray
 from .joining import as_array
 from .plan import SPECIES, Plan, plan_tree
+
+if TYPE_CHECKING:  # it brings the whole analysis, which is slow to load
+    from tofstream.sinks.archive.recalibrated import StationCalibration
 
 Moment = str | float | date | np.datetime64
 
@@ -32,7 +34,7 @@ def open_archive(
     path: str | os.PathLike[str],
     start: Moment | None = None,
     end: Moment | None = None,
-    calibration: StationCalibration | None = None,
+    calibration: "StationCalibration | None" = None,
 ) -> xarray.DataTree:
     """One archive file, or all below a folder, joined in order of time.
 

@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Flag
 from tofstream.sinks.archive.reader import Archive
-from tofstream.sinks.archive.recalibrated import StationCalibration
 
 from .joining import Dimension, RowJoiner, join_labels, named_by_unit
 from .survey import INTERVALS, MODELS, Description, Survey, survey_file
+
+if TYPE_CHECKING:  # it brings the whole analysis, which is slow to load
+    from tofstream.sinks.archive.recalibrated import StationCalibration
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +36,7 @@ class Plan:
     files: dict[int, Survey]
     datasets: dict[str, Description]
     dimensions: dict[str, Dimension]
-    calibration: StationCalibration | None  # that the values are given as they are read
+    calibration: "StationCalibration | None"  # that the values are given as they are read
 
 
 def _candidates(path: Path) -> list[Path]:
@@ -122,7 +124,7 @@ def _refuse_blends(path: Path, files: list[Survey], start: float, end: float) ->
         Archive(path).refuse_doubling(start, end)
 
 
-def _prepare_recalibration(files: list[Survey], calibration: StationCalibration) -> None:
+def _prepare_recalibration(files: list[Survey], calibration: "StationCalibration") -> None:
     """Gives the files the units that their values will have."""
     notes = set()
     for survey in files:
@@ -140,7 +142,7 @@ def _join_labels(files: dict[int, Survey], name: str, description: Description) 
     return join_labels(labels, description.dtype)
 
 
-def plan_tree(path: Path, start: float, end: float, calibration: StationCalibration | None) -> Plan:
+def plan_tree(path: Path, start: float, end: float, calibration: "StationCalibration | None") -> Plan:
     """Of the rows that start within a period, in Unix seconds."""
     surveys: list[Survey] = []
     datasets: dict[str, Description] = {}
