@@ -120,8 +120,9 @@ def _sections(profile: str, method: Method, measured: Measured) -> dict[str, dic
         own = list(axis.entrant.calibrants)
         library = {"library": axis.entrant.library}
         known_mz = axis.entrant.known_mz
-    sections["calibration"] = _calibration(own, known_mz, axis) | library
-    if method.settings.species.quantifier in ("aerosol", "ams") and measured.alternation.state:
+    is_aerosol = method.settings.species.quantifier in ("aerosol", "ams")
+    sections["calibration"] = _own_calibrants(own, axis) if is_aerosol else _calibration(own, known_mz, axis) | library
+    if is_aerosol and measured.alternation.state:
         sections["state"] = measured.alternation.state
     if profile == "ptr" and (reagent := primary_ion(axis.named)) != "H3O+":
         sections["ptr"] = {"reagent": reagent}
@@ -132,12 +133,22 @@ def _highest_mz(named: NamedPeaks) -> int:
     return int(np.clip(named.law.mz(named.summed.ranges[-1, 1:])[0], 1, 5000))
 
 
+def _seen(labels: list[str], named: NamedPeaks) -> list[str]:
+    found = set(named.present(labels))
+    return [label for label in labels if label in found or named.stands_out(label)]
+
+
+def _own_calibrants(own: list[str], axis: FoundAxis) -> dict[str, Any]:
+    """Fragments lie at every mass, where other sources' ions seem to be too. The air locks a short sum by itself."""
+    there = _seen(own, axis.named)
+    return {"ions": there if len(there) >= _SURE_CALIBRANTS else own}
+
+
 def _calibration(own: list[str], known_mz: Floats, axis: FoundAxis) -> dict[str, Any]:
     """The calibrants that are there, if they lock by themselves; else with help, and in the end by two pins."""
     named = axis.named
     summed = named.summed
-    found = set(named.present(own))
-    there = [label for label in own if label in found or named.stands_out(label)]
+    there = _seen(own, named)
     identities = {parse_ion(label).identity for label in own}
     charge = parse_ion(own[0]).charge
     helpers = [

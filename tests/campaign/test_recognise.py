@@ -173,3 +173,11 @@ def test_the_page_leads_with_its_gravest_finding(tmp_path):
     assert order == sorted(order) and len(set(order)) > 2
     assert any("on dead bins" in line and "NO2+" in line for line in findings)
     assert 'alt="The whole spectrum"' in page and "Main series" in page and "of &lt;b&gt;.h5" in page
+
+
+def test_an_aerosol_instrument_gets_no_calibrants_of_another_source(tmp_path):
+    """In this long sum, water clusters seem to lock on the organic fragments."""
+    study.simulated_file(tmp_path / "made.h5", "acsm", 3)
+    calibration = tomllib.loads(station_text_for_files([tmp_path / "made.h5"], None, None, print))["calibration"]
+    assert set(calibration.get("ions", ())) <= set(make_station({}, "acsm").settings.calibration.ions)
+    assert "pins" not in calibration
