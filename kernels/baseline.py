@@ -4,12 +4,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .jit import Floats, Indices, Singles, inlined, inner_kernel, kernel
-from .lanes import LANES, Lanes, choose, entry, load, positive_part, store
+from .jit import Floats, Indices, Singles, inlined, kernel, lean_part
+from .lanes import LANES, Lanes, choose, entry, load, load_some, positive_part, repeated, store, total, where_less
 
 # With no ion seen, a peak's error is about one ion rather than zero.
 _FLOOR_IONS_PER_CELL = 0.12
+LONGEST_RUN = 3 * LANES
 
 
 class BaselinePlan(NamedTuple):
@@ -21,6 +23,10 @@ class BaselinePlan(NamedTuple):
     node_first_cell: Indices  # the first whose left node it is, with a closing entry
     left_node: Indices  # for each cell
     right_share: Singles  # for each cell, and LANES more
+    # The quiet cells once more, as runs of adjoining ones.
+    runs: NDArray[np.int32]  # (run, 2): the first cell, and how many there are, at most LONGEST_RUN
+    node_run_start: Indices  # with a closing entry
+    node_narrowest_bins: Floats
 
 
 class Noise(NamedTuple):
@@ -43,7 +49,56 @@ def counting_variance(peaks: Lanes, baseline: Lanes, bins: Lanes, noise: Noise) 
     return noise.factor * (ions + _FLOOR_IONS_PER_CELL * noise.factor) + noise.quiet_variance_per_bin * bins
 
 
-@inner_kernel
+@inlined
+def _ceiling(level: float, bins: float, noise: Noise) -> tuple[float, float]:
+    """A cell of `bins` holds a peak if it exceeds the first for each bin, and the second besides."""
+    spread = 5.0 * math.sqrt(baseline_variance(level * bins, bins, noise)) + 6.0 * noise.factor
+    return level + 0.25 * abs(level), spread
+
+
+@inlined
+def _plain_level(cells: Floats, peaks: Floats, plan: BaselinePlan, noise: Noise, node: int) -> float:
+    """The mean for each bin of all the node's cells. NaN if any may hold a peak."""
+    sums = tallest = repeated(0.0)
+    for run in range(entry(plan.node_run_start, node), entry(plan.node_run_start, node + 1)):
+        first, count = entry(plan.runs, 2 * run), entry(plan.runs, 2 * run + 1)
+        for c in range(0, LONGEST_RUN, LANES):
+            values = load_some(cells, first + c, count - c) - load_some(peaks, first + c, count - c)
+            sums += values
+            tallest = where_less(tallest, values, values, tallest)
+    bins, narrowest = entry(plan.node_bins, node), entry(plan.node_narrowest_bins, node)
+    level = total(sums) / bins
+    per_bin, spread = _ceiling(level, narrowest, noise)
+    excess = total(positive_part(tallest - (min(per_bin * narrowest, per_bin * bins) + spread)))
+    plain: float = choose(excess == 0.0, level, math.nan)
+    return plain
+
+
+@inlined
+def _level_without_peaks(
+    cells: Floats, peaks: Floats, cell_bins: Singles, plan: BaselinePlan, noise: Noise, node: int, level: float
+) -> float:
+    """Later rounds leave out a peak that has appeared since the cells were chosen. `level` stands if none is left."""
+    ceiling_per_bin, spread = math.inf, 0.0
+    for _ in range(4):
+        ions, bins, tallest, tallest_bins = 0.0, 0.0, -math.inf, 1.0
+        for k in range(plan.node_start[node], plan.node_start[node + 1]):
+            cell = np.uint64(entry(plan.quiet_cell, k))
+            value, width = cells[cell] - peaks[cell], np.float64(cell_bins[cell])
+            if value <= ceiling_per_bin * width + spread:
+                ions += value
+                bins += width
+                tallest, tallest_bins = max(value, tallest), choose(value > tallest, width, tallest_bins)
+        if bins == 0.0:
+            break
+        level = ions / bins
+        ceiling_per_bin, spread = _ceiling(level, tallest_bins, noise)
+        if tallest <= ceiling_per_bin * tallest_bins + spread:
+            break
+    return level
+
+
+@lean_part
 def estimate_baseline(
     cells: Floats, peaks: Floats, cell_bins: Singles, plan: BaselinePlan, noise: Noise, level: Floats, baseline: Floats
 ) -> None:
@@ -51,27 +106,11 @@ def estimate_baseline(
 
     `level` has room for one more than the nodes, and `baseline` for LANES more than the cells.
     """
-    quiet_cell, node_start = plan.quiet_cell, plan.node_start
     for node in range(plan.node_bins.size):
-        ceiling_per_bin, spread = math.inf, 0.0
-        # Later rounds leave out a peak that has appeared since the quiet cells were chosen.
-        for _ in range(4):
-            total, bins, tallest, tallest_bins = 0.0, 0.0, -math.inf, 1.0
-            for k in range(np.uint64(node_start[node]), np.uint64(node_start[node + 1])):
-                cell = np.uint64(entry(quiet_cell, k))
-                value, width = cells[cell] - peaks[cell], np.float64(cell_bins[cell])
-                if value <= ceiling_per_bin * width + spread:
-                    total += value
-                    bins += width
-                    tallest, tallest_bins = max(value, tallest), choose(value > tallest, width, tallest_bins)
-            if bins == 0.0:
-                break
-            level[node] = total / bins
-            ceiling_per_bin = level[node] + 0.25 * abs(level[node])
-            variance = baseline_variance(level[node] * tallest_bins, tallest_bins, noise)
-            spread = 5.0 * math.sqrt(variance) + 6.0 * noise.factor
-            if tallest <= ceiling_per_bin * tallest_bins + spread:
-                break
+        plain = _plain_level(cells, peaks, plan, noise, node)
+        if math.isnan(plain):
+            plain = _level_without_peaks(cells, peaks, cell_bins, plan, noise, node, level[node])
+        level[node] = plain
     for node in range(plan.node_bins.size):
         left, rise, stop = level[node], level[node + 1] - level[node], plan.node_first_cell[node + 1]
         for c in range(plan.node_first_cell[node], stop, LANES):

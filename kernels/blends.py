@@ -12,6 +12,7 @@ from .free_fit import (
     AREA_VARIANCE,
     CENTRE,
     CENTRE_ERROR,
+    EDGE_ROWS,
     EXPECTED_AREA,
     EXPECTED_CENTRE,
     FIRST_HUMP,
@@ -28,11 +29,14 @@ from .free_fit import (
     SHIFT,
     SLOPE,
     Stretch,
+    add_peak_to_target,
     fit_stretch,
-    try_peak,
+    try_peaks,
 )
-from .jit import Floats, Indices, inlined, inner_kernel, kernel
-from .shape import ShapeTables, look_up
+from .jit import Floats, Indices, inlined, kernel, lean_part, part_of_kernel
+from .lanes import LANES, Lanes, load_some, repeated, where_less
+from .matrices import add_to, aligned_zeros
+from .shape import ShapeTables, heights_at
 from .tableau import make_tableau
 
 # Further rows of the tables of peaks that `examine_masses` returns. The first is the variance that a neighbour too
@@ -84,7 +88,36 @@ class Search(NamedTuple):
     may_drop: bool
 
 
-@inner_kernel
+@inlined
+def _bell(squared: Lanes) -> Lanes:
+    """exp(-squared / 2) to twelve digits, and zero beyond four standard deviations."""
+    small, value = squared * (-1 / 64), repeated(1.0)
+    for term in range(10, 0, -1):
+        value = 1.0 + value * (small * (1 / term))
+    for _ in range(5):
+        value = value * value
+    return where_less(squared, 16.0, value, 0.0)
+
+
+@inlined
+def _doubt_tails(
+    shape: ShapeTables, stretch: Stretch, top: int, per_bin: float, core_error: float, search: Search
+) -> None:
+    """Add to the variance and the humps what the tails of a peak with `per_bin` ions in the cell `top` may do."""
+    edges, size = stretch.edges, stretch.target.size
+    for c in range(0, size, LANES):
+        low, high = load_some(edges, c, size - c), load_some(edges, c + 1, size - c)
+        offset, height = (low + high - edges[top] - edges[top + 1]) * (0.5 / stretch.fwhm), per_bin * (high - low)
+        squared = offset * offset
+        error = 0.3 * core_error / (1.0 + squared * squared)
+        error += where_less(1.2**2, squared, search.tail_error * heights_at(shape, offset), 0.0)
+        add_to(stretch.weight, c, error * error * height * height)
+        for hump in range(HUMPS):
+            sigmas = (offset - _HUMP_FWHM[hump, 0]) * (1 / _HUMP_FWHM[hump, 1])
+            add_to(stretch.design[FIRST_HUMP + hump], c, search.hump_error * height * _bell(sigmas * sigmas))
+
+
+@lean_part
 def _weigh(
     shape: ShapeTables,
     stretch: Stretch,
@@ -117,17 +150,7 @@ def _weigh(
     for top in range(size):
         is_top = signal[top] > signal[max(top - 1, 0)] * (top > 0) and signal[top] >= signal[min(top + 1, size - 1)]
         if is_top and (core_error * signal[top] * (edges[top + 1] - edges[top])) ** 2 > 1e-3 * noise.factor**2:
-            for c in range(size):
-                offset = (edges[c] + edges[c + 1] - edges[top] - edges[top + 1]) / (2 * stretch.fwhm)
-                error = 0.3 * core_error / (1 + offset**4)
-                if 1.2 < abs(offset) < shape.reach:
-                    error += search.tail_error * look_up(shape.density, offset, shape.reach)
-                height = signal[top] * (edges[c + 1] - edges[c])
-                variance[c] += (error * height) ** 2
-                for hump in range(HUMPS):
-                    squared = ((offset - _HUMP_FWHM[hump, 0]) / _HUMP_FWHM[hump, 1]) ** 2
-                    if squared < 16.0:
-                        stretch.design[FIRST_HUMP + hump, c] += search.hump_error * height * math.exp(-squared / 2)
+            _doubt_tails(shape, stretch, top, signal[top], core_error, search)
     for c in range(size):
         variance[c] = 1 / variance[c]
 
@@ -138,7 +161,7 @@ def _is_unlisted(peaks: Floats, k: int) -> bool:
     return is_unlisted
 
 
-@inner_kernel
+@inlined
 def _distance_to_listed(peaks: Floats, count: int, centre: float, shift: float) -> float:
     """In widths."""
     nearest = math.inf
@@ -148,11 +171,18 @@ def _distance_to_listed(peaks: Floats, count: int, centre: float, shift: float) 
     return nearest
 
 
-@inner_kernel
+@lean_part
 def _copy(peaks: Floats, first: int, stop: int, into: Floats, place: int) -> None:
     for row in range(min(peaks.shape[0], into.shape[0])):
         for k in range(stop - first):
             into[row, place + k] = peaks[row, first + k]
+
+
+@inlined
+def _assign(into: Floats, values: Floats) -> None:
+    """`into[:] = values`, whose message for unequal sizes would take seconds to compile."""
+    for k in range(values.size):
+        into[k] = values[k]
 
 
 @inlined
@@ -162,14 +192,14 @@ def _scale(chi2: float, cells: int, unknowns: int) -> float:
     return max(chi2 / freedom - 2 * math.sqrt(2 / freedom), 1.0)
 
 
-@kernel
+@part_of_kernel
 def _scan(
     shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int, shared: Floats, unknowns: int, search: Search
 ) -> Floats:
     """For a peak at each trial place: its centre, area and significance, then how it would change each area."""
     edges, fwhm = stretch.edges, stretch.fwhm * math.exp(shared[LOG_WIDTH])
     trials = np.zeros((int((edges[-1] - edges[0]) / (_TRIAL_STEP_FWHM * fwhm)), 3 + count))
-    scratch, cell = np.empty((2, unknowns)), 0
+    which, centres, tried, cell = np.empty(len(trials), np.int64), np.empty(len(trials)), 0, 0
     for j in range(len(trials)):
         trials[j, 0] = centre = edges[0] + (j + 0.5) * _TRIAL_STEP_FWHM * fwhm
         while edges[cell + 1] < centre:
@@ -178,14 +208,18 @@ def _scan(
             continue
         if _distance_to_listed(peaks, count, centre, shared[SHIFT]) < max(search.closest_fwhm, 0.08):
             continue
-        area, variance = try_peak(shape, stretch, unknowns, centre, fwhm, scratch[0], scratch[1])
-        trials[j, 1], trials[j, 2] = area, area / math.sqrt(variance)
+        which[tried], centres[tried] = j, centre
+        tried += 1
+    area, variance, effects = try_peaks(shape, stretch, unknowns, centres[:tried], fwhm)
+    for i in range(tried):
+        j = which[i]
+        trials[j, 1], trials[j, 2] = area[i], area[i] / math.sqrt(variance[i])
         for k in range(count):
-            trials[j, 3 + k] = -area * scratch[1, SHARED + k]
+            trials[j, 3 + k] = -area[i] * effects[SHARED + k, i]
     return trials
 
 
-@kernel
+@part_of_kernel
 def _complete(
     shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int, shared: Floats, search: Search
 ) -> tuple[int, float, float, Floats]:
@@ -194,7 +228,7 @@ def _complete(
     Returns their count, chi-squared, its scale and a scan.
     """
     known, size = count, stretch.target.size
-    attempt, attempt_shared = np.zeros_like(peaks), shared.copy()
+    attempt, attempt_shared = np.zeros(peaks.shape), shared.copy()
     chi2, unknowns = fit_stretch(shape, stretch, peaks, count, shared)
     trials = _scan(shape, stretch, peaks, count, shared, unknowns, search)
     failures, is_stale = 0, False
@@ -203,7 +237,8 @@ def _complete(
         if trials[best, 2] ** 2 < 0.6 * _CHI2_TO_JOIN or trials[best, 2] < 0:
             break
         _copy(peaks, 0, count, attempt, 0)
-        attempt[:, count], attempt_shared[:] = 0.0, shared
+        _assign(attempt_shared, shared)
+        attempt[:, count] = 0.0
         attempt[CENTRE, count] = attempt[EXPECTED_CENTRE, count] = trials[best, 0]
         attempt[FWHM, count], attempt[AREA, count] = stretch.fwhm, trials[best, 1]
         attempt[CENTRE_ERROR, count], attempt[AREA_ERROR, count] = FREE_CENTRE_FWHM * stretch.fwhm, math.inf
@@ -215,7 +250,8 @@ def _complete(
             trials[max(best - 3, 0) : best + 4, 2] = 0.0
             failures += 1
         else:
-            count, chi2, unknowns, shared[:] = count + 1, lower, more_unknowns, attempt_shared
+            count, chi2, unknowns = count + 1, lower, more_unknowns
+            _assign(shared, attempt_shared)
             _copy(attempt, 0, count, peaks, 0)
             trials = _scan(shape, stretch, peaks, count, shared, unknowns, search)
 
@@ -226,10 +262,12 @@ def _complete(
             continue
         _copy(peaks, 0, k, attempt, 0)
         _copy(peaks, k + 1, count, attempt, k)
-        attempt_shared[:], is_stale = shared, True
+        _assign(attempt_shared, shared)
+        is_stale = True
         higher, fewer_unknowns = fit_stretch(shape, stretch, attempt, count - 1, attempt_shared)
         if higher - chi2 < needed:
-            count, chi2, unknowns, shared[:] = count - 1, higher, fewer_unknowns, attempt_shared
+            count, chi2, unknowns = count - 1, higher, fewer_unknowns
+            _assign(shared, attempt_shared)
             _copy(attempt, 0, count, peaks, 0)
     if is_stale or failures:
         chi2, unknowns = fit_stretch(shape, stretch, peaks, count, shared)
@@ -237,7 +275,7 @@ def _complete(
     return count, chi2, _scale(chi2, size, unknowns), trials
 
 
-@inner_kernel
+@lean_part
 def _allow_for_hidden_peaks(trials: Floats, peaks: Floats, count: int, scale: float, peaks_per_fwhm: float) -> None:
     """Average what one more peak would do to each area, over its places, by the odds that it is there."""
     all_odds = 1.0
@@ -253,7 +291,7 @@ def _allow_for_hidden_peaks(trials: Floats, peaks: Floats, count: int, scale: fl
         peaks[HIDDEN_VARIANCE, k] /= all_odds
 
 
-@kernel
+@part_of_kernel
 def _allow_for_odd_ions(
     shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int, shared: Floats, chi2: float, scale: float
 ) -> None:
@@ -278,7 +316,7 @@ def _allow_for_odd_ions(
             errors[SHIFT] = math.hypot(errors[SHIFT], errors[ODD_SHIFT])
             errors[LOG_WIDTH] = math.hypot(errors[LOG_WIDTH], errors[ODD_LOG_WIDTH])
             errors[ODD_LOG_WIDTH] = _ODD_WIDTH_ERROR
-            odd_chi2, _ = fit_stretch(shape, Stretch(*stretch[:4], errors, *stretch[5:]), odd, count, odd_shared)
+            odd_chi2, _ = fit_stretch(shape, Stretch(errors, *stretch[1:]), odd, count, odd_shared)
             odds *= math.exp(min((chi2 - odd_chi2) / (2 * scale), 300.0))
             for j in range(count):
                 peaks[HIDDEN_VARIANCE, j] += odds / (1 + odds) * (odd[AREA, j] - peaks[AREA, j]) ** 2
@@ -303,34 +341,46 @@ def examine_masses(
     """
     refitted, new = np.zeros((_ROWS, known.shape[1])), np.zeros((_ROWS, _MOST_NEW * masses.fwhm.size))
     _copy(known, 0, known.shape[1], refitted, 0)
-    refitted[SOURCE], refitted[UNLISTED_DISTANCE] = np.arange(known.shape[1]), math.inf
-    table, found, most_peaks = np.zeros((5, masses.fwhm.size)), 0, 0
+    for k in range(known.shape[1]):
+        refitted[SOURCE, k], refitted[UNLISTED_DISTANCE, k] = k, math.inf
+    table, found, most_peaks, most_cells = np.zeros((5, masses.fwhm.size)), 0, 0, 0
     for m in range(masses.fwhm.size):
         most_peaks = max(most_peaks, masses.stop_peak[m] - masses.first_peak[m] + _MOST_NEW)
-    tableau, peaks = make_tableau(SHARED + 2 * most_peaks), np.zeros((_ROWS, most_peaks))
+        most_cells = max(most_cells, masses.stop_cell[m] - masses.first_cell[m])
+    most_unknowns = SHARED + 2 * most_peaks
+    tableau, peaks = make_tableau(most_unknowns), np.zeros((_ROWS, most_peaks))
+    design, weighted = aligned_zeros(most_unknowns + LANES, most_cells), aligned_zeros(most_cells, most_unknowns)
+    rows, at_edges = aligned_zeros(3, most_cells), aligned_zeros(EDGE_ROWS, most_cells + LANES)
     for m in range(masses.fwhm.size):
         first, stop, count = masses.first_cell[m], masses.stop_cell[m], masses.stop_peak[m] - masses.first_peak[m]
-        room = np.empty((3 + SHARED + 2 * (count + _MOST_NEW), stop - first))
-        cell_edges = edges[first : stop + 1]
-        stretch = Stretch(cell_edges, room[0], room[1], masses.fwhm[m], masses.errors[m], room[3:], room[2], tableau)
+        stretch = Stretch(
+            errors=masses.errors[m],
+            edges=edges[first : stop + 1],
+            target=rows[0, : stop - first],
+            weight=rows[1, : stop - first],
+            fwhm=masses.fwhm[m],
+            design=design,
+            residual=rows[2, : stop - first],
+            at_edges=at_edges,
+            weighted=weighted,
+            tableau=tableau,
+        )
         own = cells[first:stop], baseline[first:stop], modelled[first:stop]
         _weigh(shape, stretch, *own, noise, masses.core_error[m], search)
         peaks[:] = 0.0
         _copy(known, masses.first_peak[m], masses.stop_peak[m], peaks, 0)
         for c in range(first, stop):
             stretch.target[c - first] = cells[c] - baseline[c] - modelled[c]
+        strongest = 1e-30
         for k in range(count):
             peaks[SOURCE, k] = source = masses.first_peak[m] + k
             if masses.low_border[m] <= peaks[CENTRE, k] < masses.high_border[m]:
                 refitted[IS_DROPPED, source] = 1.0
-            below = look_up(shape.cumulative, (edges[first] - peaks[CENTRE, k]) / peaks[FWHM, k], shape.reach)
-            for c in range(first, stop):
-                before = below
-                below = look_up(shape.cumulative, (edges[c + 1] - peaks[CENTRE, k]) / peaks[FWHM, k], shape.reach)
-                stretch.target[c - first] += peaks[AREA, k] * (below - before)
+            add_peak_to_target(shape, stretch, peaks[CENTRE, k], peaks[FWHM, k], peaks[AREA, k])
+            strongest = max(strongest, peaks[AREA, k])
 
         for k in range(count):
-            peaks[ODDNESS, k] = (max(peaks[AREA, k], 0.0) / max(peaks[AREA, :count].max(), 1e-30)) ** 0.7
+            peaks[ODDNESS, k] = (max(peaks[AREA, k], 0.0) / strongest) ** 0.7
         shared = np.zeros(SHARED)
         count, chi2, scale, trials = _complete(shape, stretch, peaks, count, shared, search)
         _allow_for_hidden_peaks(trials, peaks, count, scale, search.peaks_per_fwhm)
@@ -354,4 +404,4 @@ def examine_masses(
             elif source < 0 and masses.low_border[m] <= peaks[CENTRE, k] < masses.high_border[m]:
                 _copy(peaks, k, k + 1, new, found)
                 found += 1
-    return refitted, new[:, :found].copy(), table
+    return refitted, new[:, :found], table

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .baseline import Noise
-from .jit import Floats, Indices, Samples, Singles, inner_kernel, kernel
+from .jit import Floats, Indices, Samples, Singles, kernel, lean_part, part_of_kernel
 from .judgement import Unsteadiness, position_variance
 from .least_squares import form_normal_equations, make_problem
 from .resample import resample, sum_of
@@ -40,7 +40,7 @@ class Anchors(NamedTuple):
     column_count: Indices
 
 
-@kernel
+@part_of_kernel
 def _locate_anchors(
     samples: Samples, scale: float, anchors: Anchors, stretch: float, offset_bins: float, noise: Noise
 ) -> Floats:
@@ -85,7 +85,7 @@ def _locate_anchors(
     return found
 
 
-@inner_kernel
+@lean_part
 def _update_filters(bank: Floats, wander: Floats, levers: Floats, shifts: Floats, variances: Floats) -> int:
     """Advance a bank of Kalman filters for shift = a * lever + b, and return the one that has predicted best.
 
@@ -122,7 +122,7 @@ def _update_filters(bank: Floats, wander: Floats, levers: Floats, shifts: Floats
     return best
 
 
-@inner_kernel
+@lean_part
 def _median(values: Floats, count: int) -> float:
     """Of the first `count`, which it puts in order."""
     for i in range(1, count):

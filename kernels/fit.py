@@ -5,7 +5,7 @@ import numpy as np
 from .baseline import BaselinePlan, Noise, counting_variance, estimate_baseline
 from .basis import Basis
 from .fit_errors import AREA, UNCLIPPED, Outcome, carry_errors, find_errors, make_outcome
-from .jit import Floats, inlined, inner_kernel, kernel
+from .jit import Floats, inlined, kernel, lean_part
 from .lanes import LANES, entry, load, load_some, prefetch, repeated, store
 from .least_squares import Problem, form_normal_equations, make_problem
 from .tableau import Tableau, free_the_rest, hold_all, make_tableau, solve_non_negative
@@ -80,7 +80,7 @@ def _adopt_areas(solution: Floats, basis: Basis, outcome: Outcome, first_ion: in
             block += 1
 
 
-@inner_kernel
+@lean_part
 def _sweep(
     cells: Floats,
     basis: Basis,

@@ -7,7 +7,7 @@ import numpy as np
 
 from .baseline import BaselinePlan, Noise, baseline_variance, counting_variance
 from .basis import LINK_FIRST_CELL, LINK_ION, LINK_IS_ISOTOPE, LINK_SHIFT, LINK_STOP_CELL, Basis
-from .jit import Floats, Singles, inlined, inner_kernel, kernel
+from .jit import Floats, Singles, inlined, lean_part, part_of_kernel
 from .lanes import LANES, entry, load, load_between, load_some, ones_between, repeated, store, total
 from .least_squares import Problem
 from .matrices import ROWS_AT_ONCE, aligned_zeros, multiply
@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
     link_ions: Floats
 
 
-@kernel
+@part_of_kernel
 def make_outcome(basis: Basis, cells: int, most_ions: int, most_cells: int) -> Outcome:
     groups, ions, most_links, couplings = basis.group_first_cell.size, basis.ion_shift.size, 0, 0
     for g in range(groups):
@@ -173,7 +173,7 @@ def find_errors(
     return _couple(basis, outcome, g, n, size, coupling)
 
 
-@inner_kernel
+@lean_part
 def carry_errors(basis: Basis, outcome: Outcome) -> None:
     """Pass the error of each ion on to those that sit on its isotopes or its tail."""
     starts, link_starts, cap, rows = (

@@ -3,8 +3,10 @@
 import math
 from typing import NamedTuple
 
-from .jit import Floats, inlined, inner_kernel, kernel
-from .shape import ShapeTables, look_up
+from .jit import Floats, inlined, lean_part, part_of_kernel
+from .lanes import LANES, Lanes, entry, load, load_some, load_spaced, repeated, store, total, where_less
+from .matrices import ROWS_AT_ONCE, add_to, aligned_zeros, multiply, multiply_part
+from .shape import ShapeTables, heights_at, look_up, look_up_lanes
 from .tableau import Tableau, solve_freely
 
 # Rows of a table of peaks, in bins and ions. A centre's error of 0 ties the peak to the mass axis, and an area's error
@@ -22,50 +24,75 @@ SHARED = FIRST_HUMP + HUMPS
 _MOST_STEPS = 14
 _LARGEST_STEP_FWHM = 0.3
 _SETTLED_FWHM = 0.01
+# A trial peak counts only in the cells that hold more than this share of it.
+_SMALLEST_SHARE = 1e-4
+# Rows of `Stretch.at_edges`, for one peak: its area below each edge, its height there, and that times the offset.
+_BELOW, _HEIGHT, _MOMENT = range(3)
+EDGE_ROWS = 3
 
 
 class Stretch(NamedTuple):
-    """Adjoining cells, and room to fit them."""
+    """Adjoining cells, and room to fit them. Every row has room for a block of lanes beyond its end."""
 
+    errors: Floats  # of the four unknowns that the peaks share
     edges: Floats
     target: Floats
     weight: Floats
     fwhm: float
-    errors: Floats  # of the four unknowns that the peaks share
     design: Floats  # (unknown, cell): the shared ones, each area, then each free centre
     residual: Floats
+    at_edges: Floats
+    weighted: Floats  # (cell, unknown): the design times the weight
     tableau: Tableau
 
 
-@inner_kernel
+@inlined
+def _tabulate_peak(shape: ShapeTables, stretch: Stretch, centre: float, fwhm: float) -> None:
+    edges, rows = stretch.edges, stretch.at_edges
+    for e in range(0, edges.size, LANES):
+        offsets = (load_some(edges, e, edges.size - e) - centre) * (1 / fwhm)
+        heights = heights_at(shape, offsets)
+        store(rows[_BELOW], e, look_up_lanes(shape.cumulative, offsets, shape.reach))
+        store(rows[_HEIGHT], e, heights)
+        store(rows[_MOMENT], e, heights * offsets)
+
+
+@inlined
+def add_peak_to_target(shape: ShapeTables, stretch: Stretch, centre: float, fwhm: float, area: float) -> None:
+    _tabulate_peak(shape, stretch, centre, fwhm)
+    for c in range(0, stretch.target.size, LANES):
+        add_to(stretch.target, c, area * _across(stretch.at_edges[_BELOW], c))
+
+
+@inlined
+def _across(at_edges: Floats, c: int) -> Lanes:
+    """The rise over each of the cells from `c` on."""
+    return load(at_edges, c + 1) - load(at_edges, c)
+
+
+@inlined
 def _lay_design(shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int, shared: Floats) -> int:
     """Returns the number of unknowns."""
-    design, edges, size = stretch.design, stretch.edges, stretch.target.size
-    for c in range(size):
-        design[SHIFT, c] = design[LOG_WIDTH, c] = design[ODD_SHIFT, c] = design[ODD_LOG_WIDTH, c] = 0.0
+    design, rows, size = stretch.design, stretch.at_edges, stretch.target.size
+    for i in range(LEVEL):
+        for c in range(0, size, LANES):
+            store(design, i * design.shape[1] + c, repeated(0.0))
     unknowns = SHARED + count
     for k in range(count):
-        is_tied = peaks[CENTRE_ERROR, k] == 0.0
-        centre = peaks[CENTRE, k] + (shared[SHIFT] + peaks[ODDNESS, k] * shared[ODD_SHIFT] if is_tied else 0.0)
-        fwhm = peaks[FWHM, k] * math.exp(shared[LOG_WIDTH] + peaks[ODDNESS, k] * shared[ODD_LOG_WIDTH])
-        area = max(peaks[AREA, k], 0.0)
-        below = height = offset = 0.0
-        for e in range(size + 1):
-            below_before, height_before, offset_before = below, height, offset
-            offset = (edges[e] - centre) / fwhm
-            below = look_up(shape.cumulative, offset, shape.reach)
-            height = look_up(shape.density, offset, shape.reach) if abs(offset) < shape.reach else 0.0
-            if e:
-                design[SHARED + k, e - 1] = below - below_before
-                per_width = area * (height_before * offset_before - height * offset)
-                design[LOG_WIDTH, e - 1] += per_width
-                design[ODD_LOG_WIDTH, e - 1] += peaks[ODDNESS, k] * per_width
-                per_shift = area * (height_before - height) / fwhm
-                if is_tied:
-                    design[SHIFT, e - 1] += per_shift
-                    design[ODD_SHIFT, e - 1] += peaks[ODDNESS, k] * per_shift
-                else:
-                    design[unknowns, e - 1] = per_shift
+        is_tied, oddness, area = peaks[CENTRE_ERROR, k] == 0.0, peaks[ODDNESS, k], max(peaks[AREA, k], 0.0)
+        centre = peaks[CENTRE, k] + (shared[SHIFT] + oddness * shared[ODD_SHIFT] if is_tied else 0.0)
+        fwhm = peaks[FWHM, k] * math.exp(shared[LOG_WIDTH] + oddness * shared[ODD_LOG_WIDTH])
+        _tabulate_peak(shape, stretch, centre, fwhm)
+        for c in range(0, size, LANES):
+            per_width, per_shift = -area * _across(rows[_MOMENT], c), -area / fwhm * _across(rows[_HEIGHT], c)
+            store(design[SHARED + k], c, _across(rows[_BELOW], c))
+            add_to(design[LOG_WIDTH], c, per_width)
+            add_to(design[ODD_LOG_WIDTH], c, oddness * per_width)
+            if is_tied:
+                add_to(design[SHIFT], c, per_shift)
+                add_to(design[ODD_SHIFT], c, oddness * per_shift)
+            else:
+                store(design[unknowns], c, per_shift)
         unknowns += not is_tied
     return unknowns
 
@@ -76,21 +103,18 @@ def _add_prior(tableau: Tableau, unknown: int, expected: float, error: float) ->
     tableau.rhs[unknown] += expected * error**-2
 
 
-@inner_kernel
+@inlined
 def _solve_linearly(stretch: Stretch, peaks: Floats, count: int, shared: Floats, unknowns: int) -> None:
     """For the areas and the line, and for a step in all the rest."""
-    design, tableau, weighted, size = stretch.design, stretch.tableau, stretch.residual, stretch.target.size
-    for i in range(unknowns):
-        rhs = 0.0
+    design, tableau, weighted, size = stretch.design, stretch.tableau, stretch.weighted, stretch.target.size
+    for i in range(0, unknowns, LANES):
+        rhs = repeated(0.0)
         for c in range(size):
-            weighted[c] = design[i, c] * stretch.weight[c]
-            rhs += weighted[c] * stretch.target[c]
-        tableau.rhs[i] = rhs
-        for j in range(i + 1):
-            product = 0.0
-            for c in range(size):
-                product += weighted[c] * design[j, c]
-            tableau.gram[i, j] = tableau.gram[j, i] = product
+            row = load_spaced(design, i * design.shape[1] + c, design.shape[1]) * entry(stretch.weight, c)
+            store(weighted, c * weighted.shape[1] + i, row)
+            rhs += row * entry(stretch.target, c)
+        store(tableau.rhs, i, rhs)
+    multiply(design, False, weighted, tableau.gram, unknowns, size, unknowns)
     for i in range(LEVEL):
         _add_prior(tableau, i, -shared[i], stretch.errors[i])
     for hump in range(FIRST_HUMP, SHARED):
@@ -112,7 +136,7 @@ def _limited(step: float, largest: float) -> float:
     return min(max(step, -largest), largest)
 
 
-@inner_kernel
+@inlined
 def _take_step(stretch: Stretch, peaks: Floats, count: int, shared: Floats, may_release: bool) -> bool:
     """Returns whether the fit has settled. An area that comes out negative is held at zero in the next step."""
     solution, inverse, fwhm = stretch.tableau.solution, stretch.tableau.inverse, stretch.fwhm
@@ -139,7 +163,7 @@ def _take_step(stretch: Stretch, peaks: Floats, count: int, shared: Floats, may_
     return has_settled
 
 
-@kernel
+@lean_part
 def fit_stretch(shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int, shared: Floats) -> tuple[float, int]:
     """Gauss-Newton from the first `count` of `peaks` and from `shared`, which it updates.
 
@@ -157,12 +181,14 @@ def fit_stretch(shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int,
         chi2 += (shared[i] / stretch.errors[i]) ** 2
     for hump in range(FIRST_HUMP, SHARED):
         chi2 += stretch.tableau.solution[hump] ** 2
-    for c in range(stretch.target.size):
-        residual = stretch.target[c]
+    design, size = stretch.design, stretch.target.size
+    for c in range(0, size, LANES):
+        residual = load(stretch.target, c)
         for i in range(unknowns):
-            residual -= stretch.tableau.solution[i] * stretch.design[i, c]
-        stretch.residual[c] = residual
-        chi2 += residual**2 * stretch.weight[c]
+            residual -= entry(stretch.tableau.solution, i) * load(design, i * design.shape[1] + c)
+        store(stretch.residual, c, residual)
+        inside = load_some(stretch.residual, c, size - c)
+        chi2 += total(inside * inside * load_some(stretch.weight, c, size - c))
     for k in range(count):
         chi2 += ((peaks[AREA, k] - peaks[EXPECTED_AREA, k]) / peaks[AREA_ERROR, k]) ** 2
         if peaks[CENTRE_ERROR, k] > 0.0:
@@ -170,33 +196,51 @@ def fit_stretch(shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int,
     return chi2, unknowns
 
 
-@inner_kernel
-def try_peak(
-    shape: ShapeTables, stretch: Stretch, unknowns: int, centre: float, fwhm: float, overlaps: Floats, effects: Floats
-) -> tuple[float, float]:
-    """The area of one more peak at `centre`, and its variance, to first order about the last fit.
+@inlined
+def _area_below(shape: ShapeTables, edge: float, centre: float, fwhm: float) -> float:
+    return look_up(shape.cumulative, (edge - centre) / fwhm, shape.reach)
 
-    `effects` gets how much each unknown would fall for each ion in that peak.
+
+@part_of_kernel
+def try_peaks(
+    shape: ShapeTables, stretch: Stretch, unknowns: int, centres: Floats, fwhm: float
+) -> tuple[Floats, Floats, Floats]:
+    """For one more peak at any of the rising `centres`: its area and variance, to first order about the last fit.
+
+    With them comes, as (unknown, centre), how much each unknown would fall for each ion in that peak.
     """
-    edges, size = stretch.edges, stretch.target.size
-    for i in range(unknowns):
-        overlaps[i] = 0.0
-    gain = norm = 0.0
-    below = look_up(shape.cumulative, (edges[0] - centre) / fwhm, shape.reach)
-    for c in range(size):
-        before, below = below, look_up(shape.cumulative, (edges[c + 1] - centre) / fwhm, shape.reach)
-        if below - before > 1e-4:
-            weighted = (below - before) * stretch.weight[c]
-            gain += weighted * stretch.residual[c]
-            norm += weighted * (below - before)
-            for i in range(unknowns):
-                overlaps[i] += weighted * stretch.design[i, c]
-    novelty = norm
-    for i in range(unknowns):
-        effect = 0.0
-        for j in range(unknowns):
-            effect += stretch.tableau.inverse[i, j] * overlaps[j]
-        effects[i] = effect
-        novelty -= effect * overlaps[i]
-    novelty = max(novelty, 1e-5 * norm, 1e-300)
-    return gain / novelty, 1 / novelty
+    edges, size, trials, rows = stretch.edges, stretch.target.size, centres.size, unknowns + ROWS_AT_ONCE
+    room, weighted = aligned_zeros(2 + 2 * rows, trials), aligned_zeros(size, LANES)
+    area, variance, overlaps, effects = room[0], room[1], room[2 : 2 + rows], room[2 + rows :]
+    stride, first, stop = room.shape[1], 0, 0
+    for j in range(0, trials, LANES):
+        # The cells that may hold enough of any of these peaks.
+        lowest, highest = centres[j], centres[min(j + LANES, trials) - 1]
+        while first < size and _area_below(shape, edges[first + 1], lowest, fwhm) < _SMALLEST_SHARE:
+            first += 1
+        while stop < size and _area_below(shape, edges[stop], highest, fwhm) < 1 - _SMALLEST_SHARE:
+            stop += 1
+        some = load_some(centres, j, trials - j)
+        gain = norm = repeated(0.0)
+        below = look_up_lanes(shape.cumulative, (edges[first] - some) * (1 / fwhm), shape.reach)
+        for c in range(first, stop):
+            offsets = (entry(edges, c + 1) - some) * (1 / fwhm)
+            before, below = below, look_up_lanes(shape.cumulative, offsets, shape.reach)
+            share = below - before
+            weighted_share = where_less(_SMALLEST_SHARE, share, share * entry(stretch.weight, c), 0.0)
+            store(weighted, c * LANES, weighted_share)
+            gain += weighted_share * entry(stretch.residual, c)
+            norm += weighted_share * share
+        store(area, j, gain)
+        store(variance, j, norm)
+        multiply_part(stretch.design, weighted, overlaps, unknowns, first, stop, j)
+    multiply(stretch.tableau.inverse, False, overlaps, effects, unknowns, unknowns, trials)
+    for j in range(0, trials, LANES):
+        novelty = norm = load(variance, j)
+        for i in range(unknowns):
+            novelty -= load(effects, i * stride + j) * load(overlaps, i * stride + j)
+        least = 1e-5 * norm + 1e-300
+        novelty = where_less(novelty, least, least, novelty)
+        store(area, j, load(area, j) / novelty)
+        store(variance, j, 1.0 / novelty)
+    return area, variance, effects

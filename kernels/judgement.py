@@ -20,6 +20,7 @@ from .fit_errors import (
     UNCLIPPED,
 )
 from .jit import Bytes, Floats, Indices, Singles, inlined, kernel
+from .lanes import LANES, load_some, repeated, total
 from .resample import sum_of
 
 # The bits of IonFlag that are set here.
@@ -169,8 +170,8 @@ def ion_rates(
     more: Unsteadiness,
     seconds: float,
     listed: int,
-) -> tuple[Singles, Singles, Bytes, Singles, Singles]:
-    """The fields of IonRates, for the first `listed` ions in the list's order."""
+) -> tuple[Singles, Bytes]:
+    """For the first `listed` ions in the list's order: a row for each number in IonRates, and their flags."""
     area, counting = ions[AREA], ions[COUNTING_VARIANCE]
     variance = imprecision_variance(ions[PER_SHIFT], ions[PER_BLUR], precision, more)
     for k in range(area.size):
@@ -186,27 +187,48 @@ def ion_rates(
             table[0, ion], table[1, ion] = area[k] / seconds, math.sqrt(variance[k]) / seconds
             table[2, ion] = shifted / max(area[k], 1e-6) if area[k] > 0 else math.nan
             table[3, ion], flags[ion] = ions[FITTED_FRACTION, k], fit_flags[k] | crowded[k]
-    return table[0], table[1], flags, table[2], table[3]
+    return table, flags
+
+
+class Windows(NamedTuple):
+    """Those of the nominal masses, and the modelled peaks in them."""
+
+    first: Indices
+    stop: Indices
+    nan_if_unrecorded: Floats
+    part_mass: Indices
+    part_ion: Indices
+    part_ratio: Floats
+
+
+class Unmixing(NamedTuple):
+    """From what unlisted peaks leave in each crowded window to their whole signal at each of these masses."""
+
+    crowded: Indices
+    matrix: Floats
+    reach: int  # further from its diagonal, the matrix is lost in rounding
 
 
 @kernel
 def unit_mass_sums(
-    cells: Floats,
-    peaks: Floats,
-    baseline: Floats,
-    areas: Floats,
-    first: Indices,
-    stop: Indices,
-    validity: Floats,
-    part_mass: Indices,
-    part_ion: Indices,
-    part_ratio: Floats,
+    cells: Floats, peaks: Floats, baseline: Floats, areas: Floats, windows: Windows, unmixing: Unmixing
 ) -> Floats:
     """What the fit leaves in each window, and each modelled peak whole at its own mass."""
-    sums = np.empty(first.size)
+    first, stop, crowded = windows.first, windows.stop, unmixing.crowded
+    sums, unlisted = np.empty(first.size), np.empty(crowded.size)
     for k in range(first.size):
-        sums[k] = validity[k] + sum_of(cells, first[k], stop[k]) - sum_of(baseline, first[k], stop[k])
-        sums[k] -= sum_of(peaks, first[k], stop[k])
-    for k in range(part_mass.size):
-        sums[np.uint64(part_mass[k])] += areas[np.uint64(part_ion[k])] * part_ratio[k]
+        left = repeated(0.0)
+        for c in range(first[k], stop[k], LANES):
+            count = stop[k] - c
+            left += load_some(cells, c, count) - load_some(baseline, c, count) - load_some(peaks, c, count)
+        sums[k] = windows.nan_if_unrecorded[k] + total(left)
+    for i in range(crowded.size):
+        unlisted[i] = sums[crowded[i]]
+    for i in range(crowded.size):
+        whole, end = repeated(0.0), min(i + unmixing.reach + 1, crowded.size)
+        for j in range(max(i - unmixing.reach, 0), end, LANES):
+            whole += load_some(unmixing.matrix, i * crowded.size + j, end - j) * load_some(unlisted, j, end - j)
+        sums[crowded[i]] = total(whole)
+    for k in range(windows.part_mass.size):
+        sums[np.uint64(windows.part_mass[k])] += areas[np.uint64(windows.part_ion[k])] * windows.part_ratio[k]
     return sums

@@ -39,6 +39,11 @@ def _repeat(builder: Any, value: Any, count: int) -> Any:
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_I32, count), [0] * count))
 
 
+def _pick(builder: Any, first: Any, second: Any, lanes: range) -> Any:
+    """These lanes of two vectors that are laid end to end."""
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_I32, len(lanes)), list(lanes)))
+
+
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, wanted: _LanesType) -> Any:
     return value if kind == wanted else _repeat(builder, context.cast(builder, value, kind, wanted.dtype), wanted.count)
 
@@ -116,6 +121,23 @@ def load_between(_: Any, singles: Any, index: Any, first: Any, stop: Any) -> Any
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def load_spaced(_: Any, doubles: Any, index: Any, step: Any) -> Any:
+    """Eight values that are `step` apart, as in a column. They must all lie within the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _keep_loops_plain(builder)
+        data = context.make_array(doubles)(context, builder, arguments[0]).data
+        lanes = ir.Constant(context.get_value_type(_DOUBLES), ir.Undefined)
+        for lane in range(LANES):
+            place = builder.add(arguments[1], builder.mul(arguments[2], _I64(lane)))
+            lanes = builder.insert_element(lanes, builder.load(builder.gep(data, [place])), _I32(lane))
+        return lanes
+
+    is_fit = _is_flat(doubles) and doubles.dtype == types.float64
+    return (_DOUBLES(doubles, types.int64, types.int64), generate) if is_fit else None
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Eight doubles, rounded if the array holds singles."""
 
@@ -157,12 +179,47 @@ def positive_part(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def where_less(_: Any, left: Any, right: Any, if_so: Any, if_not: Any) -> Any:
+    """For each lane, `if_so` where `left` is less than `right`. Each may be eight doubles or a number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        given = zip(arguments, signature.args, strict=True)
+        lanes = [_as_lanes(context, builder, value, kind, _DOUBLES) for value, kind in given]
+        return builder.select(builder.fcmp_ordered("<", *lanes[:2]), *lanes[2:])
+
+    return _DOUBLES(left, right, if_so, if_not), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def interpolate(_: Any, doubles: Any, places: Any) -> Any:
+    """Between the neighbours of eight fractional indices. These must lie from 0 to before the last index."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        places = arguments[1]
+        whole = builder.fptosi(places, ir.VectorType(_I32, LANES))
+        # Each pair of neighbours is one load, which is quicker than a gather instruction.
+        joined = []
+        for lane in range(LANES):
+            index = builder.zext(builder.extract_element(whole, _I32(lane)), _I64)
+            pointer, pair = _pointer(context, builder, doubles, (arguments[0], index), 2)
+            joined.append(builder.load(pointer, align=8, typ=pair))
+        while len(joined) > 2:
+            both = range(2 * joined[0].type.count)
+            joined = [_pick(builder, low, high, both) for low, high in zip(joined[::2], joined[1::2], strict=True)]
+        below, above = (_pick(builder, joined[0], joined[1], range(first, 2 * LANES, 2)) for first in (0, 1))
+        fraction = builder.fsub(places, builder.sitofp(whole, places.type))
+        return builder.fadd(below, builder.fmul(fraction, builder.fsub(above, below), flags=_FLAGS), flags=_FLAGS)
+
+    is_fit = _is_flat(doubles) and doubles.dtype == types.float64
+    return (_DOUBLES(doubles, _DOUBLES), generate) if is_fit else None
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def total(_: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector, count = arguments[0], lanes.count
         while count := count // 2:
-            halves = (ir.Constant(ir.VectorType(_I32, count), list(range(k, k + count))) for k in (0, count))
-            vector = builder.fadd(*[builder.shuffle_vector(vector, vector, half) for half in halves])
+            vector = builder.fadd(*[_pick(builder, vector, vector, range(k, k + count)) for k in (0, count)])
         return context.cast(builder, builder.extract_element(vector, _I32(0)), lanes.dtype, types.float64)
 
     return types.float64(lanes), generate

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .jit import Floats, Singles, inlined, kernel
+from .jit import Floats, Singles, inlined, part_of_kernel
 from .lanes import LANES, entry, load_between, prefetch, repeated, store
 from .matrices import ROWS_AT_ONCE, aligned_zeros, multiply
 from .tableau import Tableau
@@ -17,7 +17,7 @@ class Problem(NamedTuple):
     weighted: Floats  # the same, times the weight
 
 
-@kernel
+@part_of_kernel
 def make_problem(columns: int, cells: int) -> Problem:
     rows = cells + ROWS_AT_ONCE
     for_each_cell, matrices = aligned_zeros(2, cells), aligned_zeros(2 * rows, columns)

@@ -2,19 +2,24 @@
 
 import numpy as np
 
-from .jit import Floats, inlined, kernel
+from .jit import Floats, inlined, part_of_kernel
 from .lanes import LANES, Lanes, entry, load, repeated, store
 
 ROWS_AT_ONCE = 4
 
 
-@kernel
+@part_of_kernel
 def aligned_zeros(rows: int, size: int) -> Floats:
     """Each row fills whole cache lines, and there is room for a load that begins just outside."""
     size = (size + LANES - 1) & -LANES
     block = np.zeros(rows * size + 3 * LANES)
     first = 2 * LANES - np.int64(block.ctypes.data) // 8 % LANES
     return block[first : first + rows * size].reshape(rows, size)
+
+
+@inlined
+def add_to(array: Floats, index: int, lanes: Lanes) -> None:
+    store(array, index, load(array, index) + lanes)
 
 
 @inlined
@@ -59,3 +64,16 @@ def multiply(left: Floats, is_transposed: bool, right: Floats, product: Floats, 
                 p, q, r, s = _four(left, row * down + k * along, down)
                 a, b, c, d = a + p * low, b + q * low, c + r * low, d + s * low
             _store_rows(product, row * stride + column, a, b, c, d)
+
+
+@inlined
+def multiply_part(left: Floats, block: Floats, product: Floats, rows: int, first: int, stop: int, column: int) -> None:
+    """product[:rows, column : column + LANES] = left[:rows, first:stop] @ block[first:stop], with room as above."""
+    down = left.shape[1]
+    for row in range(0, rows, ROWS_AT_ONCE):
+        a = b = c = d = repeated(0.0)
+        for k in range(first, stop):
+            lanes = load(block, k * LANES)
+            p, q, r, s = _four(left, row * down + k, down)
+            a, b, c, d = a + p * lanes, b + q * lanes, c + r * lanes, d + s * lanes
+        _store_rows(product, row * product.shape[1] + column, a, b, c, d)

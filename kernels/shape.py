@@ -1,4 +1,4 @@
-"""A tabulated peak shape laid on cells: the basis, and the free fit of one peak's position and width."""
+"""A tabulated peak shape laid on cells: the basis, and small fits of a few peaks' positions and widths."""
 
 import math
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 
 from .baseline import Noise
 from .jit import Floats, Indices, Singles, inlined, kernel
+from .lanes import LANES, Lanes, interpolate, load_some, store, where_less
 from .tableau import make_tableau, solve_freely
 
 
@@ -27,12 +28,37 @@ def look_up(table: Floats, offset: float, reach: float) -> float:
     return value
 
 
+@inlined
+def look_up_lanes(table: Floats, offsets: Lanes, reach: float) -> Lanes:
+    """`look_up` for eight offsets."""
+    places, last = (offsets + reach) * ((table.size - 1) / (2 * reach)), table.size - 1.000001
+    places = where_less(0.0, places, places, 0.0)
+    return interpolate(table, where_less(places, last, places, last))
+
+
+@inlined
+def heights_at(shape: ShapeTables, offsets: Lanes) -> Lanes:
+    """The density, which is zero out of reach."""
+    return where_less(offsets * offsets, shape.reach**2, look_up_lanes(shape.density, offsets, shape.reach), 0.0)
+
+
 @kernel
 def areas_below(shape: ShapeTables, offsets: Floats) -> Floats:
-    areas = np.empty(offsets.size)
-    for k in range(offsets.size):
-        areas[k] = look_up(shape.cumulative, offsets[k], shape.reach)
-    return areas
+    areas = np.empty(offsets.size + LANES)
+    for k in range(0, offsets.size, LANES):
+        store(areas, k, look_up_lanes(shape.cumulative, load_some(offsets, k, offsets.size - k), shape.reach))
+    return areas[: offsets.size]
+
+
+@kernel
+def heights_in_reach(shape: ShapeTables, offsets: Floats) -> Floats:
+    """The density, which is zero out of reach."""
+    found = np.empty(offsets.size + LANES)
+    for k in range(0, offsets.size, LANES):
+        some = load_some(offsets, k, offsets.size - k)
+        # An offset that is NaN is neither within reach nor out of it, and stays NaN.
+        store(found, k, where_less(-1.0, some * some, heights_at(shape, some), some))
+    return found[: offsets.size]
 
 
 @kernel
@@ -174,3 +200,46 @@ def fit_freely(
     found[7] = (residual_squares - countings * freedom / size) / signal_squares
     found[8] = math.sqrt(2 * counting_squares) / signal_squares
     return found
+
+
+@kernel
+def refine_peaks(
+    shape: ShapeTables,
+    edges: Floats,
+    target: Floats,
+    weight: Floats,
+    guesses: Floats,
+    fwhm: float,
+    design: Floats,
+    prior_sigma: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """Gauss-Newton for peaks that each have a centre of their own. Returns these, the solution and its covariance.
+
+    `design` is (unknown, cell). Its first rows are filled here: the areas, their shifts, and a common change of width.
+    """
+    count, (n, size) = guesses.size, design.shape
+    centres, tableau = guesses.copy(), make_tableau(n)
+    gram, solution = tableau.gram, tableau.solution
+    for turn in range(8):
+        for c in range(size):
+            design[2 * count, c] = 0.0
+        for k in range(count):
+            columns, area = peak_columns(shape, edges, centres[k], fwhm), max(solution[k], 0.0)
+            for c in range(size):
+                design[k, c], design[count + k, c] = columns[0, c], area * columns[1, c]
+                design[2 * count, c] += area * columns[2, c]
+        for i in range(n):
+            tableau.rhs[i] = 0.0
+            for c in range(size):
+                tableau.rhs[i] += design[i, c] * weight[c] * target[c]
+            for j in range(i + 1):
+                gram[j, i] = gram[i, j] = _weighted_product(design, weight, i, j)
+            gram[i, i] = (gram[i, i] + prior_sigma[i] ** -2 + 1e-30) * (1 + 9e-11)
+        solve_freely(tableau, n)
+        largest_step = 0.0
+        for k in range(count):
+            centres[k] += min(max(solution[count + k], -0.3 * fwhm), 0.3 * fwhm)
+            largest_step = max(largest_step, abs(solution[count + k]))
+        if count == 0 or (turn > 0 and largest_step < 0.01 * fwhm):
+            break
+    return centres, solution[:n], tableau.inverse[:n, :n]

@@ -4,7 +4,6 @@ An ordinary compound in its usual form has a weight of 1. The weights are a chem
 `naming.py` adjusts them to what a spectrum holds.
 """
 
-from collections import Counter
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
@@ -47,29 +46,28 @@ class Formulas:
     traits: Indices  # (formula, trait)
 
 
-def _isotope_terms(atoms: Atoms) -> Floats:
-    """For one to three masses higher: the ratio to the ion's own peak, and that times the distance in Th."""
+@lru_cache(maxsize=20_000)
+def _isotope_terms(atoms: Atoms) -> tuple[Floats, Floats]:
+    """For none to three masses higher: the ratio to the ion's own peak, and that times the distance in Th."""
+    if len(atoms) > 1:
+        # Formulas share their first elements, so the cache mostly has these.
+        ratio, moment = _isotope_terms(atoms[:-1])
+        own_ratio, own_moment = _isotope_terms(atoms[-1:])
+        moment = np.convolve(moment, own_ratio) + np.convolve(ratio, own_moment)
+        return np.convolve(ratio, own_ratio)[:4], moment[:4]
     table = tie_isotopes([Ion("", mz_of(atoms, 1), atoms)])
     steps = table.tied_mz - table.mz[0]
     ratios = np.array([np.where(np.round(steps) == step, table.tied_ratio, 0.0) for step in (1, 2, 3)])
-    return np.stack([ratios.sum(axis=1), ratios @ steps])
-
-
-_terms_of_element = cache(_isotope_terms)
+    return np.append(1.0, ratios.sum(axis=1)), np.append(0.0, ratios @ steps)
 
 
 @lru_cache(maxsize=20_000)
 def isotope_pattern(atoms: Atoms) -> Floats:
     """For one to three masses higher: the mean distance in Th, and the ratio to the ion's own peak."""
-    ratio = np.array([1.0, 0.0, 0.0, 0.0])
-    moment = np.zeros(4)
-    if all(mass_number == commonest_isotope(element) for (element, mass_number), _ in atoms):
-        for of_element in atoms:
-            own_ratio, own_moment = np.hstack([[[1.0], [0.0]], _terms_of_element((of_element,))])
-            moment = (np.convolve(moment, own_ratio) + np.convolve(ratio, own_moment))[:4]
-            ratio = np.convolve(ratio, own_ratio)[:4]
+    is_natural = atoms and all(mass_number == commonest_isotope(element) for (element, mass_number), _ in atoms)
+    ratio, moment = _isotope_terms(atoms) if is_natural else np.zeros((2, 4))
     # The tiny terms put a mass without isotopes at its whole step.
-    return np.stack([(moment[1:] + 1e-12 * np.arange(1, 4)) / (ratio[1:] + 1e-12), ratio[1:]], axis=1)
+    return np.array([((moment[step] + 1e-12 * step) / (ratio[step] + 1e-12), ratio[step]) for step in (1, 2, 3)])
 
 
 @cache
@@ -103,8 +101,9 @@ def _weights(molecules: Indices, is_soft: bool) -> tuple[Floats, Indices]:
 
 def with_atoms(atoms: Atoms, more: Atoms) -> Atoms | None:
     """None if `more` takes away what is not there."""
-    counts = Counter(dict(atoms))
-    counts.update(dict(more))
+    counts = dict(atoms)
+    for nuclide, count in more:
+        counts[nuclide] = counts.get(nuclide, 0) + count
     if min(counts.values()) < 0:
         return None
     return tuple(sorted(item for item in counts.items() if item[1])) or None

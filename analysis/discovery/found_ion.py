@@ -1,9 +1,8 @@
 """A peak that a search has measured."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-
-import numpy as np
 
 from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS
 
@@ -25,7 +24,7 @@ class FoundIon:
             other
             for other in ions
             if abs(other.mz - self.mz - step_th)
-            < reach_fwhm * self.fwhm_th + 2 * min(np.hypot(self.mz_sigma, other.mz_sigma), 0.2 * self.fwhm_th)
+            < reach_fwhm * self.fwhm_th + 2 * min(math.hypot(self.mz_sigma, other.mz_sigma), 0.2 * self.fwhm_th)
         ]
 
 

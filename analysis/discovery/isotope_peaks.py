@@ -52,8 +52,9 @@ def expected_isotopes(ion: FoundIon, library: FormulaLibrary) -> list[tuple[floa
         patterns = np.array([[(_CARBON_13.step_th, one_higher), (_OXYGEN_18.step_th, two_higher)]])
         weights = np.ones(1)
         doubt = 0.4
-    steps, ratios = np.average(patterns, axis=0, weights=weights).T
-    spreads = np.sqrt(np.average((patterns[:, :, 1] - ratios) ** 2, axis=0, weights=weights) + (doubt * ratios) ** 2)
+    shares = weights / weights.sum()
+    steps, ratios = patterns.T @ shares
+    spreads = np.sqrt(shares @ (patterns[:, :, 1] - ratios) ** 2 + (doubt * ratios) ** 2)
     errors = np.hypot(spreads * ion.area, ratios * ion.area_sigma)
     peaks = zip(ion.mz + steps, ratios * ion.area, errors, strict=True)
     return [(float(mz), float(area), float(error)) for mz, area, error in peaks if area > 0.02 * ion.area_sigma]

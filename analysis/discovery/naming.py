@@ -7,6 +7,7 @@ which kinds of compound are common, and with that more become sure. A peak may a
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -55,7 +56,6 @@ class _Peak:
         self.atoms = [self.formulas.atoms[k] for k in self.near]
         self.miss_ppm = miss_ppm[self.near]
         self.chance = np.zeros(self.near.size)
-        self.relatives = [[with_atoms(one, step) for step in _both_ways()] for one in self.atoms]
         patterns = np.array([isotope_pattern(one)[:2] for one in self.atoms]).reshape(-1, 2, 2)
         self.expected = ion.area * patterns[:, :, 1]  # (formula, one or two masses higher)
         self.seen = np.full((2, 2), np.nan)  # area and its error, at each of these
@@ -90,8 +90,20 @@ class _Peak:
         return np.asarray(np.maximum(fit.prod(axis=1), 0.5 * _ODD_ISOTOPES))
 
 
-def _both_ways() -> list[Atoms]:
-    return [tuple((nuclide, sign * count) for nuclide, count in step) for step in _SERIES_STEPS for sign in (1, -1)]
+@lru_cache(maxsize=5000)
+def _relatives(atoms: Atoms) -> list[Atoms | None]:
+    steps = (tuple((nuclide, sign * count) for nuclide, count in step) for step in _SERIES_STEPS for sign in (1, -1))
+    return [with_atoms(atoms, step) for step in steps]
+
+
+def _relatives_present(peaks: Sequence[_Peak]) -> dict[Atoms | None, float]:
+    """For each formula that has any: how many, each counted by its chance."""
+    present = {peak.atoms[peak.best]: float(peak.chance.max()) for peak in peaks if peak.is_ahead(0.5)}
+    count: dict[Atoms | None, float] = defaultdict(float)
+    for atoms, chance in present.items():
+        for relative in _relatives(atoms):
+            count[relative] += chance
+    return count
 
 
 def _isotope_response(peaks: Sequence[_Peak]) -> tuple[float, float]:
@@ -143,11 +155,9 @@ def name_peaks(findings: Findings, library: FormulaLibrary) -> list[Naming]:
         is_sure = np.array([peak.is_ahead(_SURE) for peak in peaks], bool)
         offset_ppm, sigma_ppm = true_positions(mz, own_ppm, axis_ppm, miss_ppm, is_sure)
         scale, error = _isotope_response(peaks)
-        present: dict[Atoms | None, float] = defaultdict(float)
-        for peak in peaks:
-            present.update({one: chance for one, chance in zip(peak.atoms, peak.chance, strict=True) if chance > 0.5})
+        present = _relatives_present(peaks)
         for k, peak in enumerate(peaks):
-            relatives = np.array([sum(present.get(one, 0.0) for one in series) for series in peak.relatives])
+            relatives = np.array([present.get(one, 0.0) for one in peak.atoms])
             weights = _weights(peak, favour)[peak.near]
             support = (1 - strangers) * weights * (1 + _SERIES_GAIN * relatives)
             # A stranger's isotopes suit the peak as well as those of the usual formulas of its mass do.

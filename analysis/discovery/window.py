@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tofstream.analysis.peaks.model import OwnShape
-from tofstream.analysis.peaks.references import SummedFit, invert_scaled
+from tofstream.analysis.peaks.references import SummedFit
 from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.shape import refine_peaks
 
 SIGNIFICANCE = 5.0
 _MOST_PEAKS = 10
@@ -63,16 +64,20 @@ class Window:
         others = np.maximum(fit.peaks[cells] - fit.area[listed] @ own, 0.0)
         baseline = fit.baseline[cells]
         above = summed.cells[cells] - baseline - others
-        self._target = above - isotopes.area @ self._columns(isotopes.centre)
-        level = np.diff(edges) / fwhm
-        self._fixed = np.vstack([self._columns(isotopes.centre), own, level, level * np.linspace(-1, 1, level.size)])
+        of_isotopes = self._columns(isotopes.centre)
+        self._target = above - isotopes.area @ of_isotopes
+        bins = fitter.grid.bins[cells]
+        level = bins / fwhm
+        slope = level * (np.arange(bins.size) * (2 / (bins.size - 1)) - 1)
+        self._fixed = np.concatenate([of_isotopes, own, [level, slope]])
+        self._fixed_sigma = np.concatenate([[_WIDTH_ERROR], isotopes.area_sigma, [np.inf] * (listed.size + 2)])
 
         # Weights from the smoothed data, since the model is not known until the search is over.
         signal = np.maximum(np.convolve(above, [0.25, 0.5, 0.25], "same"), 0.0)
         offsets = (edges[:-1, None] - edges[:-1]) / fwhm
         core = (signal * np.exp(-((offsets / 1.2) ** 2))).max(axis=1)
         tails = (signal * (np.abs(offsets) > 1.5) * self._shape.height(offsets)).max(axis=1)
-        raised = np.maximum(baseline - summed.noise.quiet_level_per_bin * np.diff(edges), 0.0)
+        raised = np.maximum(baseline - summed.noise.quiet_level_per_bin * bins, 0.0)
         variance = summed.counting_variance(cells, baseline + others + signal) + (_TAIL_ERROR * tails) ** 2
         core_error = max(2 * fitter.model.shape_error, own_shape.misfit if own_shape else 0.0, _SMALLEST_CORE_ERROR)
         variance += (core_error * core) ** 2 + 0.05**2 * (others**2 + raised**2)
@@ -80,39 +85,21 @@ class Window:
 
     def _columns(self, centres: Floats) -> Floats:
         """As (peak, cell): peaks of unit area at these bins."""
-        return np.diff(self._shape.area_below((self._edges - centres[:, None]) / self._fwhm), axis=1)
+        below = self._shape.area_below((self._edges - centres[:, None]) / self._fwhm)
+        return below[:, 1:] - below[:, :-1]
 
     def _refine(self, centres: Floats) -> _Trial:
         """Gauss-Newton from these first guesses of the new peaks' centres."""
         count = centres.size
         isotopes = self._isotopes
-        areas = np.zeros(count)
         # In order: areas, shifts, the common change of width, isotopes, listed ions and a line.
-        free = len(self._fixed) - isotopes.area.size
-        prior_sigma = np.concatenate(
-            [
-                np.full(count, np.inf),
-                np.full(count, self._fwhm),
-                [_WIDTH_ERROR],
-                isotopes.area_sigma,
-                np.full(free, np.inf),
-            ]
+        prior_sigma = np.concatenate([[np.inf] * count, [self._fwhm] * count, self._fixed_sigma])
+        design = np.concatenate([np.zeros((2 * count + 1, self._target.size)), self._fixed])
+        centres, solution, covariance = refine_peaks(
+            self._shape.tables, self._edges, self._target, self._weight, centres, self._fwhm, design, prior_sigma
         )
-        for turn in range(8):
-            offsets = (self._edges - centres[:, None]) / self._fwhm
-            heights = self._shape.height(offsets) * np.maximum(areas, 0.0)[:, None]
-            per_shift = -np.diff(heights, axis=1) / self._fwhm
-            per_width = -np.diff(heights * offsets, axis=1).sum(axis=0)
-            design = np.vstack([self._columns(centres), per_shift, per_width, self._fixed])
-            weighted = design * self._weight
-            covariance = invert_scaled(weighted @ design.T + np.diag(prior_sigma**-2.0 + 1e-30))
-            solution = covariance @ weighted @ self._target
-            areas = solution[:count]
-            steps = solution[count : 2 * count]
-            centres = centres + np.clip(steps, -0.3 * self._fwhm, 0.3 * self._fwhm)
-            if count == 0 or (turn > 0 and np.abs(steps).max() < 0.01 * self._fwhm):
-                break
-        sigma = np.sqrt(np.abs(np.diag(covariance)))
+        areas = solution[:count]
+        sigma = np.sqrt(np.abs(covariance.diagonal()))
         residual = self._target - solution @ design
         of_isotopes = slice(2 * count + 1, 2 * count + 1 + isotopes.area.size)
         # A peak that is too wide may be two, and neither lies at their common centre.
@@ -125,7 +112,7 @@ class Window:
             isotope_area=isotopes.area + solution[of_isotopes],
             isotope_sigma=sigma[of_isotopes],
             design=design,
-            projector=covariance @ weighted,
+            projector=covariance @ (design * self._weight),
             residual=residual,
             chi2=float(self._weight @ residual**2 + np.sum((solution / prior_sigma) ** 2)),
         )
@@ -159,7 +146,7 @@ class Window:
         # The part of each column that the fit cannot already mimic.
         novelty = ((columns - (columns @ best.projector.T) @ best.design) * columns) @ self._weight
         gain = columns @ (self._weight * best.residual) / np.sqrt(np.abs(novelty) + 1e-6 * columns**2 @ self._weight)
-        padded = np.pad(gain, 1)
+        padded = np.concatenate([[0.0], gain, [0.0]])
         tops = np.flatnonzero((gain > 0.7 * SIGNIFICANCE) & (gain >= padded[:-2]) & (gain > padded[2:]))
         for top in tops[np.argsort(-gain[tops])][:3]:
             trial = self._refine(np.append(best.peaks.centre, places[top]))

@@ -7,7 +7,7 @@ import numpy as np
 from tofstream.analysis.peaks.blends import blend_variance
 from tofstream.analysis.peaks.echoes import are_echoes, find_echoes
 from tofstream.analysis.peaks.examination import Examination, Leeway, examine
-from tofstream.analysis.peaks.guests import ISOTOPE_STEPS_TH, Guests, new_guests, usual_isotopes
+from tofstream.analysis.peaks.guests import ISOTOPE_STEPS_TH, NONE_UNLISTED, Guests, new_guests, usual_isotopes
 from tofstream.analysis.peaks.references import SummedFit
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.kernels.jit import Indices, Mask
@@ -162,6 +162,8 @@ def _joining(summed: SummedFit, found: Examination, staying: Guests) -> Guests:
     """The new peaks that become guests, with the number 0."""
     model = summed.fitter.model
     new = found.new
+    if not new.centre.size:
+        return NONE_UNLISTED
     mz = model.calibration.mz(new.centre)
     fwhm = model.width.fwhm_bins(mz)
     per_th = model.calibration.law.bins_per_th(mz)

@@ -10,16 +10,16 @@ import numpy as np
 from scipy.ndimage import grey_opening, maximum_filter1d
 
 from tofstream.analysis.vocabulary.records import Floats
-from tofstream.kernels.baseline import BaselinePlan, Noise, pool_blocks
+from tofstream.kernels.baseline import LONGEST_RUN, BaselinePlan, Noise, pool_blocks
 from tofstream.kernels.jit import Indices, Mask
 from tofstream.kernels.lanes import LANES
 from tofstream.kernels.resample import sum_between
 
 from .basis import PlacedIons
+from .geometry import Geometry, geometry_of
 from .grid import Grid
 from .hidden_baseline import Nodes, hidden_nodes, highest_flanks, is_on_a_flank, is_overlapped
 from .model import PeakModel
-from .overlap import Comb, comb_at
 
 _BLOCK_FWHM = 0.75
 _BOX_BLOCKS = 13
@@ -43,6 +43,20 @@ class _Blocks:
     level: Floats  # the other ions per bin
 
 
+@dataclass(frozen=True, eq=False)
+class _NodeCells:
+    """The cells that each node is measured on."""
+
+    cell: Indices
+    node_start: Indices  # into `cell`, with a closing entry
+
+    def sums(self, of_cell: Floats) -> Floats:
+        return np.add.reduceat(of_cell[self.cell], self.node_start[:-1])
+
+    def means(self, grid: Grid, of_cell: Floats) -> Floats:
+        return self.sums(grid.bins * of_cell) / self.sums(grid.bins)
+
+
 def plan_baseline(
     grid: Grid,
     model: PeakModel,
@@ -56,8 +70,8 @@ def plan_baseline(
 
     For each cell, `summed` holds the ions of about `spectra` spectra, and `peaks` those that are modelled.
     """
-    mz = model.calibration.law.mz(grid.centres)
-    blocks = _make_blocks(grid, model.width.fwhm_bins(mz), summed, peaks)
+    geometry = geometry_of(grid, model)
+    blocks = _make_blocks(grid, geometry.fwhm_bins, summed, peaks)
     quiet, sigma = _quiet_blocks(grid, placed, blocks, noise, spectra)
     level = blocks.level[quiet]
     tolerance = np.maximum(4.5 * sigma[quiet], 0.05 * np.abs(level))
@@ -66,7 +80,7 @@ def plan_baseline(
         level, tolerance, blocks.place_fwhm[quiet], blocks.extent_fwhm[quiet], _NODE_FWHM, _LONGEST_NODE_FWHM
     )
     node_of_cell = node_of_block[blocks.of_cell]
-    comb = comb_at(model, mz)
+    comb = geometry.comb
     if not comb.is_crowded.any():
         return _plan_from_nodes(grid, _cells_of_nodes(node_of_cell))
     in_valleys = np.where(is_on_a_flank(comb), -1, node_of_cell)
@@ -74,7 +88,7 @@ def plan_baseline(
         node_of_cell = in_valleys
     cells = _cells_of_nodes(node_of_cell)
     variance = sigma**2 * blocks.bins
-    nodes = _describe_nodes(grid, cells, mz, comb, (summed - peaks) / grid.bins, variance[blocks.of_cell])
+    nodes = _describe_nodes(geometry, cells, (summed - peaks) / grid.bins, variance[blocks.of_cell])
     return _plan_with_stand_ins(grid, cells, *hidden_nodes(nodes))
 
 
@@ -122,56 +136,68 @@ def _quiet_blocks(grid: Grid, placed: PlacedIons, blocks: _Blocks, noise: Noise,
     return np.ones(bins.size, bool), sigma
 
 
-def _cells_of_nodes(node_of_cell: Indices) -> list[Indices]:
+def _cells_of_nodes(node_of_cell: Indices) -> _NodeCells:
     """`node_of_cell` is -1 for the cells that are not quiet."""
     quiet_cell = np.flatnonzero(node_of_cell >= 0)
-    return np.split(quiet_cell, np.flatnonzero(np.diff(node_of_cell[quiet_cell])) + 1)
+    return _NodeCells(quiet_cell, np.flatnonzero(np.diff(node_of_cell[quiet_cell], prepend=-1, append=-1)))
 
 
-def _node_means(grid: Grid, cells: list[Indices], of_cell: Floats) -> Floats:
-    cell = np.concatenate(cells)
-    node = np.repeat(np.arange(len(cells)), [one.size for one in cells])
-    return np.asarray(np.bincount(node, grid.bins[cell] * of_cell[cell]) / np.bincount(node, grid.bins[cell]))
-
-
-def _describe_nodes(
-    grid: Grid, cells: list[Indices], mz: Floats, comb: Comb, unlisted: Floats, variance: Floats
-) -> Nodes:
+def _describe_nodes(geometry: Geometry, cells: _NodeCells, unlisted: Floats, variance: Floats) -> Nodes:
     """`unlisted` and its `variance` are for one bin of each cell."""
-    bins = np.array([grid.bins[one].sum() for one in cells])
+    grid = geometry.grid
+    bins = cells.sums(grid.bins)
     return Nodes(
-        mz=_node_means(grid, cells, mz),
+        mz=cells.means(grid, geometry.mz),
         bins=bins,
-        level=_node_means(grid, cells, unlisted),
-        sigma=np.sqrt(_node_means(grid, cells, variance) / bins),
-        is_overlapped=_node_means(grid, cells, is_overlapped(comb).astype(np.float64)) > 0.5,
-        flanks=_node_means(grid, cells, highest_flanks(comb, mz, grid.bins, unlisted)),
+        level=cells.means(grid, unlisted),
+        sigma=np.sqrt(cells.means(grid, variance) / bins),
+        is_overlapped=cells.means(grid, is_overlapped(geometry.comb).astype(np.float64)) > 0.5,
+        flanks=cells.means(grid, highest_flanks(geometry.comb, geometry.wave_meter.amplitude(unlisted))),
     )
 
 
-def _plan_with_stand_ins(grid: Grid, cells: list[Indices], is_hidden: Mask, stands_in: Mask) -> BaselinePlan:
+def _plan_with_stand_ins(grid: Grid, cells: _NodeCells, is_hidden: Mask, stands_in: Mask) -> BaselinePlan:
     """Hidden nodes keep their places, and measure the others' cells. A run of them needs only its two ends."""
     if not is_hidden.any():
         return _plan_from_nodes(grid, cells)
-    centres = _node_means(grid, cells, grid.centres)
-    borrowed = np.concatenate([cells[node] for node in np.flatnonzero(stands_in)])
+    start = cells.node_start
+    borrowed = cells.cell[np.repeat(stands_in, np.diff(start))]
     is_inner = is_hidden & np.append(False, is_hidden[:-1]) & np.append(is_hidden[1:], True)
     kept = np.flatnonzero(~is_inner)
-    return _plan_from_nodes(grid, [borrowed if is_hidden[node] else cells[node] for node in kept], centres[kept])
+    measured = [borrowed if is_hidden[node] else cells.cell[start[node] : start[node + 1]] for node in kept]
+    with_stand_ins = _NodeCells(np.concatenate(measured), np.cumsum([0, *map(len, measured)], dtype=np.int64))
+    return _plan_from_nodes(grid, with_stand_ins, cells.means(grid, grid.centres)[kept])
 
 
-def _plan_from_nodes(grid: Grid, cells: list[Indices], centres: Floats | None = None) -> BaselinePlan:
+def _plan_from_nodes(grid: Grid, cells: _NodeCells, centres: Floats | None = None) -> BaselinePlan:
     """Each node lies in the middle of its cells, unless `centres` says where, in bins."""
     if centres is None:
-        centres = _node_means(grid, cells, grid.centres)
-    quiet_cell = np.concatenate(cells)
-    node_start = np.cumsum([0, *(one.size for one in cells)], dtype=np.int64)
-    node_bins = np.add.reduceat(grid.bins[quiet_cell], node_start[:-1])
+        centres = cells.means(grid, grid.centres)
+    node_bins = cells.sums(grid.bins)
     between = np.interp(grid.centres, centres, np.arange(node_bins.size))
     left = between.astype(np.int64)
     node_first_cell = np.searchsorted(left, np.arange(node_bins.size + 1))
     right_share = np.append(between - left, np.zeros(LANES)).astype(np.float32)
-    return BaselinePlan(quiet_cell, node_start, node_bins, node_first_cell, left, right_share)
+    run_start = _run_starts(cells)
+    return BaselinePlan(
+        quiet_cell=cells.cell,
+        node_start=cells.node_start,
+        node_bins=node_bins,
+        node_first_cell=node_first_cell,
+        left_node=left,
+        right_share=right_share,
+        runs=np.stack([cells.cell[run_start[:-1]], np.diff(run_start)], axis=1).astype(np.int32),
+        node_run_start=np.searchsorted(run_start, cells.node_start),
+        node_narrowest_bins=np.minimum.reduceat(grid.bins[cells.cell], cells.node_start[:-1]),
+    )
+
+
+def _run_starts(cells: _NodeCells) -> Indices:
+    """Into the nodes' cells, with a closing entry. A run ends at a gap, with its node, or when it is full."""
+    opens = np.diff(cells.cell, prepend=-2, append=-2) != 1
+    opens[cells.node_start] = True
+    place = np.arange(opens.size)
+    return np.flatnonzero((place - np.maximum.accumulate(place * opens)) % LONGEST_RUN == 0)
 
 
 def borrowing_cells(plan: BaselinePlan) -> Mask:

@@ -207,14 +207,14 @@ class Fitter:
             more = Unsteadiness(width_change=more.width_change)
         has_guests = self.first_guest < self.table.mz.size
         count = self.table.mz.size if has_guests else listed
-        table = judgement.ion_rates(
+        table, flags = judgement.ion_rates(
             fit.ions, fit.flags, fit.baseline, self._precision, fit.noise, more, float(seconds), count
         )
-        rates = IonRates(*table)
-        if not has_guests:
-            return rates, NO_GUESTS
-        of_listed = IonRates(**{name: column[:listed].copy() for name, column in vars(rates).items()})
-        return of_listed, self.guest_rates(rates.rate, rates.sigma)
+        guests = NO_GUESTS
+        if has_guests:
+            guests = self.guest_rates(table[0], table[1])
+            table, flags = table[:, :listed].copy(), flags[:listed].copy()
+        return IonRates(table[0], table[1], flags, table[2], table[3]), guests
 
     def guest_rates(self, rate: Floats | Singles, sigma: Floats | Singles) -> GuestRates:
         """From the ions/s of the whole table."""

@@ -48,26 +48,47 @@ def is_on_a_flank(comb: Comb) -> Mask:
     return (comb.level > _HIGHEST_FLANK) & ~is_overlapped(comb)
 
 
-def highest_flanks(comb: Comb, mz: Floats, bins: Floats, unlisted: Floats) -> Floats:
-    """For each cell, the most that the wave of one mass around it allows. All levels are in ions per bin."""
-    amplitude = np.max([_wave_amplitude(mz, bins, unlisted, reach) for reach in _REACHES_TH], axis=0)
-    flanks: Floats = _COMB_MARGIN * comb.level * amplitude / np.maximum(comb.contrast, 1e-3)
+class _RunningMean:
+    """Over the cells within `reach_th` of each, by their bins."""
+
+    def __init__(self, mz: Floats, bins: Floats, reach_th: float) -> None:
+        self._bins = bins
+        self._first = np.searchsorted(mz, mz - reach_th)
+        self._stop = np.searchsorted(mz, mz + reach_th, "right")
+        self._bins_in_reach = self._sum(bins)
+
+    def _sum(self, values: Floats) -> Floats:
+        running = np.concatenate([[0.0], np.cumsum(values)])
+        sums: Floats = running[self._stop] - running[self._first]
+        return sums
+
+    def of(self, values: Floats) -> Floats:
+        return self._sum(values * self._bins) / self._bins_in_reach
+
+
+class WaveMeter:
+    """Measures the wave of one mass on cells with these m/z and widths in bins."""
+
+    def __init__(self, mz: Floats, bins: Floats) -> None:
+        self._means = [_RunningMean(mz, bins, reach_th) for reach_th in _REACHES_TH]
+        phase = 2 * np.pi * mz / MZ_PER_NOMINAL_MASS
+        self._cosine = np.cos(phase)
+        self._sine = np.sin(phase)
+
+    def amplitude(self, level: Floats) -> Floats:
+        """Around each cell, by the reach that shows the most."""
+        squares = []
+        for mean in self._means:
+            wave = level - mean.of(level)
+            squares.append(mean.of(wave * self._cosine) ** 2 + mean.of(wave * self._sine) ** 2)
+        amplitude: Floats = np.sqrt(np.max(squares, axis=0))
+        return amplitude
+
+
+def highest_flanks(comb: Comb, wave_amplitude: Floats) -> Floats:
+    """For each cell, the most that the wave of one mass around it allows. Both are in ions per bin."""
+    flanks: Floats = _COMB_MARGIN * comb.level * wave_amplitude / np.maximum(comb.contrast, 1e-3)
     return flanks
-
-
-def _wave_amplitude(mz: Floats, bins: Floats, level: Floats, reach_th: float) -> Floats:
-    first = np.searchsorted(mz, mz - reach_th)
-    stop = np.searchsorted(mz, mz + reach_th, "right")
-
-    def running_mean(values: Floats) -> Floats:
-        sums = np.concatenate([[0.0], np.cumsum(values * bins)])
-        widths = np.concatenate([[0.0], np.cumsum(bins)])
-        mean: Floats = (sums[stop] - sums[first]) / (widths[stop] - widths[first])
-        return mean
-
-    wave = level - running_mean(level)
-    phase = 2 * np.pi * mz / MZ_PER_NOMINAL_MASS
-    return np.hypot(running_mean(wave * np.cos(phase)), running_mean(wave * np.sin(phase)))
 
 
 def hidden_nodes(nodes: Nodes) -> tuple[Mask, Mask]:

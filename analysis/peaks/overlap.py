@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS
+from tofstream.analysis.vocabulary.peak_shape import PeakShape
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.kernels.jit import Mask
 
@@ -30,19 +31,22 @@ class Comb:
 
 def is_crowded(model: PeakModel, mz: Floats) -> Mask:
     """Whether the peaks at each m/z take up much of the room between the nominal masses."""
-    fwhm_th = _fwhm_th(model, mz)
+    return _is_crowded(mz, _fwhm_th(model, mz))
+
+
+def _is_crowded(mz: Floats, fwhm_th: Floats) -> Mask:
     crowded: Mask = (fwhm_th > _NARROWEST_TH) & (mz < _HIGHEST_RESOLVING_POWER * fwhm_th) & (mz > 1)
     return crowded
 
 
-def comb_at(model: PeakModel, mz: Floats) -> Comb:
-    crowded = is_crowded(model, mz)
+def comb_at(shape: PeakShape, mz: Floats, fwhm_th: Floats) -> Comb:
+    crowded = _is_crowded(mz, fwhm_th)
     level, valley, contrast = np.zeros((3, mz.size))
     mz = mz[crowded]
-    fwhm_th = _fwhm_th(model, mz)
-    level[crowded] = _level(model, mz, fwhm_th)
+    fwhm_th = fwhm_th[crowded]
+    level[crowded] = _level(shape, mz, fwhm_th)
     half_way = (np.floor(mz / MZ_PER_NOMINAL_MASS) + 0.5) * MZ_PER_NOMINAL_MASS
-    valley[crowded] = _level(model, half_way, fwhm_th)
+    valley[crowded] = _level(shape, half_way, fwhm_th)
     # As for Gaussians, a little widened for their tails and their defects.
     contrast[crowded] = np.exp(-2 * np.pi**2 * ((1.1 * fwhm_th / 2.355) ** 2 + (_DEFECTS[-1] * mz) ** 2))
     return Comb(crowded, level, valley, contrast)
@@ -70,9 +74,8 @@ def _fwhm_th(model: PeakModel, mz: Floats) -> Floats:
     return model.width.fwhm_bins(mz) / model.calibration.law.bins_per_th(np.maximum(mz, 1.0))
 
 
-def _level(model: PeakModel, mz: Floats, fwhm_th: Floats) -> Floats:
-    nominal = np.round(mz / MZ_PER_NOMINAL_MASS)[:, None] + _MASSES_AROUND
-    peak_mz = nominal[..., None] * (MZ_PER_NOMINAL_MASS + _DEFECTS)
-    heights = model.shape.height((mz[:, None, None] - peak_mz) / fwhm_th[:, None, None])
-    level: Floats = heights.mean(axis=2).sum(axis=1) / fwhm_th
+def _level(shape: PeakShape, mz: Floats, fwhm_th: Floats) -> Floats:
+    nominal = np.round(mz / MZ_PER_NOMINAL_MASS) + _MASSES_AROUND[:, None]
+    peak_mz = nominal * (MZ_PER_NOMINAL_MASS + _DEFECTS[:, None, None])
+    level: Floats = shape.height((mz - peak_mz) / fwhm_th).sum(axis=(0, 1)) / (_DEFECTS.size * fwhm_th)
     return level

@@ -5,8 +5,7 @@ Under a peak that cannot be seen. Between the nominal masses, where no ion lies,
 
 import numpy as np
 
-from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS, largest_defect_th
-
+from .geometry import geometry_of
 from .references import SummedFit
 
 _WIDEST_CELL_FWHM = 1.5
@@ -18,11 +17,8 @@ _CLEAR_RATIO = 1.5
 def ripple_per_bin(summed: SummedFit) -> float:
     """The rms in ions, beyond the noise. 0 if none shows."""
     grid = summed.fitter.grid
-    model = summed.fitter.model
-    mz = model.calibration.law.mz(grid.centres)
-    nominal = np.round(mz / MZ_PER_NOMINAL_MASS)
-    is_between = (np.abs(mz - nominal * MZ_PER_NOMINAL_MASS) > largest_defect_th(nominal)) & (nominal > 1)
-    is_usable = is_between & grid.recorded & (grid.bins < _WIDEST_CELL_FWHM * model.width.fwhm_bins(mz))
+    geometry = geometry_of(grid, summed.fitter.model)
+    is_usable = geometry.is_between_masses & grid.recorded & (grid.bins < _WIDEST_CELL_FWHM * geometry.fwhm_bins)
     first = np.flatnonzero(is_usable[:-1] & is_usable[1:])
     if first.size < _FEWEST_PAIRS:
         return 0.0

@@ -5,11 +5,12 @@ import numpy as np
 from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.kernels.jit import Mask, Samples
-from tofstream.kernels.judgement import unit_mass_sums
+from tofstream.kernels.judgement import Unmixing, Windows, unit_mass_sums
 from tofstream.kernels.resample import resample, sum_between
 
 from .baseline import borrowing_cells
 from .fitter import Fit, Fitter
+from .geometry import geometry_of
 from .overlap import is_crowded, own_shares, shares_in_windows
 from .spoiled import HIDING_DEAD_FWHM
 
@@ -17,6 +18,8 @@ from .spoiled import HIDING_DEAD_FWHM
 _SMALLEST_OWN_SHARE = 0.6
 # Dead bins spoil a window if more than this share of its signal was filled in.
 _LARGEST_FILLED_SHARE = 0.002
+_LOST_IN_ROUNDING = 1e-16
+_NO_UNMIXING = Unmixing(np.empty(0, np.int64), np.empty((0, 0)), 0)
 
 
 class UnitMasses:
@@ -38,7 +41,7 @@ class UnitMasses:
         self._bins: Floats = grid.edges[self._stop] - grid.edges[self._first]
         self._cell_bins = grid.bins
         self._fwhm_bins = fwhm_th * law.bins_per_th(centre)
-        self._cell_mz = law.mz(grid.centres)
+        self._cell_mz = geometry_of(grid, fitter.model).mz
         middle = np.minimum((self._first + self._stop) // 2, grid.bins.size - 1)
         self._baseline_share: Floats = self._bins / fitter.plan.node_bins[fitter.plan.left_node[middle]] / 1.5
         # Windows that borrow one baseline err together. Each takes so much of that error that their sum has it all.
@@ -55,7 +58,9 @@ class UnitMasses:
         self._crowded = crowded[is_distinct]
         low_bins, high_bins = (border[is_distinct] for border in borders)
         shares = shares_in_windows(fitter.model, self._nominal[self._crowded], low_bins, high_bins)
-        self._unmixing = np.linalg.inv(shares / shares.sum(axis=0))
+        matrix = np.ascontiguousarray(np.linalg.inv(shares / shares.sum(axis=0)))
+        row, column = np.nonzero(~(np.abs(matrix) < _LOST_IN_ROUNDING))
+        self._unmixing = Unmixing(self._crowded, matrix, int(np.abs(row - column).max(initial=0)))
 
         # The modelled peaks, isotopes included, that lie in a window.
         index = np.clip(np.round(placed.segment_mz / MZ_PER_NOMINAL_MASS).astype(np.int64) - 1, 0, count - 1)
@@ -64,6 +69,7 @@ class UnitMasses:
         self._ion = placed.segment_ion[inside]
         self._ratio = placed.segment_ratio[inside]
         self._mz = placed.segment_mz[inside]
+        self._windows = Windows(self._first, self._stop, self._nan_if_unrecorded, self._index, self._ion, self._ratio)
 
         self._edges = grid.edges[np.stack([self._first, self._stop], axis=1).ravel()]
 
@@ -78,22 +84,14 @@ class UnitMasses:
 
         Modelled peaks count whole at their own mass, so that the air beam's tails do not pass for its neighbours.
         """
-        sums = self._mixed_sums(cells, fit)
-        if self._crowded.size:
-            unlisted = self._sum(cells - fit.baseline - fit.peaks)[self._crowded]
-            sums[self._crowded] += self._unmixing @ unlisted - unlisted
-        return sums
-
-    def _mixed_sums(self, cells: Floats, fit: Fit) -> Floats:
-        windows = (self._first, self._stop, self._nan_if_unrecorded)
-        parts = (self._index, self._ion, self._ratio)
-        return unit_mass_sums(cells, fit.peaks, fit.baseline, fit.area_in_peaks, *windows, *parts)
+        return unit_mass_sums(cells, fit.peaks, fit.baseline, fit.area_in_peaks, self._windows, self._unmixing)
 
     def excess_moments(self, cells: Floats, fit: Fit) -> Floats:
         """For each window, the sum of signal times (m/z - nominal mass), in ions Th."""
         moments = self._sum((cells - fit.baseline - fit.peaks) * self._cell_mz)
         moments += np.bincount(self._index, fit.area_in_peaks[self._ion] * self._ratio * self._mz, self._nominal.size)
-        return moments - self._nominal * self._mixed_sums(cells, fit)
+        mixed = unit_mass_sums(cells, fit.peaks, fit.baseline, fit.area_in_peaks, self._windows, _NO_UNMIXING)
+        return moments - self._nominal * mixed
 
     def variances(self, cells: Floats, fit: Fit) -> Floats:
         """The counting variance of `sums`, in ions squared."""
@@ -104,7 +102,8 @@ class UnitMasses:
             return noise.factor * ions + noise.quiet_variance_per_bin * self._bins
 
         of_signal = variance_of(self._sum(cells))
-        of_signal[self._crowded] = self._unmixing**2 @ of_signal[self._crowded]
+        if self._crowded.size:
+            of_signal[self._crowded] = self._unmixing.matrix**2 @ of_signal[self._crowded]
         of_baseline = self._baseline_share * variance_of(self._sum(fit.baseline))
         return of_signal + of_baseline + self._nan_if_unrecorded
 

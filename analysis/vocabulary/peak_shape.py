@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tofstream.kernels.shape import ShapeTables, areas_below, peak_columns
+from tofstream.kernels.shape import ShapeTables, areas_below, heights_in_reach, peak_columns
 
 from .records import SHAPE_OFFSETS_FWHM, Floats
 
@@ -45,7 +45,7 @@ class PeakShape:
 
     def height(self, offsets_fwhm: Floats) -> Floats:
         """The density at each offset, per FWHM."""
-        return np.interp(offsets_fwhm, SHAPE_OFFSETS_FWHM, self.density, left=0.0, right=0.0)
+        return heights_in_reach(self.tables, offsets_fwhm.ravel()).reshape(offsets_fwhm.shape)
 
     def columns(self, edges: Floats, centre: float, fwhm: float) -> Floats:
         """As (3, cell): a peak's share in each cell, and its change with a shift and with the relative width.

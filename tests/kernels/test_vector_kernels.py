@@ -1,0 +1,64 @@
+"""The kernels that work in blocks of lanes, against plain numpy."""
+
+from itertools import islice
+
+import numpy as np
+import pytest
+from workloads import analysis_for
+
+from tofstream.analysis.peaks.unit_mass import UnitMasses
+from tofstream.analysis.vocabulary.peak_shape import PeakShape
+from tofstream.analysis.vocabulary.records import SHAPE_OFFSETS_FWHM
+from tofstream.kernels.fit import fit_groups
+from tofstream.simulator.aerosol import acsm
+
+
+@pytest.fixture(scope="module")
+def latest():
+    analysis = analysis_for("acsm")
+    for spectrum, _ in islice(acsm().run(), 10):
+        analysis.analyse(spectrum)
+    return analysis.latest_spectra["sample"].own
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 8, 9, 1000])
+def test_the_shape_is_interpolated_as_numpy_does(count):
+    shape = PeakShape.normalised(SHAPE_OFFSETS_FWHM, 1 / (1 + 4 * SHAPE_OFFSETS_FWHM**2))
+    offsets = np.random.default_rng(count).uniform(-14, 14, count)
+    fine = np.linspace(-12, 12, shape.tables.cumulative.size)
+    np.testing.assert_allclose(shape.height(offsets), np.interp(offsets, SHAPE_OFFSETS_FWHM, shape.density, 0, 0))
+    np.testing.assert_allclose(shape.area_below(offsets), np.interp(offsets, fine, shape.tables.cumulative), atol=1e-10)
+
+
+def test_no_offset_leads_outside_the_shapes_table():
+    offsets = np.array([np.nan, np.inf, -np.inf, 1e300, -1e300])
+    np.testing.assert_array_equal(PeakShape.gaussian().height(offsets), [np.nan, 0, 0, 0, 0])
+    np.testing.assert_allclose(PeakShape.gaussian().area_below(offsets[1:]), [1, 0, 1, 0])
+
+
+def test_the_runs_of_a_baseline_hold_each_nodes_cells(latest):
+    plan = latest.fitter.plan
+    for node in range(plan.node_bins.size):
+        runs = plan.runs[plan.node_run_start[node] : plan.node_run_start[node + 1]]
+        cells = np.concatenate([first + np.arange(count) for first, count in runs])
+        np.testing.assert_array_equal(cells, plan.quiet_cell[plan.node_start[node] : plan.node_start[node + 1]])
+
+
+@pytest.mark.parametrize("level", [-3.0, 0.0, 0.02, 400.0])
+def test_the_baselines_short_cut_leaves_out_the_same_new_peaks(latest, level):
+    fitter, random = latest.fitter, np.random.default_rng(0)
+    cells = level * fitter.grid.bins + random.normal(size=latest.cells.size)
+    cells[random.choice(fitter.plan.quiet_cell, 60)] += np.geomspace(1, 1e5, 60)
+    never_plain = fitter.plan._replace(node_narrowest_bins=np.full(fitter.plan.node_bins.size, np.nan))
+    quick, slow = (
+        fit_groups(cells, fitter.placed.basis, plan, latest.fit.noise, 1)[3] for plan in (fitter.plan, never_plain)
+    )
+    np.testing.assert_allclose(quick, slow, rtol=1e-6, atol=1e-6)
+
+
+def test_crowded_unit_masses_need_only_a_band_of_their_matrix(latest):
+    banded, whole = (UnitMasses(latest.fitter, 200) for _ in range(2))
+    crowded = banded._unmixing.crowded.size
+    assert 0 < banded._unmixing.reach < crowded / 2
+    whole._unmixing = whole._unmixing._replace(reach=crowded)
+    np.testing.assert_allclose(banded.sums(latest.cells, latest.fit), whole.sums(latest.cells, latest.fit), atol=1e-9)
