@@ -58,8 +58,9 @@ def spectrum_rates(fitted: Fitted, losses: Losses | None) -> tuple[Uncertain, Un
     rate[fitted.tuning.drifted_out_of_range()] = np.nan
     model = np.maximum(clipped.sigma.astype(np.float64) ** 2 - counting[:count], 0.0)
     loss, misjudged = losses.of(rate[:count]) if losses else (0.0, 0.0)
-    clipped.flags[fitted.spoiled] |= np.uint8(IonFlag.SATURATED)
-    clipped.flags[fitted.on_dead_bins] |= np.uint8(IonFlag.DEAD_BINS)
+    for places, flag in ((fitted.spoiled, IonFlag.SATURATED), (fitted.on_dead_bins, IonFlag.DEAD_BINS)):
+        if places.size:
+            clipped.flags[places] |= np.uint8(flag)
     ions = Uncertain.of(rate[:count], counting[:count], model + misjudged**2, loss * rate[:count])
     unit_mass_variance = version.unit_masses.variances(fitted.cells, fit) / seconds**2
     return ions.flagged(clipped.flags), Uncertain.of(fitted.row.unit_mass_rate, unit_mass_variance)

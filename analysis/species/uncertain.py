@@ -14,6 +14,9 @@ DESCRIPTIVE = IonFlag.OWN_SHAPE | IonFlag.BESIDE_DOMINANT
 # A result has an input's flag if more than this share of it rests on that input.
 _SHARE_THAT_MATTERS = 0.1
 _BITS = np.array([flag.value for flag in IonFlag if flag != IonFlag.NOT_MEASURED], np.uint8)
+_NOT_MEASURED = np.uint8(IonFlag.NOT_MEASURED)
+# For each byte, which of _BITS it has.
+_HAS_BIT = (np.arange(256)[:, None] & _BITS) > 0
 
 Index = int | slice | NDArray[Any]
 
@@ -77,7 +80,7 @@ class Uncertain:
     def flags(self) -> Bytes:
         """The IonFlag bits of the inputs that matter to each value."""
         matters = self.doubted > _SHARE_THAT_MATTERS * self._size[..., None]
-        return np.where(np.isnan(self.value), IonFlag.NOT_MEASURED, matters @ _BITS).astype(np.uint8)
+        return np.where(np.isnan(self.value), _NOT_MEASURED, matters.view(np.uint8) @ _BITS)
 
     @property
     def _size(self) -> Floats:
@@ -91,12 +94,14 @@ class Uncertain:
     def flagged(self, flags: ArrayLike, amount: Floats | None = None) -> "Uncertain":
         """With these IonFlag bits on the whole of each value, or on `amount` of it."""
         size = self._size if amount is None else np.abs(amount)
-        added = np.where(np.asarray(flags, np.uint8)[..., None] & _BITS, size[..., None], 0.0)
-        return replace(self, doubted=np.fmax(self.doubted, added))
+        return self._with_doubts(np.fmax(self.doubted, np.where(_bits_of(flags), size[..., None], 0.0)))
 
     def excused(self, flags: ArrayLike) -> "Uncertain":
         """Without these IonFlag bits."""
-        return replace(self, doubted=np.where(np.asarray(flags, np.uint8)[..., None] & _BITS, 0.0, self.doubted))
+        return self._with_doubts(np.where(_bits_of(flags), 0.0, self.doubted))
+
+    def _with_doubts(self, doubted: Floats) -> "Uncertain":
+        return Uncertain(self.value, self.counting_variance, self.model_variance, self.shortfall, doubted)
 
     def zero_where(self, mask: NDArray[np.bool_]) -> "Uncertain":
         """Exactly zero where the mask is set, even if withheld."""
@@ -110,7 +115,7 @@ class Uncertain:
         return Uncertain(*arrays)
 
     def __getitem__(self, index: Index) -> "Uncertain":
-        return Uncertain(*(np.asarray(array[index]) for array in self._arrays))
+        return Uncertain(*[np.asarray(array[index]) for array in self._arrays])
 
     def through(self, value: ArrayLike, slope: ArrayLike) -> "Uncertain":
         """A function of each value, from the function's result and its slope there."""
@@ -165,6 +170,11 @@ class Uncertain:
 
 
 Operand = Uncertain | Floats | float
+
+
+def _bits_of(flags: ArrayLike) -> NDArray[np.bool_]:
+    """As (..., flag)."""
+    return _HAS_BIT.take(np.asarray(flags, np.uint8), axis=0)
 
 
 def _uncertain(operand: Operand) -> Uncertain:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +17,9 @@ _SIGNIFICANCE = 5.0
 _REAGENT_CHANGE_SIGNIFICANCE = 4.0
 _TABLE_MZ_ERROR = 0.012  # Th; users type these m/z
 _MOST_WINDOW_EXCESS = 0.1
+# numpy takes many times longer over a member of an enum.
+_SATURATED = np.uint8(IonFlag.SATURATED)
+_DESCRIPTIVE = np.uint8(DESCRIPTIVE)
 
 WINDOW_CHECK = Check(
     name="primary_ion_peak",
@@ -66,6 +70,7 @@ class PrimaryIons:
         self._isotopes = np.array([method.index_of(isotope) for isotope, _ in PRIMARY_IONS.values()], np.int64)
         self._natural_factors = np.array([factor for _, factor in PRIMARY_IONS.values()])
         self._cluster = int(np.abs(self._mz - parse_ion(CLUSTER[0]).mz).argmin())
+        self._ion_at = lru_cache(maxsize=64)(self._find_ion_at)
 
     def measure(self, ions: Uncertain, unit_masses: Uncertain, table: PrimaryIonTable | None) -> PrimarySignal:
         """`ions` are the rates of the fitted ions, and `unit_masses` the window sums at m/z 1, 2, ..."""
@@ -78,14 +83,14 @@ class PrimaryIons:
         window = Verdict()
         for term_mz, factor in self._table(reagent, table):
             ion = self._ion_at(term_mz)
-            rate = _at_unit_mass(unit_masses, term_mz) if ion is None else ions[ion : ion + 1].excused(DESCRIPTIVE)
+            rate = _at_unit_mass(unit_masses, term_mz) if ion is None else ions[ion : ion + 1].excused(_DESCRIPTIVE)
             if ion == self._isotopes[0]:
                 rate, window = _checked_by_window(rate, _at_unit_mass(unit_masses, term_mz))
             if np.isnan(_clear_rates(rate)[0]):
                 lacking.append(f"m/z {term_mz:g}" if ion is None else self._labels[ion])
                 if not terms:
                     return PrimarySignal(None, np.empty(0), Uncertain.withheld(0))
-                terms[0] = terms[0].flagged(rate.flags & np.uint8(IonFlag.SATURATED))
+                terms[0] = terms[0].flagged(rate.flags & _SATURATED)
                 continue
             # However faint or crowded a cluster is, it brings its error. It cannot take primary ions away.
             terms.append(rate.through(factor * np.maximum(rate.value, 0.0), slope=factor))
@@ -108,7 +113,7 @@ class PrimaryIons:
             clusters = [(float(self._mz[self._cluster]), CLUSTER[1])]
         return [(float(self._mz[isotope]), factor), *(clusters if is_wanted else ())]
 
-    def _ion_at(self, mz: float) -> int | None:
+    def _find_ion_at(self, mz: float) -> int | None:
         """The fitted ion that a table means. A whole number stands for the source's ion at that mass."""
         for ion in (*self._isotopes.tolist(), self._cluster):
             if abs(self._mz[ion] - mz) < _TABLE_MZ_ERROR or mz == round(self._mz[ion]):
@@ -124,12 +129,12 @@ class PrimaryIons:
         rates = _clear_rates(isotopes) * self._natural_factors
         if np.isnan(rates[expected]) or not (rates > 0).any():
             return None
-        strongest = int(np.nanargmax(rates))
+        strongest = int(np.fmax(rates, 0.0).argmax())
+        if strongest == expected:
+            return names[expected]
         # A failed fit can leave the expected ion near zero, with an error that hides far more than any impurity.
         at_most = (isotopes.value + _REAGENT_CHANGE_SIGNIFICANCE * isotopes.sigma) * self._natural_factors
-        if strongest != expected and rates[strongest] < at_most[expected]:
-            return None
-        return names[strongest]
+        return None if rates[strongest] < at_most[expected] else names[strongest]
 
 
 def _at_unit_mass(unit_masses: Uncertain, mz: float) -> Uncertain:
@@ -142,7 +147,7 @@ def _clear_rates(rates: Uncertain) -> Floats:
     is_counted = rates.value > _SIGNIFICANCE * np.sqrt(rates.counting_variance)
     # The detector's loss is left out, since it does not put the ion's presence in doubt.
     is_fitted = rates.value > 2 * np.sqrt(rates.counting_variance + rates.model_variance)
-    is_unknown = np.isnan(rates.value) | (rates.flags & IonFlag.SATURATED > 0)
+    is_unknown = np.isnan(rates.value) | (rates.flags & _SATURATED > 0)
     return np.where(is_unknown, np.nan, np.where(is_counted & is_fitted, rates.value, 0.0))
 
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
+from typing import Literal
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from tofstream.analysis.vocabulary.records import (
     IonFlag,
     MixingRatios,
     Spectrum,
+    Transmission,
     Verdict,
 )
 from tofstream.kernels.jit import Mask
@@ -146,7 +148,7 @@ class PtrQuantifier:
         else:
             ppb -= Uncertain.of(self.zero_air.ppb, self.zero_air.variance)
         value, sigma = np.full((2, self._listed), np.nan, np.float32)
-        value_flags = np.full(self._listed, IonFlag.NOT_MEASURED, np.uint8)
+        value_flags = np.full(self._listed, IonFlag.NOT_MEASURED.value, np.uint8)
         with np.errstate(over="ignore"):
             value[self._index] = ppb.value
             sigma[self._index] = ppb.sigma
@@ -163,7 +165,7 @@ class PtrQuantifier:
         usual = None if self._settings.transmission else source.interpolation
         of_species = self._species_transmission(curve, self._settings.interpolation or usual or "linear")
         # Even the vendor that draws a cubic takes the primary ion's from a straight line.
-        return of_species, transmission_at(primary.mz, curve, "linear")
+        return of_species, _linear_transmission(tuple(primary.mz.tolist()), curve)
 
     def _conversion(self, primary: PrimarySignal, source: Interval | Spectrum, flags: Flag) -> _Conversion:
         settings = self._settings
@@ -179,7 +181,8 @@ class PtrQuantifier:
 
         normalised = self._normalised_of_list.copy()
         given = self._periods.at(source.time).sensitivities
-        normalised[[self._place_of[label] for label in given]] = list(given.values())
+        for label, sensitivity in given.items():
+            normalised[self._place_of[label]] = sensitivity
         is_calibrated = np.isfinite(normalised) & as_listed
         if is_calibrated.any():
             per_sensitivity = NORMAL_RATE / normalised[is_calibrated]
@@ -208,6 +211,11 @@ class PtrQuantifier:
             conversion.flags |= Flag.MISSING_INPUT
             conversion.notes.append(note)
         return conversion
+
+
+@lru_cache(maxsize=8)
+def _linear_transmission(mz: tuple[float, ...], curve: Transmission | Literal["duty-cycle"] | None) -> Floats:
+    return transmission_at(np.array(mz), curve, "linear")
 
 
 def _judge_field(conversion: _Conversion) -> Verdict:
