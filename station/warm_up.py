@@ -5,20 +5,25 @@ import logging
 import pickle
 import subprocess
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from itertools import islice
+from subprocess import DEVNULL, PIPE
 
 from tofstream.analysis.intake.signal import make_signal
 from tofstream.analysis.pipeline import Analysis
 from tofstream.analysis.vocabulary.records import SpectrumResult
 from tofstream.analysis.vocabulary.settings import DigitizerSettings
 from tofstream.kernels.cache import CACHE_DIRECTORY, clear_cache, is_sealed, seal
+from tofstream.kernels.jit import reporting_progress
 from tofstream.sinks.mqtt.messages import IonsMessages
 
 from .station import make_station
 
 log = logging.getLogger(__name__)
+
+_SHARE_COMPILED = "share compiled:"
 
 
 @cache
@@ -27,22 +32,45 @@ def warm_up() -> None:
     if is_sealed():
         return
     log.info("compiling the kernels, which takes up to a minute")
-    if _compile_in_another_process():
+    progress = _ProgressLog()
+    if _compile_in_another_process(progress):
         return
-    try:
-        analyse_a_few_spectra()
-    except (EOFError, pickle.UnpicklingError):
-        log.warning("the cache of compiled kernels is damaged, and is built again")
-        clear_cache()
-        analyse_a_few_spectra()
+    with reporting_progress(progress):
+        try:
+            analyse_a_few_spectra()
+        except (EOFError, pickle.UnpicklingError):
+            log.warning("the cache of compiled kernels is damaged, and is built again")
+            clear_cache()
+            analyse_a_few_spectra()
     seal()
 
 
-def _compile_in_another_process() -> bool:
+class _ProgressLog:
+    """A line for each fifth of the kernels."""
+
+    def __init__(self) -> None:
+        self._percent = 0
+
+    def __call__(self, share: float) -> None:
+        percent = int(5 * share) * 20
+        if percent > self._percent:
+            self._percent = percent
+            log.info("compiled %d %% of the kernels", percent)
+
+
+def _compile_in_another_process(report: Callable[[float], None]) -> bool:
     """The compiler never gives its 120 MB back. Whatever goes wrong there is tried again, and reported, here."""
     if CACHE_DIRECTORY is not None:
-        with contextlib.suppress(OSError):
-            subprocess.run([sys.executable, "-P", "-m", __name__], capture_output=True, check=False)
+        command = [sys.executable, "-P", "-m", __name__]
+        with contextlib.suppress(OSError), subprocess.Popen(command, stdout=PIPE, stderr=DEVNULL) as compiler:
+            assert compiler.stdout is not None
+            try:
+                for line in compiler.stdout:
+                    if line.startswith(_SHARE_COMPILED.encode()):
+                        report(float(line.split()[-1]))
+            except BaseException:
+                compiler.kill()  # or an interrupted start would wait for it
+                raise
     return is_sealed()
 
 
@@ -59,5 +87,6 @@ def analyse_a_few_spectra() -> None:
 
 
 if __name__ == "__main__":
-    analyse_a_few_spectra()
+    with reporting_progress(lambda share: print(_SHARE_COMPILED, share, flush=True)):
+        analyse_a_few_spectra()
     seal()

@@ -198,3 +198,4 @@ def test_a_damaged_kernel_cache_is_built_again(tmp_path, monkeypatch):
     monkeypatch.setitem(os.environ, "NUMBA_CACHE_DIR", str(tmp_path))
     done = tofstream("demo", "--profile", "ptr", "--duration", 10, "--speed", 20)
     assert done.returncode == 0 and "damaged" in done.stderr and "C3H7O+" in done.stdout
+    assert all(f"compiled {percent} % of the kernels" in done.stderr for percent in (20, 60, 100))
