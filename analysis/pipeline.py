@@ -114,6 +114,8 @@ class Analysis:
         self._species.restore(saved.species)
 
     def _quantify(self, intervals: list[Interval]) -> list[IntervalResult]:
+        if not intervals:
+            return []
         results = self._species.quantify([self._checks.with_losses(interval) for interval in intervals])
         return [self._checks.with_verdicts(result, self._intake.report_on_valve()) for result in results]
 

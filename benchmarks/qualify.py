@@ -18,6 +18,7 @@ import psutil
 STUDIES = {
     "truth": "Accuracy and coverage",
     "speed": "Speed and scaling",
+    "small_spectra/further_spectra": "Small spectra in `process`",
     "load": "CPU time, memory and latency",
     "faults": "Faults",
     "campaign": "Campaigns",

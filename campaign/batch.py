@@ -46,16 +46,16 @@ def _progress(total: int, console: Console) -> Iterator[Callable[[float], None]]
     """A bar on a terminal, and otherwise a line now and then."""
     done = 0.0
     next_report = time.monotonic() + _REPORT_SECONDS
-    with Progress(
-        *Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not console.is_terminal
-    ) as bar:
+    has_bar = console.is_terminal
+    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not has_bar) as bar:
         task = bar.add_task("Fitting", total=total)
 
         def advance(spectra: float) -> None:
             nonlocal done, next_report
             done = min(done + spectra, total)
-            bar.update(task, completed=done)
-            if spectra and not console.is_terminal and (time.monotonic() >= next_report or round(done) == total):
+            if has_bar:
+                bar.update(task, completed=done)
+            elif spectra and (time.monotonic() >= next_report or round(done) == total):
                 console.print(f"{done:.0f}/{total} spectra")
                 next_report = time.monotonic() + _REPORT_SECONDS
 

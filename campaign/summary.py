@@ -53,6 +53,8 @@ class Summary:
             self.spectra += 1
             if not result.flags:
                 self.good_spectra += 1
+                self.calibrated_spectra += 1
+                return
             # A particle keeps the ions of its one good polarity.
             if not result.flags & UNCALIBRATED or np.isfinite(result.ions.rate).any():
                 self.calibrated_spectra += 1

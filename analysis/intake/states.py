@@ -1,5 +1,6 @@
 """Whether a spectrum is sample or background, where its header does not say."""
 
+from bisect import bisect_right
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
@@ -16,6 +17,9 @@ class SavedValve:
 class StateLabeller:
     def __init__(self, settings: StateSettings) -> None:
         self._settings = settings
+        self._pattern_states = [State[name.upper()] for name, _ in settings.pattern]
+        self._pattern_ends = list(accumulate(length for _, length in settings.pattern))
+        self._longest_step = max((length for _, length in settings.pattern), default=0.0)
         self._settled_state: State | None = None
         self._switched_at = -float("inf")
 
@@ -55,14 +59,11 @@ class StateLabeller:
             return self._in_pattern(spectrum.seq + 0.5)
         early = self._in_pattern(spectrum.time + 0.01 * spectrum.duration)
         late = self._in_pattern(spectrum.time + 0.99 * spectrum.duration)
-        fits = spectrum.duration <= 1.02 * max(length for _, length in settings.pattern)
+        fits = spectrum.duration <= 1.02 * self._longest_step
         return early if early == late and fits else State.TRANSITION
 
     def _in_pattern(self, place: float) -> State:
-        pattern = self._settings.pattern
-        ends = list(accumulate(length for _, length in pattern))
+        ends = self._pattern_ends
         phase = (place - self._settings.pattern_offset) % ends[-1]
-        for (name, _), end in zip(pattern, ends, strict=True):
-            if phase < end:
-                return State[name.upper()]
-        return State[pattern[0][0].upper()]
+        # Rounding may put the phase on the cycle's very end.
+        return self._pattern_states[bisect_right(ends, phase) % len(ends)]
