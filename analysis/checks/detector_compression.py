@@ -2,7 +2,7 @@
 
 from tofstream.analysis.vocabulary.records import Check, Verdict
 
-from .evidence import Evidence, Finding, SelfCheck
+from .evidence import Evidence, Finding, SelfCheck, lingering
 
 # One ion alone may be attenuated on purpose. It reads low all the same, but the detector is not to blame.
 _SIGNIFICANCE_OF_OTHERS = 2.0
@@ -16,6 +16,8 @@ def _judge(evidence: Evidence) -> Finding:
     if not flaw.shows and evidence.response.threshold.shows:
         action = "errors allow for a compression that the threshold may hide"
         return Finding(Verdict(flaw.share, flaw.share_sigma, action=action), flaw.hidden_loss)
+    if not flaw.shows and "detector_compression" in evidence.widening:
+        return lingering(flaw, _LARGEST_SHARE, "a compression")
     if not flaw.shows:
         return Finding(Verdict(flaw.share, flaw.share_sigma))
     is_shared = flaw.significance_without_best >= _SIGNIFICANCE_OF_OTHERS

@@ -2,7 +2,7 @@
 
 from tofstream.analysis.vocabulary.records import Check, Verdict
 
-from .evidence import Evidence, Finding, SelfCheck
+from .evidence import Evidence, Finding, SelfCheck, lingering
 
 _LARGEST_SHARE = 0.1
 
@@ -14,6 +14,8 @@ def _judge(evidence: Evidence) -> Finding:
     if not flaw.shows and evidence.response.compression.shows:
         action = "errors allow for a threshold that the compression may hide"
         return Finding(Verdict(flaw.share, flaw.share_sigma, action=action), flaw.hidden_loss)
+    if not flaw.shows and "detector_threshold" in evidence.widening:
+        return lingering(flaw, _LARGEST_SHARE, "a threshold")
     if not flaw.shows:
         return Finding(Verdict(flaw.share, flaw.share_sigma))
     failed = flaw.share > _LARGEST_SHARE and not flaw.may_be_feigned

@@ -11,7 +11,7 @@ from tofstream.kernels.jit import Mask
 
 from .isotope_ratios import ListedIsotope, measure_ratios
 from .model_peaks import Heights
-from .response import Response, fit_response
+from .response import Flaw, Response, fit_response
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class Evidence:
     version: ModelVersion
     is_saturated: Mask  # for each fitted ion, in the rolling sum
     listed_isotopes: list[ListedIsotope]
+    widening: frozenset[str] = frozenset()  # the checks that widened the errors for the version before
 
     @cached_property
     def response(self) -> Response | None:
@@ -38,6 +39,14 @@ class Finding:
 
     verdict: Verdict = field(default_factory=Verdict)
     loss: Floats | None = None  # on response.HEIGHTS: the lost over the found signal, if errors are to cover it
+
+
+def lingering(flaw: Flaw, largest_share: float, words: str) -> Finding:
+    """For a flaw that showed before, and no longer does. A detector seldom mends itself, so it must be ruled out."""
+    if flaw.share + 2 * flaw.share_sigma <= largest_share:
+        return Finding(Verdict(flaw.share, flaw.share_sigma))
+    action = f"errors still allow for {words} that showed earlier"
+    return Finding(Verdict(flaw.share, flaw.share_sigma, action=action), flaw.loss)
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ SELF_CHECKS = (DETECTOR_THRESHOLD, DETECTOR_COMPRESSION)
 
 
 class SelfChecks:
-    """Nothing is saved, since all follows from the version of the model and the report on the valve."""
+    """Nothing is saved. After a restart, a flaw of the detector widens the errors once it shows again."""
 
     def __init__(self, method: Method) -> None:
         self.listed = tuple(one.check for one in SELF_CHECKS)
@@ -35,6 +35,7 @@ class SelfChecks:
         self._listed_isotopes = listed_isotopes(method.fitted)
         self._judged: ModelVersion | None = None
         self._verdicts = (Verdict(),) * len(SELF_CHECKS)
+        self._widening: frozenset[str] = frozenset()
         self.losses: Losses | None = None
 
     def judge_if_new(self, tuning: Tuning | None) -> None:
@@ -43,9 +44,11 @@ class SelfChecks:
             return
         version = tuning.learner.version
         is_saturated = tuning.learner.saturated
-        evidence = Evidence(self._method, version, is_saturated, self._listed_isotopes)
+        evidence = Evidence(self._method, version, is_saturated, self._listed_isotopes, self._widening)
         findings = [one.judge(evidence) for one in SELF_CHECKS]
         losses = [finding.loss for finding in findings if finding.loss is not None]
+        judged = zip(SELF_CHECKS, findings, strict=True)
+        self._widening = frozenset(one.check.name for one, finding in judged if finding.loss is not None)
         self._judged = version
         self._verdicts = tuple(finding.verdict for finding in findings)
         self.losses = Losses(version.summed, version.seconds, np.sum(losses, axis=0)) if losses else None

@@ -239,3 +239,9 @@ def test_the_air_beam_shows_an_aerosol_instruments_threshold(cases):
 @pytest.mark.parametrize("name", ["unlisted-third", "bent-axis", "low-resolution", "todays-co2", "iodide", "nitrate"])
 def test_cases_with_a_sound_detector_leave_both_quiet(cases, name):
     assert_quiet(case(cases / name))
+
+
+def test_a_flaw_that_sinks_just_below_three_sigma_still_widens_the_errors():
+    """With every flaw at once, the ratios show both for the first model, and neither for the second."""
+    scored = trial("all", 1002).intervals
+    assert scored.silent().mean() < 0.02
