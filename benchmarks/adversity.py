@@ -199,7 +199,7 @@ def table_line(name, intervals, rows, seconds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("flaws", nargs="*", metavar="FLAW", help=f"by default each of: {', '.join(STUDIES)}")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1001, 1002, 1003, 1004, 1005])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[2001, 2002, 2003, 2004, 2005])
     parser.add_argument("--live", action="store_true", help="without a preview, as the daemon runs")
     parser.add_argument("--verbose", action="store_true", help="list the flags and each silent error")
     options = parser.parse_args()

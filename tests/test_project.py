@@ -160,7 +160,7 @@ def lend_compiled_kernels(installed, cache):
         shutil.copytree(CACHE_DIRECTORY / ours, cache / CACHE_DIRECTORY.name / theirs)
 
 
-@pytest.mark.parametrize("way", ["wheel", "git"])
+@pytest.mark.parametrize("way", ["wheel", pytest.param("git", marks=pytest.mark.long)])
 def test_it_runs_when_installed_outside_the_checkout(monkeypatch, tmp_path, way):
     source, environment = tmp_path / "source", tmp_path / "environment"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__"))

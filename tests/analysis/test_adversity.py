@@ -53,7 +53,7 @@ def test_the_case_with_a_bent_axis(cases):
     assert found.silent == 0 and found.within_two_sigma > 0.9 and found.median_error < 0.05
 
 
-@pytest.mark.parametrize("name", ["Control1.h5", "Specie-a1.h5"])
+@pytest.mark.parametrize("name", [pytest.param("Control1.h5", marks=pytest.mark.long), "Specie-a1.h5"])
 def test_real_peaks_with_a_neighbour_come_back_or_are_doubted(samples, name):
     spectra = adversity_real.read(samples / name)
     values, _ = adversity_real.neighbours(spectra, adversity_real.TARGETS[name][:1], (3, 4, 5))

@@ -39,6 +39,7 @@ def assert_like_the_serial_run(folder):
     assert all(path.suffix == ".h5" for path in (folder / "out").iterdir())
 
 
+@pytest.mark.long
 def test_a_killed_run_goes_on_where_it_was(campaign, processes):
     (campaign / "raw" / "day 0" / "broken.h5").write_text("no spectra")
     running = start_process(processes, "out", *PARTS, "--jobs", 2)

@@ -206,6 +206,7 @@ def test_a_crashed_thread_ends_the_process_with_a_failure(processes, publishing,
     assert process.wait(120) == 1 and "MemoryError" in process.log.read_text()
 
 
+@pytest.mark.long
 def test_the_simulator_is_seeded_and_writes_its_truth(processes, tmp_path):
     daemon = Daemon(processes, "ptr")
     for run in (1, 2):

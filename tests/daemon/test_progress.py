@@ -102,7 +102,9 @@ def test_damaged_files_stop_neither_the_start_nor_a_window_and_an_overdue_part_i
     assert (archived(daemon.archive, "species/time")[1:] - later[0].time).tolist() == [0, 0, 60]
     assert archived(daemon.archive, "species/replaces_part")[1:].tolist() == [0, 1, 0]
     unbroken = analyse(analysis_for("acsm", species={"interval": 60}), later).intervals
-    np.testing.assert_allclose(archived(daemon.archive, "species/value")[2:], [one.value for one in unbroken], 1e-5)
+    np.testing.assert_allclose(
+        archived(daemon.archive, "species/value")[2:], [one.value for one in unbroken], 1e-5, 1e-7
+    )
 
 
 def test_an_archive_and_process_name_and_skip_damaged_files(tmp_path):

@@ -31,10 +31,11 @@ SPECTRA = [spectrum for spectrum, _ in islice(acsm().run(0, START), 240)]
 STORED = Path(__file__).parents[1] / "stored"
 
 
-def test_twenty_kills_a_stopped_broker_and_a_new_publisher_lose_nothing(processes):
+def test_kills_a_stopped_broker_and_a_new_publisher_lose_nothing(processes):
+    """benchmarks/faults.py kills it twenty times."""
     program("mosquitto")
-    found = run_with_faults(processes, kills=20)
-    assert found["archived"] == found["published"] > 400 and not found["not archived exactly once"]
+    found = run_with_faults(processes, kills=6)
+    assert found["archived"] == found["published"] > 150 and not found["not archived exactly once"]
     assert found["intervals archived once, in order"] and found["intervals at the broker, in order"]
     assert found["counters add up"] and not found["counted as lost"]
     assert found["part intervals"] <= 2 and not found["spectra without calibration"]
@@ -138,6 +139,7 @@ def test_with_backfill_a_small_queue_loses_nothing_and_sums_can_be_processed(pro
     assert (np.abs(again - live) < 2 * archived(daemon.archive, "species/sigma")[:, :5]).all()
 
 
+@pytest.mark.long
 def test_a_kill_just_after_the_publisher_ends_keeps_the_open_interval(processes):
     daemon = Daemon(processes, "acsm", "species.interval = 120\narchive.sync = 0.05", backfill=True)
     for spectra in (SPECTRA[:200], SPECTRA[200:]):

@@ -75,6 +75,7 @@ def test_inspect_writes_one_page_and_keeps_labels_as_text(folder, tmp_path, sour
     assert "cannot separate" in page and "[184W]+" in page
 
 
+@pytest.mark.long
 def test_a_learned_model_can_be_pinned(folder, tmp_path):
     done = tofstream("inspect", folder / "out", "--out", tmp_path / "page.html", "--save-shape", tmp_path / "shape.csv")
     (tmp_path / "station.toml").write_text(

@@ -138,6 +138,7 @@ def test_a_disk_without_room_leaves_the_original(path, caplog):
     assert is_untouched(path) and len(warnings(caplog)) == 2
 
 
+@pytest.mark.long
 def test_a_refused_replacement_is_tried_again_with_the_same_copy(path, monkeypatch):
     """As on Windows, while a reader has the file open."""
 
