@@ -11,7 +11,7 @@ import numpy as np
 from tofstream.analysis.model.polarity import contradicts
 from tofstream.analysis.recognition.spectrum_sum import SpectrumSum, sum_spectra
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.sources.files.hdf5_file import DAMAGE
+from tofstream.sinks.archive.other_process import DamagedFile, OtherProcess
 from tofstream.sources.files.recordings import Recording
 from tofstream.station.station import Station
 
@@ -22,14 +22,20 @@ from .sums import spectra_from
 _FEWEST_PEAKS = 2
 
 
+def _has_calibrated_spectrum(path: Path, method: str) -> bool:
+    with h5py.File(path, "r", locking=False) as file:
+        if json.loads(file.attrs.get("processed", "{}")).get("method") != method:
+            return False
+        return bool(not (file["flags"][...] & int(UNCALIBRATED)).all() or np.isfinite(file["ion_rate"][:1000]).any())
+
+
 def holds_results_of(directory: Path, method: str) -> bool:
     """Whether an earlier run with the settings of this digest left a calibrated spectrum."""
-    for path in directory.glob("*.h5"):
-        with contextlib.suppress(*DAMAGE), h5py.File(path, "r", locking=False) as file:
-            if json.loads(file.attrs["processed"])["method"] != method:
-                continue
-            if not (file["flags"][...] & int(UNCALIBRATED)).all() or np.isfinite(file["ion_rate"][:1000]).any():
-                return True
+    with OtherProcess() as other:
+        for path in directory.glob("*.h5"):
+            with contextlib.suppress(DamagedFile):  # `read_coverage` has named it
+                if other.read(_has_calibrated_spectrum, path, method):
+                    return True
     return False
 
 

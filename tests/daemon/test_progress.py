@@ -12,12 +12,15 @@ from rig import Daemon, archived, free_port, spoil_heaps, tofstream, wait_for, w
 from workloads import analyse, analysis_for
 
 from tofstream.analysis.vocabulary.records import Flag
+from tofstream.campaign.coverage import method_digest
+from tofstream.campaign.failure import holds_results_of
 from tofstream.monitor.client import FeedClient
 from tofstream.simulator.aerosol import acsm
 from tofstream.sinks.archive.reader import Archive
 from tofstream.sinks.archive.tail import ArchiveTail
 from tofstream.sinks.feed.wire import Question
 from tofstream.sources.stream.wire import encode
+from tofstream.station.station import make_station
 
 START = 1_700_000_040
 SPECTRA = [spectrum for spectrum, _ in islice(acsm().run(0, START), 130)]
@@ -121,6 +124,17 @@ def test_an_archive_and_process_name_and_skip_damaged_files(tmp_path):
     done = tofstream("process", tmp_path / "in", "--profile", "acsm", "--out", tmp_path / "out")
     assert done.returncode == 2 and "4 spectra" in done.stdout
     assert "hangs.h5: damaged" in done.stderr and f"{paths[2].name}: cannot be read" in done.stderr
+
+    # A run with nothing new looks through --out for earlier results, and must not hang there either.
+    [result] = set((tmp_path / "out").glob("*.h5")) - set(paths)
+    method = method_digest(make_station({}, "acsm"), as_live=False)
+    assert holds_results_of(tmp_path / "out", method)
+    content = bytearray(result.read_bytes())
+    mark = content.index(b'{"method"')
+    heap_end = content.rindex(b"GCOL", 0, mark) + 4096
+    content[mark - 16 : heap_end] = bytes(heap_end - mark + 16)  # with the head of its entry in the heap
+    result.write_bytes(content)
+    assert not holds_results_of(tmp_path / "out", method)
 
 
 def test_a_part_is_written_once_and_replaced_if_it_proves_whole():
