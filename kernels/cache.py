@@ -13,7 +13,7 @@ import llvmlite.binding
 import numba
 import platformdirs
 
-_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
+_SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
 
 
 def _writable_cache_directory() -> Path | None:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .baseline import Noise
+from .held import Held
 from .jit import Floats, Indices, Samples, Singles, kernel, lean_part, part_of_kernel
-from .judgement import Unsteadiness, position_variance
 from .least_squares import form_normal_equations, make_problem
 from .resample import resample, sum_of
 from .tableau import make_tableau, solve_freely
@@ -19,7 +19,6 @@ SIGNIFICANCE, SHIFT, SHIFT_VARIANCE, WIDTH_CHANGE, WIDTH_VARIANCE = range(5)
 
 _SIGNIFICANCE_NEEDED = 4.5
 _MEMORY_SPECTRA = 50
-_POOR_CALIBRATION_FWHM = 0.25
 
 
 class Anchors(NamedTuple):
@@ -135,7 +134,7 @@ def _median(values: Floats, count: int) -> float:
 def follow_drift(
     samples: Samples,
     scale: float,
-    anchors: Anchors,
+    held: Held[Anchors],
     noise: Noise,
     stretch: float,
     offset_bins: float,
@@ -143,14 +142,15 @@ def follow_drift(
     bank: Floats,
     wander: Floats,
     excess_variance: Floats,
-) -> tuple[int, Floats, float, float, Floats]:
+) -> tuple[int, Floats, float, float, tuple[float, float, float]]:
     """Update `bank` and `excess_variance`, unless fewer than two calibrants agree; the best filter is then -1.
 
     Returns that filter, each anchor's residual in bins, the smallest step in widths, the share of the trusted anchors
     that were seen, and their change of width: its weighted mean, its weight and its median.
     """
+    anchors = held.record
     found, count = _locate_anchors(samples, scale, anchors, stretch, offset_bins, noise), anchors.centre.size
-    residual, width, table = np.full(count, np.nan), np.zeros(3), np.empty((4, count))
+    residual, table = np.full(count, np.nan), np.empty((4, count))
     scratch, levers, shifts, variances = table[0], table[1], table[2], table[3]
     a, b = 1e6 * (stretch - 1), offset_bins + (stretch - 1) * zero_bin
     visible = 0
@@ -167,9 +167,10 @@ def follow_drift(
             variances[seen] = own_variance + max(excess_variance[anchors.calibrant[k]], 0.0)
             seen += 1
     if seen < max(2, visible / 2):
-        return -1, residual, 0.0, 0.0, width
+        return -1, residual, 0.0, 0.0, (0.0, 0.0, 0.0)
 
-    best, step_fwhm, trusted, usual = _update_filters(bank, wander, levers, shifts[:seen], variances), math.inf, 0.0, 0
+    best = _update_filters(bank, wander, levers, shifts[:seen], variances)
+    step_fwhm, trusted, usual, weighted_changes, weights = math.inf, 0.0, 0, 0.0, 0.0
     for i in range(seen):
         k = which[i]
         change = (bank[best, 0] - a) * levers[i] + bank[best, 1] - b
@@ -181,31 +182,9 @@ def follow_drift(
         if anchors.usual_shape[k]:
             # The floor keeps the strongest calibrant, whose width follows its height, from deciding alone.
             weight = 1 / (found[WIDTH_VARIANCE, k] + 0.01**2)
-            width[0], width[1], scratch[usual] = (
-                width[0] + weight * found[WIDTH_CHANGE, k],
-                width[1] + weight,
-                found[WIDTH_CHANGE, k],
-            )
+            weighted_changes += weight * found[WIDTH_CHANGE, k]
+            weights += weight
+            scratch[usual] = found[WIDTH_CHANGE, k]
             usual += 1
-    if usual >= 2:
-        width[0], width[2] = width[0] / width[1], _median(scratch, usual)
-    else:
-        width[1] = 0.0
+    width = (weighted_changes / weights, weights, _median(scratch, usual)) if usual >= 2 else (0.0, 0.0, 0.0)
     return best, residual, step_fwhm, trusted / max(sum_of(anchors.trusted, 0, count), 1.0), width
-
-
-@kernel
-def judge_calibration(
-    anchors: Anchors, residual_bins: Floats, drift: Unsteadiness, calibrants: int
-) -> tuple[Singles, float, bool]:
-    """Each calibrant's residual and the error at the best one, in ppm, and whether the calibration is poor."""
-    residual_ppm, sigma_ppm, is_good = np.full(calibrants, np.nan, np.float32), math.inf, False
-    for k in range(anchors.centre.size):
-        if residual_bins.size:
-            residual_ppm[anchors.calibrant[k]] = (
-                anchors.law_residual_bins[k] + residual_bins[k]
-            ) / anchors.bins_per_ppm[k]
-        sigma_bins = math.sqrt(anchors.law_variance[k] + position_variance(drift, anchors.centre[k]))
-        sigma_ppm = min(sigma_ppm, sigma_bins / anchors.bins_per_ppm[k])
-        is_good |= sigma_bins <= _POOR_CALIBRATION_FWHM * anchors.fwhm[k]
-    return residual_ppm, sigma_ppm, not is_good or sum_of(anchors.trusted, 0, anchors.trusted.size) < 2

@@ -3,6 +3,7 @@
 from .jit import Floats, inlined, inner_kernel
 
 _BURST_RATIO, _BURST_SHARE = 8.0, 0.4
+_FEWEST_DIFFERENCES = 3
 
 
 @inlined
@@ -11,18 +12,16 @@ def _variance(first: float, middle: float, last: float, seconds: float) -> float
 
 
 @inner_kernel
-def is_burst(first: Floats, middle: Floats, last: Floats, seconds: float, squares: Floats, count: float) -> bool:
-    """Whether many windows are far noisier than in the `count` differences that are summed in `squares`."""
+def add_unless_burst(
+    first: Floats, middle: Floats, last: Floats, seconds: float, squares: Floats, level: Floats, count: float
+) -> bool:
+    """Add to `squares` and `level`, which hold `count` differences. False if many windows are far noisier."""
     far_out = 0
     for k in range(first.size):
         far_out += _variance(first[k], middle[k], last[k], seconds) * count > _BURST_RATIO * squares[k]
-    return far_out > _BURST_SHARE * first.size
-
-
-@inner_kernel
-def add_differences(
-    first: Floats, middle: Floats, last: Floats, seconds: float, squares: Floats, level: Floats
-) -> None:
+    if count >= _FEWEST_DIFFERENCES and far_out > _BURST_SHARE * first.size:
+        return False
     for k in range(first.size):
         squares[k] += _variance(first[k], middle[k], last[k], seconds)
         level[k] += (first[k] + 4 * middle[k] + last[k]) * seconds / 6
+    return True

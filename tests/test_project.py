@@ -150,14 +150,12 @@ def lend_compiled_kernels(installed, cache):
 
     from tofstream.kernels.cache import CACHE_DIRECTORY
 
-    for path in installed.glob("*.py"):
-        shutil.copystat(ROOT / "kernels" / path.name, path)
-    ours, theirs = (
-        UserProvidedCacheLocator.get_suitable_cache_subpath(str(folder / "jit.py"))
-        for folder in (ROOT / "kernels", installed)
-    )
-    if (CACHE_DIRECTORY / ours).is_dir():
-        shutil.copytree(CACHE_DIRECTORY / ours, cache / CACHE_DIRECTORY.name / theirs)
+    for path in installed.rglob("*.py"):
+        original = ROOT / "kernels" / path.relative_to(installed)
+        shutil.copystat(original, path)
+        ours, theirs = (UserProvidedCacheLocator.get_suitable_cache_subpath(str(one)) for one in (original, path))
+        if path.name == "__init__.py" and (CACHE_DIRECTORY / ours).is_dir():
+            shutil.copytree(CACHE_DIRECTORY / ours, cache / CACHE_DIRECTORY.name / theirs)
 
 
 @pytest.mark.parametrize("way", ["wheel", pytest.param("git", marks=pytest.mark.long)])

@@ -10,8 +10,9 @@ import numpy as np
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.kernels.baseline import Noise
 from tofstream.kernels.drift import Anchors, follow_drift
+from tofstream.kernels.fitting.judgement import Unsteadiness
+from tofstream.kernels.held import Held
 from tofstream.kernels.jit import Samples
-from tofstream.kernels.judgement import Unsteadiness
 
 # Each filter of the bank expects one of these steps from spectrum to spectrum.
 _STRETCH_STEPS_PPM = np.geomspace(0.003, 100.0, 10)
@@ -95,7 +96,7 @@ class DriftTracker:
         constant = (square * zero - cross) * zero + offset_variance
         return Unsteadiness(constant, cross - 2 * square * zero, square, self.lasting_width_change)
 
-    def follow(self, samples: Samples, scale: float, anchors: Anchors, noise: Noise) -> CalibrantReading | None:
+    def follow(self, samples: Samples, scale: float, anchors: Held[Anchors], noise: Noise) -> CalibrantReading | None:
         """None, and no change, if fewer than two calibrants agree."""
         state = self.stretch, self.offset_bins, self._zero_bin, self._bank, self._wander, self._excess_variance
         best, residual, step_fwhm, trusted_share, width = follow_drift(samples, scale, anchors, noise, *state)
@@ -103,7 +104,7 @@ class DriftTracker:
             return None
         self._best = best
         self._read_best_filter()
-        return CalibrantReading(residual, step_fwhm, trusted_share, self._follow_width(*width.tolist()))
+        return CalibrantReading(residual, step_fwhm, trusted_share, self._follow_width(*width))
 
     def _follow_width(self, change: float, weight: float, median_change: float) -> float:
         if not weight:

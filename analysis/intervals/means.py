@@ -167,7 +167,8 @@ def _rates(measured: _Measured, width_change: float, lost_mz: Floats) -> tuple[R
     # Guests have no flags, so one on dead bins is withheld.
     withheld = np.where(measured.flags & IonFlag.DEAD_BINS, np.nan, 0.0)
     sigma = np.sqrt(counting + model)
-    return rates, fitter.guest_rates(in_table_order(rate + withheld), in_table_order(sigma + withheld))
+    of_guests = (in_table_order(values + withheld)[fitter.first_guest :].astype(np.float32) for values in (rate, sigma))
+    return rates, fitter.guest_rates(*of_guests)
 
 
 def join_means(parts: Sequence[Means]) -> Means:

@@ -118,6 +118,11 @@ class Method:
         return np.array([self._places[ion.identity] for ion in self.calibrants])
 
     @cached_property
+    def calibrant_polarities(self) -> frozenset[str]:
+        """As spectra state them: "+", "-" or both."""
+        return frozenset("+" if ion.charge > 0 else "-" for ion in self.calibrants)
+
+    @cached_property
     def pins(self) -> Floats:
         """(pin, 2): the m/z of a calibrant, and the bin at which the station says it lies. Two rows, or none."""
         calibrant_mz = self.table.mz[self.calibrant_index]

@@ -10,8 +10,8 @@ from tofstream.analysis.peaks.examination import Examination, Leeway, examine
 from tofstream.analysis.peaks.guests import ISOTOPE_STEPS_TH, NONE_UNLISTED, Guests, new_guests, usual_isotopes
 from tofstream.analysis.peaks.references import SummedFit
 from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.fitting.judgement import DOMINANT_SHARE
 from tofstream.kernels.jit import Indices, Mask
-from tofstream.kernels.judgement import DOMINANT_SHARE
 
 from .axis import CLEAR_OF_LISTED_FWHM
 from .sum_fit import SumFitter, SummedCells, fit_sum

@@ -24,8 +24,10 @@ from tofstream.analysis.vocabulary.mass_axis import Calibration
 from tofstream.analysis.vocabulary.peak_shape import PeakShape
 from tofstream.analysis.vocabulary.records import CalibrantState
 from tofstream.kernels.drift import Anchors
+from tofstream.kernels.fitting.judgement import DOMINANT_SHARE
+from tofstream.kernels.fitting.row import RowPlan
+from tofstream.kernels.held import Held, hold
 from tofstream.kernels.jit import Indices, Mask
-from tofstream.kernels.judgement import DOMINANT_SHARE
 
 from .anchors import make_anchors
 from .axis import learn_axis
@@ -46,7 +48,8 @@ class ModelVersion:
     unit_masses: UnitMasses
     judgement: Judgement
     calibrant_references: list[Reference | None]
-    anchors: Anchors
+    anchors: Held[Anchors]
+    row_plan: Held[RowPlan]
     shape_ions: float  # how many ions the shape rests on
     axis_points: Positions  # the peaks that the axis's curve rests on
     leeway: Leeway
@@ -102,13 +105,20 @@ def learn(
     calibrants = _placed_calibrants(method, summed.fitter)
     references = _measure(summed, calibrants[calibrants >= 0], calibrants, summed.fitter.model.shape)
     measured = [references.get(placed) for placed in calibrants]
+    fitter = summed.fitter
+    unit_masses = UnitMasses(fitter, settings.ions.unit_masses)
+    anchors = make_anchors(summed, calibrants, measured, judgement.states)
+    row_plan = RowPlan(
+        fitter.precision, unit_masses.windows, unit_masses.unmixing, anchors, fitter.table.mz.size, calibrants.size
+    )
     return ModelVersion(
         summed=summed,
         seconds=rolling.seconds,
-        unit_masses=UnitMasses(summed.fitter, settings.ions.unit_masses),
+        unit_masses=unit_masses,
         judgement=judgement,
         calibrant_references=measured,
-        anchors=make_anchors(summed, calibrants, measured, judgement.states),
+        anchors=hold(anchors),
+        row_plan=hold(row_plan),
         shape_ions=shape_ions,
         axis_points=axis.points,
         leeway=axis.leeway,

@@ -17,7 +17,7 @@ _WORDS = {"+": ("positive", "negative"), "-": ("negative", "positive")}
 
 def contradicts(method: Method, stated: str | None) -> bool:
     """Whether no calibrant has the polarity that a spectrum states."""
-    return stated is not None and not any((ion.charge > 0) == (stated == "+") for ion in method.calibrants)
+    return stated is not None and stated not in method.calibrant_polarities
 
 
 def polarity_flag(method: Method, stated: str | None, tuning: Tuning | None) -> Flag:

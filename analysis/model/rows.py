@@ -10,7 +10,7 @@ from tofstream.analysis.method.method import Method
 from tofstream.analysis.peaks.fitter import Fit
 from tofstream.analysis.peaks.spoiled import ions_on_dead_bins, ions_under
 from tofstream.analysis.vocabulary.records import Flag, Floats, IonFlag, IonRates, Spectrum, SpectrumResult
-from tofstream.kernels.drift import judge_calibration
+from tofstream.kernels.fitting.row import make_row
 from tofstream.kernels.jit import Indices
 from tofstream.kernels.resample import find_flat_tops
 
@@ -143,8 +143,19 @@ def _fitted_row(
     spectrum = signal.spectrum
     version = tuning.learner.version
     listed = len(method.ions)
-    unsteadiness = tuning.drift.unsteadiness
-    ions, guests = version.fitter.ion_rates(fit, spectrum.duration, listed, unsteadiness)
+    table, ion_flags, unit_mass_rate, residual_ppm, sigma_ppm, is_poor = make_row(
+        version.row_plan,
+        cells,
+        fit.ions,
+        fit.flags,
+        fit.peaks,
+        fit.baseline,
+        fit.noise,
+        tuning.drift.unsteadiness,
+        _NONE_SEEN if reading is None else reading.residual_bins,
+        float(spectrum.duration),
+    )
+    ions, guests = version.fitter.split_rates(table, ion_flags, listed)
     if saturated.size or signal.saturated_bins.size:
         flags |= Flag.SATURATED
     lost = tuning.drifted_out_of_range()
@@ -156,11 +167,6 @@ def _fitted_row(
         ions.rate[lost] = np.nan
         ions.sigma[lost] = np.nan
         ions.flags[lost] = IonFlag.NOT_MEASURED
-
-    residual_bins = _NONE_SEEN if reading is None else reading.residual_bins
-    residual, sigma_ppm, is_poor = judge_calibration(
-        version.anchors, residual_bins, unsteadiness, len(method.calibrants)
-    )
     if is_poor:
         flags |= Flag.CALIBRATION_POOR
     if not tuning.learner.settled:
@@ -175,10 +181,10 @@ def _fitted_row(
         flags=flags,
         calibration=(calibration.p1, calibration.p2, calibration.p3),
         calibration_sigma_ppm=sigma_ppm,
-        calibrant_residual_ppm=residual,
+        calibrant_residual_ppm=residual_ppm,
         model_version=model_version,
         ions=ions,
-        unit_mass_rate=(version.unit_masses.sums(cells, fit) / spectrum.duration).astype(np.float32),
+        unit_mass_rate=unit_mass_rate,
         aux=spectrum.aux,
         guests=guests,
     )

@@ -10,7 +10,8 @@ import numpy as np
 
 from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS, largest_defect_th
 from tofstream.analysis.vocabulary.records import Floats
-from tofstream.kernels import blends, free_fit
+from tofstream.kernels.examination import blends, free_fit
+from tofstream.kernels.examination.free_weights import Search
 from tofstream.kernels.jit import Indices, Mask
 from tofstream.kernels.resample import sum_between
 
@@ -126,7 +127,7 @@ def examine(
     masses, log_rate = _masses(summed, seconds, table[free_fit.CENTRE], leeway)
     present = int(np.count_nonzero(summed.fit.area > 5 * summed.sigma))
     ripple = ripple_per_bin(summed)
-    search = blends.Search(
+    search = Search(
         tail_error=float(np.clip(10 * model.shape_error, 0.05, 0.3)),
         hump_error=float(np.clip(4 * model.shape_error, 0.005, 0.05)),
         ripple_per_bin=ripple,

@@ -9,12 +9,13 @@ import numpy as np
 from tofstream.analysis.vocabulary.isotopes import IonTable
 from tofstream.analysis.vocabulary.records import NO_GUESTS, Bytes, Floats, GuestRates, IonFlag, IonRates, Singles
 from tofstream.analysis.vocabulary.settings import UncertaintySettings
-from tofstream.kernels import fit_errors as kernels
-from tofstream.kernels import judgement
 from tofstream.kernels.baseline import BaselinePlan, Noise
-from tofstream.kernels.fit import fit_groups
+from tofstream.kernels.fitting import fit_errors as kernels
+from tofstream.kernels.fitting import judgement
+from tofstream.kernels.fitting.fit import FitPlan, fit_groups
+from tofstream.kernels.fitting.judgement import Neighbourhoods, Precision, Unsteadiness
+from tofstream.kernels.held import hold
 from tofstream.kernels.jit import Indices
-from tofstream.kernels.judgement import Neighbourhoods, Precision, Unsteadiness
 
 from .basis import PlacedIons
 from .grid import Grid
@@ -90,7 +91,7 @@ class Fitter:
         self.on_coarse_cells = is_coarse & (placed.ion < self.first_guest)  # for each placed ion; never a guest
         self.settings = settings
         first_cell = placed.basis.group_first_cell[placed.group]
-        self._precision = Precision(
+        self.precision = Precision(
             ion=placed.ion,
             centre=placed.centre,
             fwhm=placed.fwhm,
@@ -100,8 +101,13 @@ class Fitter:
             width_variance=self.width_error(mz) ** 2,
             first_cell=first_cell,
             first_cell_bins=grid.bins[first_cell],
+            position_is_set=settings.position_ppm is not None,
         )
-        self._neighbourhoods = self._find_neighbourhoods(mz)
+        self._plan_fit(self._find_neighbourhoods(mz))
+
+    def _plan_fit(self, neighbourhoods: Neighbourhoods) -> None:
+        self._neighbourhoods = neighbourhoods
+        self._fit_plan = hold(FitPlan(self.placed.basis, self.plan, neighbourhoods))
 
     def position_sigma_bins(self, mz: Floats) -> Floats:
         """As the station sets it, or else as it was learned."""
@@ -166,63 +172,57 @@ class Fitter:
         share = np.minimum(np.sqrt(variance) / np.maximum(group_area, fit.noise.factor), 1.0)
         share = np.maximum(share, self.blend_error)
         # An ion with a hidden neighbour is crowded, whatever the list says.
-        separation = self._precision.separation
+        separation = self.precision.separation
         separation = np.where(variance > fit.counting_variance, np.minimum(separation, 1.0), separation)
         doubting = copy(self)
-        doubting._neighbourhoods = self._neighbourhoods._replace(blend_error=share)
-        doubting._precision = self._precision._replace(separation=separation)
+        doubting._plan_fit(self._neighbourhoods._replace(blend_error=share))
+        doubting.precision = self.precision._replace(separation=separation)
         return doubting
 
     def without_blend_errors(self) -> "Fitter":
         """For a sum that is to show its own."""
         plain = copy(self)
-        plain._neighbourhoods = self._neighbourhoods._replace(blend_error=np.zeros(self.placed.ion.size))
+        plain._plan_fit(self._neighbourhoods._replace(blend_error=np.zeros(self.placed.ion.size)))
         return plain
 
     def fit(self, cells: Floats, noise: Noise, passes: int = 2) -> Fit:
         """Fit the ions in each cell of the grid. Each pass subtracts the isotopes and tails that the last one found."""
-        ions, groups, peaks, baseline = fit_groups(cells, self.placed.basis, self.plan, noise, passes)
-        flags, total_area = judgement.judge_fit(cells, peaks, baseline, ions, groups, self._neighbourhoods, noise)
-        return Fit(ions, groups, peaks, baseline, flags, total_area, noise)
+        return Fit(*fit_groups(cells, self._fit_plan, noise, passes), noise)
 
     def imprecision_variance(self, per_shift: Floats, per_blur: Floats, width_change: float = 0.0) -> Floats:
         """What errors of position and width add to each placed ion's area, in ions squared."""
         return judgement.imprecision_variance(
-            per_shift, per_blur, self._precision, Unsteadiness(width_change=width_change)
+            per_shift, per_blur, self.precision, Unsteadiness(width_change=width_change)
         )
 
     def unresolved(self, area: Floats, variance: Floats, counting: Floats, if_alone: Floats) -> Bytes:
         """For each placed ion, the UNRESOLVED flag if its neighbours leave its area less precise than 25 %."""
-        return judgement.unresolved(area, variance, counting, if_alone, self._precision.separation)
+        return judgement.unresolved(area, variance, counting, if_alone, self.precision.separation)
 
     def variance_if_alone(self, fit: Fit) -> Floats:
         """The counting variance of each placed ion's area if it had no neighbours, in ions squared."""
-        return judgement.variance_if_alone(fit.area, fit.baseline, self._precision, fit.noise)
+        return judgement.variance_if_alone(fit.area, fit.baseline, self.precision, fit.noise)
 
     def ion_rates(
         self, fit: Fit, seconds: float, listed: int, more: Unsteadiness = _STEADY
     ) -> tuple[IonRates, GuestRates]:
         """Ions/s of the first `listed` ions of the table and of the guests, for a fit of `seconds` of signal."""
-        if self.settings.position_ppm is not None:
-            more = Unsteadiness(width_change=more.width_change)
-        has_guests = self.first_guest < self.table.mz.size
-        count = self.table.mz.size if has_guests else listed
         table, flags = judgement.ion_rates(
-            fit.ions, fit.flags, fit.baseline, self._precision, fit.noise, more, float(seconds), count
+            fit.ions, fit.flags, fit.baseline, self.precision, fit.noise, more, float(seconds), self.table.mz.size
         )
-        guests = NO_GUESTS
-        if has_guests:
-            guests = self.guest_rates(table[0], table[1])
-            table, flags = table[:, :listed].copy(), flags[:listed].copy()
-        return IonRates(table[0], table[1], flags, table[2], table[3]), guests
+        return self.split_rates(table, flags, listed)
 
-    def guest_rates(self, rate: Floats | Singles, sigma: Floats | Singles) -> GuestRates:
-        """From the ions/s of the whole table."""
+    def split_rates(self, table: Singles, flags: Bytes, listed: int) -> tuple[IonRates, GuestRates]:
+        """The same, from what the kernel `ion_rates` gives for the whole table."""
+        ions = IonRates(table[0, :listed], table[1, :listed], flags[:listed], table[2, :listed], table[3, :listed])
+        if self.first_guest == flags.size:
+            return ions, NO_GUESTS
+        return ions, self.guest_rates(table[0, self.first_guest :], table[1, self.first_guest :])
+
+    def guest_rates(self, rate: Singles, sigma: Singles) -> GuestRates:
+        """From the guests' ions/s."""
         guests = self.model.guests
-        own = slice(self.first_guest, None)
-        return GuestRates(
-            guests.number, guests.mz, self._guest_sigma_ppm, rate[own].astype(np.float32), sigma[own].astype(np.float32)
-        )
+        return GuestRates(guests.number, guests.mz, self._guest_sigma_ppm, rate, sigma)
 
     @cached_property
     def _guest_sigma_ppm(self) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from tofstream.analysis.vocabulary.records import Floats, State
 from tofstream.kernels.baseline import Noise
 from tofstream.kernels.jit import Indices
-from tofstream.kernels.noise import add_differences, is_burst
+from tofstream.kernels.noise import add_unless_burst
 from tofstream.kernels.resample import sum_between
 
 _LONGEST_BURST = 12
@@ -102,18 +102,18 @@ class NoiseMeter:
             self._state = state
             self._duration = duration
         self._recent = [*self._recent[-2:], sum_between(cells, self._starts, self._stops, 1 / duration)]
-        if len(self._recent) == 3 and state != State.TRANSITION:
-            first, middle, last = self._recent
-            # An arc or a glitch is no measure of the noise. A change that lasts is, and starts the measure anew.
-            is_a_burst = self._count >= 3 and is_burst(first, middle, last, duration, self._squares, self._count)
-            self._bursts = self._bursts + 1 if is_a_burst else 0
-            if self._bursts > _LONGEST_BURST:
-                self.fade(0.0)
-                self._bursts = 0
-            if not self._bursts:
-                add_differences(first, middle, last, duration, self._squares, self._level)
-                self._count += 1
-                self._seconds += duration
+        if len(self._recent) < 3 or state == State.TRANSITION:
+            return
+        first, middle, last = self._recent
+        # An arc or a glitch is no measure of the noise. A change that lasts is, and starts the measure anew.
+        while not add_unless_burst(first, middle, last, duration, self._squares, self._level, self._count):
+            self._bursts += 1
+            if self._bursts <= _LONGEST_BURST:
+                return
+            self.fade(0.0)
+        self._bursts = 0
+        self._count += 1
+        self._seconds += duration
 
     def fade(self, share_kept: float) -> None:
         self._level *= share_kept

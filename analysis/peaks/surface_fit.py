@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tofstream.analysis.vocabulary.records import Floats
-from tofstream.kernels import fit_errors
+from tofstream.kernels.fitting import fit_errors
 from tofstream.kernels.nnls import nnls_normal
 
 from .model import OwnShape

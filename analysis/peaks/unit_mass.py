@@ -4,8 +4,8 @@ import numpy as np
 
 from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS
 from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.fitting.unit_masses import Unmixing, Windows, unit_mass_sums
 from tofstream.kernels.jit import Mask, Samples
-from tofstream.kernels.judgement import Unmixing, Windows, unit_mass_sums
 from tofstream.kernels.resample import resample, sum_between
 
 from .baseline import borrowing_cells
@@ -60,7 +60,7 @@ class UnitMasses:
         shares = shares_in_windows(fitter.model, self._nominal[self._crowded], low_bins, high_bins)
         matrix = np.ascontiguousarray(np.linalg.inv(shares / shares.sum(axis=0)))
         row, column = np.nonzero(~(np.abs(matrix) < _LOST_IN_ROUNDING))
-        self._unmixing = Unmixing(self._crowded, matrix, int(np.abs(row - column).max(initial=0)))
+        self.unmixing = Unmixing(self._crowded, matrix, int(np.abs(row - column).max(initial=0)))
 
         # The modelled peaks, isotopes included, that lie in a window.
         index = np.clip(np.round(placed.segment_mz / MZ_PER_NOMINAL_MASS).astype(np.int64) - 1, 0, count - 1)
@@ -69,7 +69,7 @@ class UnitMasses:
         self._ion = placed.segment_ion[inside]
         self._ratio = placed.segment_ratio[inside]
         self._mz = placed.segment_mz[inside]
-        self._windows = Windows(self._first, self._stop, self._nan_if_unrecorded, self._index, self._ion, self._ratio)
+        self.windows = Windows(self._first, self._stop, self._nan_if_unrecorded, self._index, self._ion, self._ratio)
 
         self._edges = grid.edges[np.stack([self._first, self._stop], axis=1).ravel()]
 
@@ -84,13 +84,13 @@ class UnitMasses:
 
         Modelled peaks count whole at their own mass, so that the air beam's tails do not pass for its neighbours.
         """
-        return unit_mass_sums(cells, fit.peaks, fit.baseline, fit.area_in_peaks, self._windows, self._unmixing)
+        return unit_mass_sums(cells, fit.peaks, fit.baseline, fit.area_in_peaks, self.windows, self.unmixing)
 
     def excess_moments(self, cells: Floats, fit: Fit) -> Floats:
         """For each window, the sum of signal times (m/z - nominal mass), in ions Th."""
         moments = self._sum((cells - fit.baseline - fit.peaks) * self._cell_mz)
         moments += np.bincount(self._index, fit.area_in_peaks[self._ion] * self._ratio * self._mz, self._nominal.size)
-        mixed = unit_mass_sums(cells, fit.peaks, fit.baseline, fit.area_in_peaks, self._windows, _NO_UNMIXING)
+        mixed = unit_mass_sums(cells, fit.peaks, fit.baseline, fit.area_in_peaks, self.windows, _NO_UNMIXING)
         return moments - self._nominal * mixed
 
     def variances(self, cells: Floats, fit: Fit) -> Floats:
@@ -103,7 +103,7 @@ class UnitMasses:
 
         of_signal = variance_of(self._sum(cells))
         if self._crowded.size:
-            of_signal[self._crowded] = self._unmixing.matrix**2 @ of_signal[self._crowded]
+            of_signal[self._crowded] = self.unmixing.matrix**2 @ of_signal[self._crowded]
         of_baseline = self._baseline_share * variance_of(self._sum(fit.baseline))
         return of_signal + of_baseline + self._nan_if_unrecorded
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from workloads import analysis_for
 
+from tofstream.analysis.peaks.fitter import Fitter
 from tofstream.analysis.peaks.unit_mass import UnitMasses
 from tofstream.analysis.vocabulary.peak_shape import PeakShape
 from tofstream.analysis.vocabulary.records import SHAPE_OFFSETS_FWHM
-from tofstream.kernels.fit import fit_groups
 from tofstream.simulator.aerosol import acsm
 
 
@@ -50,15 +50,14 @@ def test_the_baselines_short_cut_leaves_out_the_same_new_peaks(latest, level):
     cells = level * fitter.grid.bins + random.normal(size=latest.cells.size)
     cells[random.choice(fitter.plan.quiet_cell, 60)] += np.geomspace(1, 1e5, 60)
     never_plain = fitter.plan._replace(node_narrowest_bins=np.full(fitter.plan.node_bins.size, np.nan))
-    quick, slow = (
-        fit_groups(cells, fitter.placed.basis, plan, latest.fit.noise, 1)[3] for plan in (fitter.plan, never_plain)
-    )
+    long_way = Fitter(fitter.table, fitter.model, fitter.grid, fitter.placed, never_plain, fitter.settings)
+    quick, slow = (one.fit(cells, latest.fit.noise, 1).baseline for one in (fitter, long_way))
     np.testing.assert_allclose(quick, slow, rtol=1e-6, atol=1e-6)
 
 
 def test_crowded_unit_masses_need_only_a_band_of_their_matrix(latest):
     banded, whole = (UnitMasses(latest.fitter, 200) for _ in range(2))
-    crowded = banded._unmixing.crowded.size
-    assert 0 < banded._unmixing.reach < crowded / 2
-    whole._unmixing = whole._unmixing._replace(reach=crowded)
+    crowded = banded.unmixing.crowded.size
+    assert 0 < banded.unmixing.reach < crowded / 2
+    whole.unmixing = whole.unmixing._replace(reach=crowded)
     np.testing.assert_allclose(banded.sums(latest.cells, latest.fit), whole.sums(latest.cells, latest.fit), atol=1e-9)

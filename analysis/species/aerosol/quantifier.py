@@ -16,7 +16,7 @@ from tofstream.analysis.species.quantifier import Quantities
 from tofstream.analysis.species.uncertain import DISTRUST, Uncertain
 from tofstream.analysis.vocabulary.records import Axis, Check, Extra, Flag, Floats, IonFlag, Route
 from tofstream.analysis.vocabulary.settings import DEFAULT_RIE
-from tofstream.kernels.judgement import USABLE_PRECISION
+from tofstream.kernels.fitting.judgement import USABLE_PRECISION
 
 from . import nitrate, organics
 from .air import ChoppedAir, with_station_air

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from workloads import CALIBRANTS, analyse, analysis_for, simulate, steady
 
 from tofstream.analysis.vocabulary.records import RESOLVING_POWER_MZ, SHAPE_OFFSETS_FWHM, Flag, IonFlag
-from tofstream.kernels import judgement
+from tofstream.kernels.fitting import judgement
 from tofstream.simulator.instrument import Moment
 from tofstream.simulator.shapes import area_below
 

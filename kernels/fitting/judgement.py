@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .baseline import Noise
+from tofstream.kernels.baseline import Noise
+from tofstream.kernels.jit import Bytes, Floats, Indices, Singles, inlined, kernel, part_of_kernel
+from tofstream.kernels.resample import sum_of
+
 from .fit_errors import (
     AREA,
     AREA_IN_PEAKS,
@@ -19,9 +22,6 @@ from .fit_errors import (
     SHAPE_VARIANCE,
     UNCLIPPED,
 )
-from .jit import Bytes, Floats, Indices, Singles, inlined, kernel
-from .lanes import LANES, load_some, repeated, total
-from .resample import sum_of
 
 # The bits of IonFlag that are set here.
 NOT_MEASURED, UNRESOLVED, POOR_FIT, UNEXPLAINED_SIGNAL, OWN_SHAPE, BESIDE_DOMINANT = 1, 2, 4, 8, 32, 64
@@ -48,7 +48,7 @@ class Neighbourhoods(NamedTuple):
 
 
 class Precision(NamedTuple):
-    """For each placed ion."""
+    """The arrays are for each placed ion."""
 
     ion: Indices  # its place in the list
     centre: Floats
@@ -59,6 +59,7 @@ class Precision(NamedTuple):
     width_variance: Floats  # relative
     first_cell: Indices  # of its group
     first_cell_bins: Floats
+    position_is_set: bool  # by the station, so that a spectrum's drift adds nothing to its variance
 
 
 class Unsteadiness(NamedTuple):
@@ -75,7 +76,7 @@ def position_variance(more: Unsteadiness, bin: float) -> float:
     return max((more.per_bin_squared * bin + more.per_bin) * bin + more.constant, 0.0)
 
 
-@kernel
+@part_of_kernel
 def judge_fit(
     cells: Floats, peaks: Floats, baseline: Floats, ions: Floats, groups: Floats, near: Neighbourhoods, noise: Noise
 ) -> tuple[Bytes, float]:
@@ -131,7 +132,9 @@ def imprecision_variance(per_shift: Floats, per_blur: Floats, precision: Precisi
     """What errors of position and width do to each area: Corbin's eq. 12, propagated through the fit."""
     variance = np.empty(per_shift.size)
     for k in range(variance.size):
-        position = precision.position_variance[k] + position_variance(more, precision.centre[k])
+        position = precision.position_variance[k]
+        if not precision.position_is_set:
+            position += position_variance(more, precision.centre[k])
         # To second order a shift by d acts like a blur of d**2 / 2, which is all that an isolated peak feels.
         blur = (precision.width_variance[k] + more.width_change**2) * (precision.fwhm[k] / 2.355) ** 4
         variance[k] = per_shift[k] ** 2 * position + per_blur[k] ** 2 * (blur + 0.75 * position**2)
@@ -188,47 +191,3 @@ def ion_rates(
             table[2, ion] = shifted / max(area[k], 1e-6) if area[k] > 0 else math.nan
             table[3, ion], flags[ion] = ions[FITTED_FRACTION, k], fit_flags[k] | crowded[k]
     return table, flags
-
-
-class Windows(NamedTuple):
-    """Those of the nominal masses, and the modelled peaks in them."""
-
-    first: Indices
-    stop: Indices
-    nan_if_unrecorded: Floats
-    part_mass: Indices
-    part_ion: Indices
-    part_ratio: Floats
-
-
-class Unmixing(NamedTuple):
-    """From what unlisted peaks leave in each crowded window to their whole signal at each of these masses."""
-
-    crowded: Indices
-    matrix: Floats
-    reach: int  # further from its diagonal, the matrix is lost in rounding
-
-
-@kernel
-def unit_mass_sums(
-    cells: Floats, peaks: Floats, baseline: Floats, areas: Floats, windows: Windows, unmixing: Unmixing
-) -> Floats:
-    """What the fit leaves in each window, and each modelled peak whole at its own mass."""
-    first, stop, crowded = windows.first, windows.stop, unmixing.crowded
-    sums, unlisted = np.empty(first.size), np.empty(crowded.size)
-    for k in range(first.size):
-        left = repeated(0.0)
-        for c in range(first[k], stop[k], LANES):
-            count = stop[k] - c
-            left += load_some(cells, c, count) - load_some(baseline, c, count) - load_some(peaks, c, count)
-        sums[k] = windows.nan_if_unrecorded[k] + total(left)
-    for i in range(crowded.size):
-        unlisted[i] = sums[crowded[i]]
-    for i in range(crowded.size):
-        whole, end = repeated(0.0), min(i + unmixing.reach + 1, crowded.size)
-        for j in range(max(i - unmixing.reach, 0), end, LANES):
-            whole += load_some(unmixing.matrix, i * crowded.size + j, end - j) * load_some(unlisted, j, end - j)
-        sums[crowded[i]] = total(whole)
-    for k in range(windows.part_mass.size):
-        sums[np.uint64(windows.part_mass[k])] += areas[np.uint64(windows.part_ion[k])] * windows.part_ratio[k]
-    return sums

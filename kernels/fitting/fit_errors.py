@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .baseline import BaselinePlan, Noise, baseline_variance, counting_variance
-from .basis import LINK_FIRST_CELL, LINK_ION, LINK_IS_ISOTOPE, LINK_SHIFT, LINK_STOP_CELL, Basis
-from .jit import Floats, Singles, inlined, lean_part, part_of_kernel
-from .lanes import LANES, entry, load, load_between, load_some, ones_between, repeated, store, total
-from .least_squares import Problem
-from .matrices import ROWS_AT_ONCE, aligned_zeros, multiply
+from tofstream.kernels.baseline import BaselinePlan, Noise, baseline_variance, counting_variance
+from tofstream.kernels.basis import LINK_FIRST_CELL, LINK_ION, LINK_IS_ISOTOPE, LINK_SHIFT, LINK_STOP_CELL, Basis
+from tofstream.kernels.jit import Floats, Singles, inlined, lean_part, part_of_kernel
+from tofstream.kernels.lanes import LANES, entry, load, load_between, load_some, ones_between, repeated, store, total
+from tofstream.kernels.least_squares import Problem
+from tofstream.kernels.matrices import ROWS_AT_ONCE, aligned_zeros, multiply
 
 # Where the baseline is raised, as behind a large peak, straight lines follow it only this well.
 _RAISED_BASELINE_ERROR = 0.1

@@ -1,27 +1,40 @@
 """The constrained fit of every group of overlapping peaks."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .baseline import BaselinePlan, Noise, counting_variance, estimate_baseline
-from .basis import Basis
+from tofstream.kernels.baseline import BaselinePlan, Noise, counting_variance, estimate_baseline
+from tofstream.kernels.basis import Basis
+from tofstream.kernels.held import Held
+from tofstream.kernels.jit import Bytes, Floats, inlined, kernel, lean_part
+from tofstream.kernels.lanes import LANES, entry, load, load_some, prefetch, repeated, store
+from tofstream.kernels.least_squares import Problem, form_normal_equations, make_problem
+from tofstream.kernels.tableau import Tableau, free_the_rest, hold_all, make_tableau, solve_non_negative
+
 from .fit_errors import AREA, UNCLIPPED, Outcome, carry_errors, find_errors, make_outcome
-from .jit import Floats, inlined, kernel, lean_part
-from .lanes import LANES, entry, load, load_some, prefetch, repeated, store
-from .least_squares import Problem, form_normal_equations, make_problem
-from .tableau import Tableau, free_the_rest, hold_all, make_tableau, solve_non_negative
+from .judgement import Neighbourhoods, judge_fit
 
 _VALUES_AHEAD = 1024
 
 
+class FitPlan(NamedTuple):
+    basis: Basis
+    baseline: BaselinePlan
+    neighbourhoods: Neighbourhoods
+
+
 @kernel
 def fit_groups(
-    cells: Floats, basis: Basis, plan: BaselinePlan, noise: Noise, passes: int
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Fit the groups in order of m/z, `passes` times. Returns the two tables, the peaks and the baseline.
+    cells: Floats, held: Held[FitPlan], noise: Noise, passes: int
+) -> tuple[Floats, Floats, Floats, Floats, Bytes, float]:
+    """Fit the groups in order of m/z, `passes` times.
 
+    Returns the tables of ions and of groups, the peaks, the baseline, the ions' flags and the sum of their areas.
     Each fit sees the latest tails and isotopes of all other ions as known signal. The first pass is unweighted;
     later ones weight by the model, never by the data, which would bias weak ions low.
     """
+    basis, plan, neighbourhoods = held.record
     most_ions = most_cells = 1
     for g in range(basis.group_first_cell.size):
         most_ions = max(most_ions, basis.group_ion_start[g + 1] - basis.group_ion_start[g])
@@ -32,7 +45,9 @@ def fit_groups(
         estimate_baseline(cells, outcome.peaks, basis.cell_bins, plan, noise, levels, outcome.baseline)
         _sweep(cells, basis, plan, noise, sweep > 0, sweep == passes - 1, problem, tableau, outcome)
     carry_errors(basis, outcome)
-    return outcome.ions, outcome.groups, outcome.peaks[: cells.size], outcome.baseline[: cells.size]
+    peaks, baseline = outcome.peaks[: cells.size], outcome.baseline[: cells.size]
+    flags, total_area = judge_fit(cells, peaks, baseline, outcome.ions, outcome.groups, neighbourhoods, noise)
+    return outcome.ions, outcome.groups, peaks, baseline, flags, total_area
 
 
 @inlined

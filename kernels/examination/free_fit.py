@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-from .jit import Floats, inlined, lean_part, part_of_kernel
-from .lanes import LANES, Lanes, entry, load, load_some, load_spaced, repeated, store, total, where_less
-from .matrices import ROWS_AT_ONCE, add_to, aligned_zeros, multiply, multiply_part
-from .shape import ShapeTables, heights_at, look_up, look_up_lanes
-from .tableau import Tableau, solve_freely
+from tofstream.kernels.jit import Floats, inlined, lean_part
+from tofstream.kernels.lanes import LANES, Lanes, entry, load, load_some, load_spaced, repeated, store, total
+from tofstream.kernels.matrices import add_to, multiply
+from tofstream.kernels.shape import ShapeTables, heights_at, look_up_lanes
+from tofstream.kernels.tableau import Tableau, solve_freely
 
 # Rows of a table of peaks, in bins and ions. A centre's error of 0 ties the peak to the mass axis, and an area's error
 # of infinity leaves it free, but not negative. ODDNESS, from 0 to 1, is its part in a further shift and width.
@@ -24,8 +24,6 @@ SHARED = FIRST_HUMP + HUMPS
 _MOST_STEPS = 14
 _LARGEST_STEP_FWHM = 0.3
 _SETTLED_FWHM = 0.01
-# A trial peak counts only in the cells that hold more than this share of it.
-_SMALLEST_SHARE = 1e-4
 # Rows of `Stretch.at_edges`, for one peak: its area below each edge, its height there, and that times the offset.
 _BELOW, _HEIGHT, _MOMENT = range(3)
 EDGE_ROWS = 3
@@ -59,9 +57,12 @@ def _tabulate_peak(shape: ShapeTables, stretch: Stretch, centre: float, fwhm: fl
 
 @inlined
 def add_peak_to_target(shape: ShapeTables, stretch: Stretch, centre: float, fwhm: float, area: float) -> None:
-    _tabulate_peak(shape, stretch, centre, fwhm)
+    edges, below = stretch.edges, stretch.at_edges[_BELOW]
+    for e in range(0, edges.size, LANES):
+        offsets = (load_some(edges, e, edges.size - e) - centre) * (1 / fwhm)
+        store(below, e, look_up_lanes(shape.cumulative, offsets, shape.reach))
     for c in range(0, stretch.target.size, LANES):
-        add_to(stretch.target, c, area * _across(stretch.at_edges[_BELOW], c))
+        add_to(stretch.target, c, area * _across(below, c))
 
 
 @inlined
@@ -194,53 +195,3 @@ def fit_stretch(shape: ShapeTables, stretch: Stretch, peaks: Floats, count: int,
         if peaks[CENTRE_ERROR, k] > 0.0:
             chi2 += ((peaks[CENTRE, k] - peaks[EXPECTED_CENTRE, k]) / peaks[CENTRE_ERROR, k]) ** 2
     return chi2, unknowns
-
-
-@inlined
-def _area_below(shape: ShapeTables, edge: float, centre: float, fwhm: float) -> float:
-    return look_up(shape.cumulative, (edge - centre) / fwhm, shape.reach)
-
-
-@part_of_kernel
-def try_peaks(
-    shape: ShapeTables, stretch: Stretch, unknowns: int, centres: Floats, fwhm: float
-) -> tuple[Floats, Floats, Floats]:
-    """For one more peak at any of the rising `centres`: its area and variance, to first order about the last fit.
-
-    With them comes, as (unknown, centre), how much each unknown would fall for each ion in that peak.
-    """
-    edges, size, trials, rows = stretch.edges, stretch.target.size, centres.size, unknowns + ROWS_AT_ONCE
-    room, weighted = aligned_zeros(2 + 2 * rows, trials), aligned_zeros(size, LANES)
-    area, variance, overlaps, effects = room[0], room[1], room[2 : 2 + rows], room[2 + rows :]
-    stride, first, stop = room.shape[1], 0, 0
-    for j in range(0, trials, LANES):
-        # The cells that may hold enough of any of these peaks.
-        lowest, highest = centres[j], centres[min(j + LANES, trials) - 1]
-        while first < size and _area_below(shape, edges[first + 1], lowest, fwhm) < _SMALLEST_SHARE:
-            first += 1
-        while stop < size and _area_below(shape, edges[stop], highest, fwhm) < 1 - _SMALLEST_SHARE:
-            stop += 1
-        some = load_some(centres, j, trials - j)
-        gain = norm = repeated(0.0)
-        below = look_up_lanes(shape.cumulative, (edges[first] - some) * (1 / fwhm), shape.reach)
-        for c in range(first, stop):
-            offsets = (entry(edges, c + 1) - some) * (1 / fwhm)
-            before, below = below, look_up_lanes(shape.cumulative, offsets, shape.reach)
-            share = below - before
-            weighted_share = where_less(_SMALLEST_SHARE, share, share * entry(stretch.weight, c), 0.0)
-            store(weighted, c * LANES, weighted_share)
-            gain += weighted_share * entry(stretch.residual, c)
-            norm += weighted_share * share
-        store(area, j, gain)
-        store(variance, j, norm)
-        multiply_part(stretch.design, weighted, overlaps, unknowns, first, stop, j)
-    multiply(stretch.tableau.inverse, False, overlaps, effects, unknowns, unknowns, trials)
-    for j in range(0, trials, LANES):
-        novelty = norm = load(variance, j)
-        for i in range(unknowns):
-            novelty -= load(effects, i * stride + j) * load(overlaps, i * stride + j)
-        least = 1e-5 * norm + 1e-300
-        novelty = where_less(novelty, least, least, novelty)
-        store(area, j, load(area, j) / novelty)
-        store(variance, j, 1.0 / novelty)
-    return area, variance, effects

@@ -1,0 +1,1 @@
+"""The constrained fit that every spectrum gets, with its errors and flags."""
