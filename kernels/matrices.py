@@ -1,9 +1,11 @@
-"""Work arrays for small matrices, and their product."""
+"""Work arrays for small matrices, their product and their inverse."""
+
+import math
 
 import numpy as np
 
-from .jit import Floats, inlined, part_of_kernel
-from .lanes import LANES, Lanes, entry, load, repeated, store
+from .jit import Floats, inlined, kernel, part_of_kernel
+from .lanes import LANES, Lanes, entry, load, ones_between, repeated, store
 
 ROWS_AT_ONCE = 4
 
@@ -77,3 +79,34 @@ def multiply_part(left: Floats, block: Floats, product: Floats, rows: int, first
             p, q, r, s = _four(left, row * down + k, down)
             a, b, c, d = a + p * lanes, b + q * lanes, c + r * lanes, d + s * lanes
         _store_rows(product, row * product.shape[1] + column, a, b, c, d)
+
+
+@kernel
+def invert_each(matrices: Floats) -> tuple[Floats, Floats]:
+    """The inverses of positive definite matrices, as (matrix, row, column), and the logs of their determinants.
+
+    For dozens of small ones this is several times as quick as numpy.
+    """
+    count, n, _ = matrices.shape
+    inverses, log_determinants, work = np.empty(matrices.shape), np.zeros(count), aligned_zeros(n + 1, n)
+    stride, pivot_row = work.shape[1], work[n]
+    for m in range(count):
+        for i in range(n):
+            for j in range(n):
+                work[i, j] = matrices[m, i, j]
+        for k in range(n):
+            pivot, work[k, k] = work[k, k], 1.0
+            log_determinants[m] += math.log(abs(pivot))
+            for c in range(0, n, LANES):
+                store(pivot_row, c, load(work, k * stride + c) * (1 / pivot))
+            for i in range(n):
+                factor = entry(work, i * stride + k)
+                for c in range(0, n, LANES):
+                    row = load(work, i * stride + c) * (1.0 - ones_between(k - c, k - c + 1))
+                    store(work, i * stride + c, row - factor * load(pivot_row, c))
+            for c in range(0, n, LANES):
+                store(work, k * stride + c, load(pivot_row, c))
+        for i in range(n):
+            for j in range(n):
+                inverses[m, i, j] = work[i, j]
+    return inverses, log_determinants

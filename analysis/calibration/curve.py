@@ -11,6 +11,7 @@ import numpy as np
 
 from tofstream.analysis.vocabulary.records import AXIS_MZ, Floats
 from tofstream.kernels.jit import Mask
+from tofstream.kernels.matrices import invert_each
 
 from .regression import AxisCurve, CalibrationFit, Positions
 
@@ -97,10 +98,11 @@ def _solve(design: Floats, ppm: Floats, variance: Floats) -> _Posterior:
     sigma = np.sqrt(_PRIOR_VARIANCES)
     scale = sigma[:, :, None] * sigma[:, None, :]
     precision = scale * (weighted @ design) + np.eye(design.shape[1])
-    covariance = scale * np.linalg.inv(precision)
+    inverse, log_determinant = invert_each(precision)
+    covariance = scale * inverse
     rhs = weighted @ ppm
     mean = covariance @ rhs
-    log_evidence = 0.5 * (mean @ rhs - np.linalg.slogdet(precision)[1])
+    log_evidence = 0.5 * (mean @ rhs - log_determinant)
     share = np.exp(log_evidence - log_evidence.max())
     share /= share.sum()
     average = share @ mean

@@ -8,6 +8,7 @@ from tofstream.analysis.vocabulary.mass_axis import Calibration
 from tofstream.analysis.vocabulary.records import AXIS_MZ, Floats
 from tofstream.analysis.vocabulary.settings import Law
 from tofstream.kernels.jit import Mask
+from tofstream.kernels.matrices import invert_each
 
 # Real files have exponents within a few 1e-4 of one half.
 _EXPONENT_PRIOR = 7e-4
@@ -120,24 +121,31 @@ def _design(mz: Floats, exponent: float) -> Floats:
     return np.stack([np.ones_like(mz), power, power * np.log(mz / _PIVOT_MZ)], axis=1)
 
 
+def _straight_line(x: Floats, y: Floats) -> tuple[float, float]:
+    """Its slope and intercept, by least squares."""
+    mean_x = x.sum() / x.size
+    slope = (x - mean_x) @ y / ((x - mean_x) @ (x - mean_x))
+    return slope, y.sum() / y.size - slope * mean_x
+
+
 def _solve(points: Positions, free: bool, exponent: float = 0.5) -> _Solution:
     """Linear regression for each possible scatter, averaged by its marginal likelihood."""
     design = _design(points.mz, exponent)
-    slope, intercept = np.polyfit(design[:, 1], points.bin, 1)
+    slope, intercept = _straight_line(design[:, 1], points.bin)
     residual = points.bin - slope * design[:, 1] - intercept
     bins_per_ppm = 1e-6 * exponent * abs(slope) * design[:, 1]
     weight = 1.0 / (points.sigma_bins**2 + (_SCATTERS_PPM[:, None] * bins_per_ppm) ** 2)
     prior_precision = (abs(slope) * (_EXPONENT_PRIOR if free else 1e-10)) ** -2
     prior_mean = slope * (0.5 - exponent)
-    precision = np.einsum("sk,ki,kj->sij", weight, design, design)
+    precision = (weight[:, None] * design.T) @ design
     precision[:, 2, 2] += prior_precision
     rhs = (weight * residual) @ design
     rhs[:, 2] += prior_precision * prior_mean
-    covariance = np.linalg.inv(precision)
+    covariance, log_determinant = invert_each(precision)
     solution = np.einsum("sij,sj->si", covariance, rhs)
     chi2 = (weight * (residual - solution @ design.T) ** 2).sum(axis=1)
     chi2 += prior_precision * (solution[:, 2] - prior_mean) ** 2
-    volume = np.log(weight / (2 * np.pi)).sum(axis=1) + np.log(prior_precision) - np.linalg.slogdet(precision)[1]
+    volume = np.log(weight / (2 * np.pi)).sum(axis=1) + np.log(prior_precision) - log_determinant
     log_evidence = 0.5 * (volume - chi2)
     share = np.exp(log_evidence - log_evidence.max())
     total = share.sum()

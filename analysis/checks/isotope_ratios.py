@@ -11,6 +11,7 @@ from tofstream.analysis.vocabulary.ions import Ion, Nuclide, commonest_isotope
 from tofstream.analysis.vocabulary.isotopes import tie_isotopes
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.kernels.jit import Indices, Mask
+from tofstream.kernels.matrices import invert_each
 
 from .model_peaks import Heights, ModelPeaks, model_peaks
 
@@ -221,7 +222,7 @@ def _fit_freely(summed: SummedFit, peaks: ModelPeaks, wanted: Indices) -> tuple[
     columns = np.concatenate([errors[:, :, None] * in_place, np.stack([shifted, widened, raised], axis=1)], axis=1)
 
     weighted = columns * weight[:, None, :]
-    covariance = np.linalg.inv(weighted @ columns.transpose(0, 2, 1) + np.eye(columns.shape[1]))
+    covariance, _ = invert_each(weighted @ columns.transpose(0, 2, 1) + np.eye(columns.shape[1]))
     residual = (summed.cells - modelled)[cell]
     change = (covariance @ (weighted @ residual[:, :, None]))[:, :, 0]
     left = residual - np.sum(change[:, :, None] * columns, axis=1)

@@ -10,9 +10,8 @@ once, on a grid, since a few ratios leave their sizes far from normally distribu
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
-from tofstream.analysis.vocabulary.records import Floats
+from tofstream.analysis.vocabulary.records import Floats, Singles
 
 from .isotope_ratios import IsotopeRatios
 
@@ -83,10 +82,9 @@ def fit_response(ratios: IsotopeRatios) -> Response | None:
     # As (lone loss, knee, ratio), and as (compression, ratio).
     by_threshold = _threshold_log_loss(ratios.parent_height) - _threshold_log_loss(ratios.height)
     by_compression = _compression_log_loss(ratios.parent_height, top) - _compression_log_loss(ratios.height, top)
-    by_parent = _log_likelihoods(ratios, by_threshold[:, :, None, :] + by_compression)
+    by_parent = _log_likelihoods(ratios, by_threshold.reshape(-1, ratios.parent.size), by_compression)
 
     # Each flaw's own axes come first, as one, and its first entry is no flaw.
-    by_parent = by_parent.reshape(-1, _COMPRESSIONS.size, by_parent.shape[-1])
     knee_prior = np.exp(-0.5 * (np.log(_KNEES / _USUAL_KNEE) / np.log(_KNEE_FACTOR)) ** 2)
     lone, strongest = _threshold_log_loss(np.array([0.0, top])).reshape(-1, 2).T
     threshold = _Family(
@@ -134,26 +132,34 @@ def _compression_log_loss(height: Floats, top: float) -> Floats:
     return log_loss
 
 
-def _log_likelihoods(ratios: IsotopeRatios, predicted: Floats) -> Floats:
-    """Of each parent's ratios together. The last axis of `predicted` is the ratios', and becomes the parents'."""
+def _log_likelihoods(ratios: IsotopeRatios, by_threshold: Floats, by_compression: Floats) -> Floats:
+    """As (threshold, compression, parent), from what each form of either flaw predicts, as (form, ratio)."""
     # Single precision, since this is nearly all the work.
-    excess = (ratios.log_ratio - predicted).astype(np.float32)
-    sigma = ratios.sigma.astype(np.float32)
-    pull = excess / sigma
-    is_above = ndtr(pull)
-    # Student's distribution with five degrees of freedom, and half of Cauchy's.
-    spread = 1 + pull * pull / 5
-    natural = 0.38 / (sigma * spread * spread * spread)
-    added = is_above / (np.pi / 2 * _USUAL_ADDITION * (1 + (excess / _USUAL_ADDITION) ** 2))
-    density = (1 - _ADDED_CHANCE - _STRAY_CHANCE) * natural + _ADDED_CHANCE * added
-    # An upper limit fits any response that predicts less, and all of them equally.
-    density = np.where(ratios.is_upper_limit, is_above, density) + _STRAY_CHANCE * _STRAY_DENSITY
+    left = (ratios.log_ratio - by_threshold).T.astype(np.float32)[:, None, :]
+    compressed = by_compression.T.astype(np.float32)[:, :, None]
+    parents, parent_of = np.unique(ratios.parent, return_inverse=True)
+    together = np.ones((parents.size, len(by_compression), len(by_threshold)), np.float32)
+    for k, parent in enumerate(parent_of):
+        together[parent] *= _density(left[k] - compressed[k], float(ratios.sigma[k]), ratios.is_upper_limit[k])
+    if_parent_is_wrong = _WRONG_PARENT_CHANCE * _STRAY_DENSITY ** np.bincount(parent_of)
+    return np.log(together + if_parent_is_wrong.astype(np.float32)[:, None, None]).T.astype(np.float64)
 
-    first = np.flatnonzero(np.diff(ratios.parent, prepend=-1))
-    count = np.diff(first, append=ratios.parent.size)
-    together = np.multiply.reduceat(density, first, axis=-1)
-    log_likelihood: Floats = np.log(together + _WRONG_PARENT_CHANCE * _STRAY_DENSITY**count)
-    return log_likelihood
+
+def _density(excess: Singles, sigma: float, is_upper_limit: bool) -> Singles:
+    """How likely a ratio is whose log lies `excess` above the prediction."""
+    pull = excess / sigma
+    squared = pull * pull
+    # The normal integral to within 2e-4, at a tenth of the cost.
+    is_above = 0.5 + 0.5 * np.tanh(pull * (0.7979 + 0.0357 * squared))
+    # An upper limit fits any response that predicts less, and all of them equally.
+    density: Singles = is_above
+    if not is_upper_limit:
+        # Student's distribution with five degrees of freedom, and half of Cauchy's.
+        spread = 1 + squared / 5
+        natural = (1 - _ADDED_CHANCE - _STRAY_CHANCE) * 0.38 / sigma / (spread * spread * spread)
+        added = _ADDED_CHANCE * 2 / np.pi * _USUAL_ADDITION / (_USUAL_ADDITION**2 + excess * excess)
+        density = natural + added * is_above
+    return density + _STRAY_CHANCE * _STRAY_DENSITY
 
 
 def _weigh(own: _Family, other: _Family, by_parent: Floats) -> Flaw:

@@ -14,7 +14,7 @@ from tofstream.kernels.fitting.judgement import DOMINANT_SHARE
 from tofstream.kernels.jit import Indices, Mask
 
 from .axis import CLEAR_OF_LISTED_FWHM
-from .sum_fit import SumFitter, SummedCells, fit_sum
+from .sum_fit import SumFitter
 
 # Any nearer to a listed ion, a guest could as well be that ion out of place, so the ion's error covers it instead.
 _CLOSEST_FWHM = 0.3
@@ -102,9 +102,9 @@ def admit_passing_guests(
     return summed, found
 
 
-def with_blend_errors(cells: SummedCells, summed: SummedFit, found: Examination) -> SummedFit:
-    """The fit again, by a fitter whose errors cover what the examination left in doubt."""
-    return fit_sum(summed.fitter.with_blend_errors(summed.fit, blend_variance(summed, found)), cells)
+def with_blend_errors(summed: SummedFit, found: Examination) -> SummedFit:
+    """The same fit, by a fitter whose errors cover what the examination left in doubt."""
+    return summed.doubted_by(summed.fitter.with_blend_errors(summed.fit, blend_variance(summed, found)))
 
 
 def distant_guests(summed: SummedFit) -> Guests:

@@ -71,14 +71,14 @@ def fit_interval(
             summed = distrust_misfits(summed, sample)
             fitter = _with_learned_blends(summed, fitter, as_learned.fit)
         sample_blends = blend_variance(summed, found)
-        of_sample = fit_sum(fitter.with_blend_errors(summed.fit, sample_blends), sample)
+        of_sample = summed.doubted_by(fitter.with_blend_errors(summed.fit, sample_blends))
     of_background = None
     background_blends = np.empty(0)
     if background is not None:
         summed = fit_sum(fitter.without_blend_errors(), background)
         found = examine(summed, background.seconds, leeway, guests_may_change=False)
         background_blends = blend_variance(summed, found)
-        of_background = fit_sum(fitter.with_blend_errors(summed.fit, background_blends), background)
+        of_background = summed.doubted_by(fitter.with_blend_errors(summed.fit, background_blends))
     if method.settings.species.interval >= _SHORTEST_FOR_OWN_MODEL_SECONDS:
         mixed = {placed for one in (of_sample, of_background) if one is not None for placed in mixed_ions(one)}
         of_sample = with_two_peaks(of_sample, mixed) if of_sample else None

@@ -100,7 +100,7 @@ def learn(
         summed, found = complete(sums, summed, axis.leeway)
     else:
         summed, found = with_echoes(sums, summed, axis.leeway)
-    summed = with_blend_errors(rolling, distrust_misfits(summed, rolling), found)
+    summed = with_blend_errors(distrust_misfits(summed, rolling), found)
 
     calibrants = _placed_calibrants(method, summed.fitter)
     references = _measure(summed, calibrants[calibrants >= 0], calibrants, summed.fitter.model.shape)

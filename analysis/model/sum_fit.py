@@ -64,7 +64,7 @@ class SumFitter:
         """A tenth of each ion's area over the noise of the baseline under it."""
         grid = self.summed.grid
         centre, fwhm = model.place(table.mz)
-        cell = np.clip(np.searchsorted(grid.edges, centre) - 1, 0, grid.bins.size - 1)
+        cell = grid.cells_at(centre)
         # The guests may have changed, so their areas are read off the cells.
         area = np.maximum(self.summed.cells[cell] - earlier.fit.baseline[cell], 0.0) / grid.bins[cell] * fwhm
         ions = earlier.fitter.placed.ion

@@ -121,7 +121,7 @@ def _find_windows(table: IonTable, model: PeakModel, grid: Grid) -> _Windows:
     centre, fwhm = model.place(table.mz)
     window_fwhm = np.maximum(fwhm, model.width.fwhm_bins(table.mz))
     first = np.searchsorted(grid.edges, centre - before * window_fwhm, side="right") - 1
-    stop = np.searchsorted(grid.edges, centre + after * window_fwhm)
+    stop = grid.edges_below(centre + after * window_fwhm)
     # A running count of the cells that are not recorded, with one beyond each end of the grid.
     missing = _starts(np.concatenate([[1], np.where(grid.recorded, 0, 1), [1]]))
     # The derivatives reach two cells beyond the window.
@@ -147,7 +147,7 @@ def _form_groups(windows: _Windows, grid: Grid) -> _Groups:
     first = np.minimum.reduceat(windows.first_cell, ion_start[:-1])
     stop = np.maximum.reduceat(windows.stop_cell, ion_start[:-1])
     # Where windows overlap they meet half way, so that no cell is fitted twice.
-    border = np.searchsorted(grid.edges, (centre[ion_start[1:-1]] + centre[ion_start[1:-1] - 1]) / 2)
+    border = grid.edges_below((centre[ion_start[1:-1]] + centre[ion_start[1:-1] - 1]) / 2)
     first[1:] = np.maximum(first[1:], border)
     stop[:-1] = np.minimum(stop[:-1], border)
     return _Groups(np.cumsum(opens_group) - 1, beside_cut, ion_start, first, np.maximum(stop, first + 1))
@@ -180,8 +180,8 @@ def _list_peaks(
     fwhm = np.concatenate([windows.fwhm, tied_fwhm])
 
     reach_before, reach_after = _reaches(model, ratio, ratio * prominence[ion[owner]])
-    first = np.clip(np.searchsorted(grid.edges, centre - reach_before * fwhm) - 1, 0, grid.bins.size)
-    stop = np.clip(np.searchsorted(grid.edges, centre + reach_after * fwhm), first, grid.bins.size)
+    first = np.clip(grid.edges_below(centre - reach_before * fwhm) - 1, 0, grid.bins.size)
+    stop = np.clip(grid.edges_below(centre + reach_after * fwhm), first, grid.bins.size)
     # An ion's own peak covers the whole of its group's window.
     first[: ion.size] = np.minimum(first[: ion.size], groups.first_cell[groups.of_ion])
     stop[: ion.size] = np.maximum(stop[: ion.size], groups.stop_cell[groups.of_ion])
@@ -211,8 +211,8 @@ def _link_groups(grid: Grid, groups: _Groups, peaks: _Peaks, segments: _Segments
 
     Returns each group's first link, with a closing entry, and the links as the rows of `Basis.links`.
     """
-    core_first = np.searchsorted(grid.edges, peaks.centre - 1.5 * peaks.fwhm)
-    core_stop = np.searchsorted(grid.edges, peaks.centre + 1.5 * peaks.fwhm)
+    core_first = grid.edges_below(peaks.centre - 1.5 * peaks.fwhm)
+    core_stop = grid.edges_below(peaks.centre + 1.5 * peaks.fwhm)
     first_group = np.searchsorted(groups.stop_cell, core_first, side="right")
     touched = np.maximum(np.searchsorted(groups.first_cell, core_stop) - first_group, 0)
     group = _spans(first_group, touched)

@@ -217,7 +217,7 @@ def _known_peaks(summed: SummedFit, guests_may_move: bool) -> tuple[Floats, Indi
     tied[free_fit.AREA_ERROR] = np.hypot(area[parent] * ratio_error, parent_sigma * ratio)
     place_error = np.hypot(guest_sigma_bins, _ISOTOPE_PLACE_ERROR_TH * per_th)[parent]
     tied[free_fit.CENTRE_ERROR] = np.where(of_guest, place_error, 0.0)
-    cell = np.clip(np.searchsorted(fitter.grid.edges, tied[free_fit.CENTRE]) - 1, 0, summed.cells.size - 1)
+    cell = fitter.grid.cells_at(tied[free_fit.CENTRE])
     under_it = np.abs(summed.cells[cell]) * tied[free_fit.FWHM] / fitter.grid.bins[cell]
     noise = np.sqrt(summed.noise.factor * (under_it + summed.noise.factor))
     is_isotope = np.diff(parent, prepend=-1) == 0
@@ -256,11 +256,11 @@ def _masses(summed: SummedFit, seconds: float, centres: Floats, leeway: Leeway) 
     heart = calibration.bin(mz)
     by_area = np.argsort(summed.fit.area, kind="stable")
     heart[mass[by_area]] = placed.centre[by_area]
-    middle = np.clip(np.searchsorted(grid.edges, heart) - 1, 0, grid.bins.size - 1)
+    middle = grid.cells_at(heart)
     holes = np.concatenate([[-1], np.flatnonzero(~grid.recorded), [grid.bins.size]])
     next_hole = np.searchsorted(holes, middle)
-    first = np.maximum(np.searchsorted(grid.edges, low - _MARGIN_FWHM * fwhm) - 1, holes[next_hole - 1] + 3)
-    stop = np.minimum(np.searchsorted(grid.edges, high + _MARGIN_FWHM * fwhm), holes[next_hole] - 2)
+    first = np.maximum(grid.edges_below(low - _MARGIN_FWHM * fwhm) - 1, holes[next_hole - 1] + 3)
+    stop = np.minimum(grid.edges_below(high + _MARGIN_FWHM * fwhm), holes[next_hole] - 2)
     # Where the known peaks can take up any signal, nothing more can be found, and their own errors are large.
     peaks = np.diff(np.searchsorted(centres, grid.edges[np.clip([first, stop], 0, grid.bins.size)]), axis=0)[0]
     usable = np.flatnonzero(

@@ -154,8 +154,8 @@ class Fitter:
         lightest = basis.group_ion_start[:-1]
         heaviest = basis.group_ion_start[1:] - 1
         reach = np.minimum(_CLOSURE_REACH_FWHM * placed.fwhm, 0.4 * self.model.calibration.law.bins_per_th(mz))
-        first = np.searchsorted(grid.edges, (placed.centre - reach)[lightest])
-        stop = np.minimum(np.searchsorted(grid.edges, (placed.centre + reach)[heaviest]), grid.bins.size)
+        first = grid.edges_below((placed.centre - reach)[lightest])
+        stop = np.minimum(grid.edges_below((placed.centre + reach)[heaviest]), grid.bins.size)
         border = (basis.group_stop_cell[:-1] + basis.group_first_cell[1:]) // 2
         first[1:] = np.maximum(first[1:], border)
         stop[:-1] = np.minimum(stop[:-1], border)

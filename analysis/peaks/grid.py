@@ -12,7 +12,8 @@ import numpy as np
 from tofstream.analysis.vocabulary.ions import MZ_PER_NOMINAL_MASS, largest_defect_th
 from tofstream.analysis.vocabulary.mass_axis import Calibration
 from tofstream.analysis.vocabulary.records import Floats
-from tofstream.kernels.jit import Mask
+from tofstream.kernels.jit import Indices, Mask
+from tofstream.kernels.ordered import count_below
 
 from .width import WidthLaw
 
@@ -40,6 +41,14 @@ class Grid:
         """Each cell's middle, in bins."""
         return self.edges[:-1] + self.bins / 2
 
+    def edges_below(self, positions: Floats) -> Indices:
+        """How many edges lie below each of these bins, which is one more than the cell that holds it."""
+        return count_below(self.edges, positions)
+
+    def cells_at(self, positions: Floats) -> Indices:
+        """The cell that holds each of these bins, or else the nearest."""
+        return count_below(self.edges[1:-1], positions)
+
     def window(self, centre: float, reach: float) -> slice:
         """The cells within `reach` of `centre`, both in bins."""
         first, stop = self.edges.searchsorted((centre - reach, centre + reach))
@@ -47,15 +56,15 @@ class Grid:
 
     def is_coarse_for(self, centres: Floats, fwhm: Floats) -> Mask:
         """For each peak, whether its cells are too wide to show its shape. Both arguments are in bins."""
-        before = np.searchsorted(self.edges[1:-1], centres - fwhm)
-        after = np.searchsorted(self.edges[1:-1], centres + fwhm)
+        before = self.cells_at(centres - fwhm)
+        after = self.cells_at(centres + fwhm)
         return np.maximum(self.bins[before], self.bins[after]) > np.maximum(0.6 * fwhm, 1.5)
 
     def near(self, positions: Floats, reaches: Floats) -> Mask:
         """The cells within reach of any of the positions, all in bins."""
         size = self.bins.size + 1
-        opened = np.bincount(np.searchsorted(self.centres, positions - reaches), minlength=size)
-        closed = np.bincount(np.searchsorted(self.centres, positions + reaches), minlength=size)
+        opened = np.bincount(count_below(self.centres, positions - reaches), minlength=size)
+        closed = np.bincount(count_below(self.centres, positions + reaches), minlength=size)
         return np.cumsum(opened - closed)[:-1] > 0
 
 

@@ -1,12 +1,13 @@
 """Free measurements of position and width on the peaks that the model is learned from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tofstream.analysis.vocabulary.peak_shape import PeakShape
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.kernels.baseline import Noise
+from tofstream.kernels.fitting.fit_errors import SHAPE_VARIANCE
 from tofstream.kernels.jit import Indices
 from tofstream.kernels.shape import fit_freely
 
@@ -46,6 +47,14 @@ class SummedFit:
     def peaks_without(self, placed: Indices, window: slice) -> Floats:
         """The modelled ions in each cell of `window`, less these placed ions' own peaks."""
         return self.fit.peaks[window] - self.fit.area[placed] @ self.fitter.placed.own_peaks(placed, window)
+
+    def doubted_by(self, fitter: Fitter) -> "SummedFit":
+        """As `fitter` would give it, which differs from this fit's own only in having errors from blends."""
+        group = fitter.placed.group
+        variance = (fitter.blend_error * np.bincount(group, self.fit.area_in_peaks)[group]) ** 2
+        ions = self.fit.ions.copy()
+        ions[SHAPE_VARIANCE] += variance
+        return replace(self, fitter=fitter, fit=replace(self.fit, ions=ions), sigma=np.sqrt(self.sigma**2 + variance))
 
     def is_present(self, placed: Indices) -> Indices:
         """Those of the placed ions whose area exceeds three standard errors."""
