@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .jit import Floats, Indices, Singles, inlined, kernel, lean_part
-from .lanes import LANES, Lanes, choose, entry, load, load_some, positive_part, repeated, store, total, where_less
+from .lanes import LANES, Lanes, choose, entry, largest, load, load_some, positive_part, store, total, where_less
 
 # With no ion seen, a peak's error is about one ion rather than zero.
 _FLOOR_IONS_PER_CELL = 0.12
@@ -24,8 +24,7 @@ class BaselinePlan(NamedTuple):
     left_node: Indices  # for each cell
     right_share: Singles  # for each cell, and LANES more
     # The quiet cells once more, as runs of adjoining ones.
-    runs: NDArray[np.int32]  # (run, 2): the first cell, and how many there are, at most LONGEST_RUN
-    node_run_start: Indices  # with a closing entry
+    runs: NDArray[np.int32]  # (run, 3): the first cell, how many there are (at most LONGEST_RUN), and their node
     node_narrowest_bins: Floats
 
 
@@ -57,20 +56,27 @@ def _ceiling(level: float, bins: float, noise: Noise) -> tuple[float, float]:
 
 
 @inlined
-def _plain_level(cells: Floats, peaks: Floats, plan: BaselinePlan, noise: Noise, node: int) -> float:
-    """The mean for each bin of all the node's cells. NaN if any may hold a peak."""
-    sums = tallest = repeated(0.0)
-    for run in range(entry(plan.node_run_start, node), entry(plan.node_run_start, node + 1)):
-        first, count = entry(plan.runs, 2 * run), entry(plan.runs, 2 * run + 1)
-        for c in range(0, LONGEST_RUN, LANES):
+def _sum_nodes(cells: Floats, peaks: Floats, plan: BaselinePlan, sums: Floats, tallest: Floats) -> None:
+    """For each node, what the peaks leave in all its cells, and in the fullest one."""
+    for node in range(plan.node_bins.size):
+        sums[node] = tallest[node] = 0.0
+    for run in range(plan.runs.shape[0]):
+        first, count = entry(plan.runs, 3 * run), entry(plan.runs, 3 * run + 1)
+        node = np.uint64(entry(plan.runs, 3 * run + 2))
+        of_run = top = load_some(cells, first, count) - load_some(peaks, first, count)
+        for c in range(LANES, LONGEST_RUN, LANES):
             values = load_some(cells, first + c, count - c) - load_some(peaks, first + c, count - c)
-            sums += values
-            tallest = where_less(tallest, values, values, tallest)
-    bins, narrowest = entry(plan.node_bins, node), entry(plan.node_narrowest_bins, node)
-    level = total(sums) / bins
-    per_bin, spread = _ceiling(level, narrowest, noise)
-    excess = total(positive_part(tallest - (min(per_bin * narrowest, per_bin * bins) + spread)))
-    plain: float = choose(excess == 0.0, level, math.nan)
+            of_run += values
+            top = where_less(top, values, values, top)
+        sums[node] += total(of_run)
+        tallest[node] = max(tallest[node], largest(top))
+
+
+@inlined
+def _plain_level(ions: float, tallest: float, bins: float, narrowest_bins: float, noise: Noise) -> float:
+    """The mean for each bin of all a node's cells. NaN if any may hold a peak."""
+    per_bin, spread = _ceiling(ions / bins, narrowest_bins, noise)
+    plain: float = choose(tallest <= min(per_bin * narrowest_bins, per_bin * bins) + spread, ions / bins, math.nan)
     return plain
 
 
@@ -100,17 +106,22 @@ def _level_without_peaks(
 
 @lean_part
 def estimate_baseline(
-    cells: Floats, peaks: Floats, cell_bins: Singles, plan: BaselinePlan, noise: Noise, level: Floats, baseline: Floats
+    cells: Floats, peaks: Floats, cell_bins: Singles, plan: BaselinePlan, noise: Noise, nodes: Floats, baseline: Floats
 ) -> None:
     """Plain means stay right on sparse data, where a minimum or a median reads zero.
 
-    `level` has room for one more than the nodes, and `baseline` for LANES more than the cells.
+    `nodes` has three rows with room for one more than the nodes; the first keeps their levels from call to call.
+    `baseline` has room for LANES more than the cells.
     """
+    level, plain, tallest = nodes[0], nodes[1], nodes[2]
+    _sum_nodes(cells, peaks, plan, plain, tallest)
     for node in range(plan.node_bins.size):
-        plain = _plain_level(cells, peaks, plan, noise, node)
-        if math.isnan(plain):
-            plain = _level_without_peaks(cells, peaks, cell_bins, plan, noise, node, level[node])
-        level[node] = plain
+        bins, narrowest_bins = plan.node_bins[node], plan.node_narrowest_bins[node]
+        plain[node] = _plain_level(plain[node], tallest[node], bins, narrowest_bins, noise)
+    for node in range(plan.node_bins.size):
+        if math.isnan(plain[node]):
+            plain[node] = _level_without_peaks(cells, peaks, cell_bins, plan, noise, node, level[node])
+        level[node] = plain[node]
     for node in range(plan.node_bins.size):
         left, rise, stop = level[node], level[node + 1] - level[node], plan.node_first_cell[node + 1]
         for c in range(plan.node_first_cell[node], stop, LANES):

@@ -3,7 +3,7 @@
 numba checks and unpacks every array of a record at each call, which adds up to a third of a small spectrum's fit.
 """
 
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from numba import types
 from numba.experimental import structref
@@ -19,16 +19,25 @@ class _HeldType(types.StructRef):  # type: ignore[misc]
 
 
 class Held(structref.StructRefProxy, Generic[_Record]):  # type: ignore[misc]
-    """It shares the record's arrays. Only kernels can read `record`."""
+    """It shares the record's arrays."""
 
     record: _Record
     # numba asks for this at each call, and its own property would run Python to answer.
     _numba_type_ = structref.StructRefProxy._type
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return hold, (self.record,)
 
 
 structref.define_proxy(Held, _HeldType, ["record"])
 
 
 @kernel
-def hold(record: _Record) -> Held[_Record]:
+def _hold(record: _Record) -> Held[_Record]:
     return Held(record)
+
+
+def hold(record: _Record) -> Held[_Record]:
+    held = _hold(record)
+    held.record = record
+    return held

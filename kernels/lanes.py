@@ -226,6 +226,18 @@ def total(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def largest(_: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, count = arguments[0], LANES
+        while count := count // 2:
+            low, high = (_pick(builder, vector, vector, range(k, k + count)) for k in (0, count))
+            vector = builder.select(builder.fcmp_ordered("<", low, high), high, low)
+        return builder.extract_element(vector, _I32(0))
+
+    return types.float64(_DOUBLES), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def choose(_: Any, condition: Any, if_so: Any, if_not: Any) -> Any:
     """Between two numbers, without a jump: noise makes a jump impossible to predict."""
 

@@ -179,6 +179,7 @@ def _plan_from_nodes(grid: Grid, cells: _NodeCells, centres: Floats | None = Non
     node_first_cell = np.searchsorted(left, np.arange(node_bins.size + 1))
     right_share = np.append(between - left, np.zeros(LANES)).astype(np.float32)
     run_start = _run_starts(cells)
+    run_node = np.searchsorted(cells.node_start, run_start[:-1], "right") - 1
     return BaselinePlan(
         quiet_cell=cells.cell,
         node_start=cells.node_start,
@@ -186,8 +187,7 @@ def _plan_from_nodes(grid: Grid, cells: _NodeCells, centres: Floats | None = Non
         node_first_cell=node_first_cell,
         left_node=left,
         right_share=right_share,
-        runs=np.stack([cells.cell[run_start[:-1]], np.diff(run_start)], axis=1).astype(np.int32),
-        node_run_start=np.searchsorted(run_start, cells.node_start),
+        runs=np.stack([cells.cell[run_start[:-1]], np.diff(run_start), run_node], axis=1).astype(np.int32),
         node_narrowest_bins=np.minimum.reduceat(grid.bins[cells.cell], cells.node_start[:-1]),
     )
 

@@ -40,9 +40,9 @@ def fit_groups(
         most_ions = max(most_ions, basis.group_ion_start[g + 1] - basis.group_ion_start[g])
         most_cells = max(most_cells, basis.group_stop_cell[g] - basis.group_first_cell[g])
     problem, tableau = make_problem(most_ions, most_cells), make_tableau(most_ions)
-    outcome, levels = make_outcome(basis, cells.size, most_ions, most_cells), np.zeros(plan.node_bins.size + 1)
+    outcome, nodes = make_outcome(basis, cells.size, most_ions, most_cells), np.zeros((3, plan.node_bins.size + 1))
     for sweep in range(passes):
-        estimate_baseline(cells, outcome.peaks, basis.cell_bins, plan, noise, levels, outcome.baseline)
+        estimate_baseline(cells, outcome.peaks, basis.cell_bins, plan, noise, nodes, outcome.baseline)
         _sweep(cells, basis, plan, noise, sweep > 0, sweep == passes - 1, problem, tableau, outcome)
     carry_errors(basis, outcome)
     peaks, baseline = outcome.peaks[: cells.size], outcome.baseline[: cells.size]

@@ -39,8 +39,8 @@ def test_no_offset_leads_outside_the_shapes_table():
 def test_the_runs_of_a_baseline_hold_each_nodes_cells(latest):
     plan = latest.fitter.plan
     for node in range(plan.node_bins.size):
-        runs = plan.runs[plan.node_run_start[node] : plan.node_run_start[node + 1]]
-        cells = np.concatenate([first + np.arange(count) for first, count in runs])
+        runs = plan.runs[plan.runs[:, 2] == node]
+        cells = np.concatenate([first + np.arange(count) for first, count, _ in runs])
         np.testing.assert_array_equal(cells, plan.quiet_cell[plan.node_start[node] : plan.node_start[node + 1]])
 
 
