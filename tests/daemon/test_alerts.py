@@ -137,10 +137,11 @@ def test_the_manual_says_what_to_do_about_each():
         "sink_down",
         "stalled",
     }
-    for check in analysis_for("iodide").layout.checks:
-        assert re.search(rf"`{check.name}` \| warning \|.*\| {re.escape(check.advice)}", manual)
+    manual = (Path(__file__).parents[2] / "docs" / "self-checks.md").read_text(encoding="utf-8")
+    for profile in ("acsm", "iodide", "ptr"):
+        for check in analysis_for(profile).layout.checks:
+            assert re.search(rf"`{check.name}` \|.*\| {re.escape(check.advice)}", manual)
     for check in analysis_for("ptr").layout.checks:
-        assert re.search(rf"`{check.name}` \| warning \|.*\| {re.escape(check.advice)}", manual)
         assert make_station({"alerts": {"off": [check.name]}}, "ptr").settings.alerts.off == (check.name,)
 
 

@@ -186,8 +186,8 @@ def test_a_folder_is_published_once_whatever_is_killed(processes, tmp_path):
 
 
 def test_the_publisher_in_the_manual_works(processes, tmp_path):
-    page = (Path(__file__).parents[3] / "docs" / "publishing.md").read_text(encoding="utf-8")
-    [script] = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    page = (Path(__file__).parents[3] / "docs" / "python.md").read_text(encoding="utf-8")
+    [script] = re.findall(r"```python\n(.*?)```", page.partition("### Without tofstream")[2], re.DOTALL)
     assert len(script.splitlines()) <= 20
     np.save(tmp_path / "spectra.npy", [one.samples for one in SPECTRA[:3]])
     daemon = Daemon(processes, "acsm")
