@@ -18,7 +18,7 @@ from itertools import groupby, islice
 
 import numpy as np
 from scipy.optimize import nnls
-from workloads import acsm_workload, analysis_for, holzinger, there_and_back
+from workloads import acsm_workload, analysis_for, holzinger, there_and_back, with_guests
 
 from tofstream.analysis.vocabulary.ions import parse_ion
 from tofstream.simulator.shapes import area_below
@@ -29,6 +29,8 @@ WORKLOADS = {
     "holzinger": holzinger,
     "holzinger-bins": lambda: holzinger(bins=6_000_000),
     "holzinger-ions": lambda: holzinger(ions=8430),
+    "guests": lambda: with_guests(30),
+    "guests-more": lambda: with_guests(600),
     "acsm": acsm_workload,
     "acsm-bins": lambda: acsm_workload(times_the_bins=10),
     "acsm-ions": lambda: acsm_workload(times_the_ions=10),
@@ -108,21 +110,24 @@ class Trial:
         batch = list(islice(self.spectra, BATCH))
         self.ours += [seconds_for(self.analysis.analyse, spectrum) for spectrum in batch]
         self.theirs.append(seconds_for(self.baseline, batch[0].samples))
+        # Or the analysis, which keeps the latest spectrum, would be timed giving a whole batch's memory back.
+        self.last_batch = batch
         self.copies.append(min(seconds_for(np.copyto, batch[1].samples, batch[0].samples) for _ in range(5)))
 
     def row(self, first):
-        assert self.analysis.latest_spectra["sample"].own is not None, "it never locked"
+        assert (latest := self.analysis.latest_spectra["sample"].own) is not None, "it never locked"
+        guests = latest.fitter.model.guests.mz.size
         baseline, copy, mean = (1e3 * np.mean(seconds) for seconds in (self.theirs, self.copies, self.ours))
         times = f"{baseline:12.1f} {copy:8.3f} {1e3 * np.median(self.ours):10.2f} {mean:8.2f}"
         ratios = f"{baseline / mean:13.1f} {mean / copy:7.1f} {np.mean(self.ours) / np.mean(first.ours):11.1f}"
-        return f"{self.title} {times} {ratios} {self.most_bytes / 1e6:10.0f}"
+        return f"{self.title} {guests:7} {times} {ratios} {self.most_bytes / 1e6:10.0f}"
 
 
 def main(names):
     analyse_a_few_spectra()
     print(
-        "workload            bins  ions  baseline/ms  copy/ms  median/ms  mean/ms  times faster  copies  over first"
-        "  memory/MB"
+        "workload            bins  ions  guests  baseline/ms  copy/ms  median/ms  mean/ms  times faster  copies"
+        "  over first  memory/MB"
     )
     for _, family in groupby(names or WORKLOADS, lambda name: name.partition("-")[0]):
         trials = [Trial(name) for name in family]

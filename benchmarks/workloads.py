@@ -138,6 +138,14 @@ def holzinger(seed=0, bins=600_000, ions=843):
     return instrument, sections
 
 
+def with_guests(count):
+    """The main workload with only 243 ions on the list. `count` of the others are there all the same."""
+    instrument, sections = holzinger()
+    moment = Moment(instrument.contents(0.0).rates[: 243 + count])
+    sections["ions"]["list"] = instrument.ions[:243]
+    return replace(instrument, ions=instrument.ions[: 243 + count], contents=lambda seconds: moment), sections
+
+
 def acsm_workload(times_the_bins=1, times_the_ions=1):
     """16,000 bins and the profile's ions, with species. The further ions of a longer list are absent."""
     instrument, listed = acsm(), profile_defaults("acsm")["ions"]["list"]
