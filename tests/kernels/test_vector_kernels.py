@@ -1,15 +1,19 @@
 """The kernels that work in blocks of lanes, against plain numpy."""
 
+import pickle
 from itertools import islice
 
 import numpy as np
 import pytest
 from workloads import analysis_for
 
+from tofstream.analysis.model.sum_fit import SummedCells, fit_sum
 from tofstream.analysis.peaks.fitter import Fitter
 from tofstream.analysis.peaks.unit_mass import UnitMasses
 from tofstream.analysis.vocabulary.peak_shape import PeakShape
 from tofstream.analysis.vocabulary.records import SHAPE_OFFSETS_FWHM
+from tofstream.kernels.matrices import invert_each
+from tofstream.kernels.ordered import count_below
 from tofstream.simulator.aerosol import acsm
 
 
@@ -61,3 +65,38 @@ def test_crowded_unit_masses_need_only_a_band_of_their_matrix(latest):
     assert 0 < banded.unmixing.reach < crowded / 2
     whole.unmixing = whole.unmixing._replace(reach=crowded)
     np.testing.assert_allclose(banded.sums(latest.cells, latest.fit), whole.sums(latest.cells, latest.fit), atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [0, 1, 2, 3, 7, 8, 1000])
+def test_places_are_counted_as_numpy_does(size):
+    random = np.random.default_rng(size)
+    ordered = np.sort(random.integers(0, 500, size)).astype(float)
+    values = np.concatenate([ordered, random.uniform(-10, 510, 200), [-np.inf, np.inf]])
+    np.testing.assert_array_equal(count_below(ordered, values), np.searchsorted(ordered, values))
+
+
+@pytest.mark.parametrize("size", [1, 3, 8, 9, 35])
+def test_matrices_of_uneven_scale_are_inverted_as_numpy_does(size):
+    random = np.random.default_rng(size)
+    design = random.normal(size=(4, 3 * size, size))
+    unscaled = design.mT @ design
+    scale = np.outer(*[np.geomspace(1e-6, 1e6, size)] * 2)
+    inverses, log_determinants = invert_each(unscaled * scale)
+    np.testing.assert_allclose(inverses * scale, np.linalg.inv(unscaled), atol=1e-11)
+    np.testing.assert_allclose(log_determinants, np.linalg.slogdet(unscaled * scale)[1], atol=1e-9)
+
+
+def test_errors_from_blends_need_no_second_fit(latest):
+    fitter = latest.fitter.without_blend_errors()
+    cells = SummedCells(fitter.grid, latest.cells, 1.0, 1.0, latest.fit.noise)
+    summed = fit_sum(fitter, cells)
+    doubting = fitter.with_blend_errors(summed.fit, (0.2 * summed.fit.area) ** 2)
+    again = fit_sum(doubting, cells)
+    assert (again.sigma > 2 * summed.sigma).any()
+    np.testing.assert_allclose(summed.doubted_by(doubting).sigma, again.sigma)
+    np.testing.assert_allclose(summed.doubted_by(doubting).fit.ions, again.fit.ions)
+
+
+def test_a_fitter_survives_pickling(latest):
+    fit = pickle.loads(pickle.dumps(latest.fitter)).fit(latest.cells, latest.fit.noise)
+    np.testing.assert_allclose(fit.area, latest.fit.area, rtol=1e-9, atol=1e-9)
