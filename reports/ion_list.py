@@ -26,5 +26,5 @@ def write_ion_list(peaks: Iterable[UnifiedPeak], file: TextIO) -> None:
     writer = csv.writer(file, lineterminator="\r\n")
     writer.writerow(_COLUMNS)
     for peak in peaks:
-        numbers = f"{peak.mz:.5f}", f"{peak.precision_ppm:.1f}", f"{peak.rate:.4g}", peak.detections
-        writer.writerow([as_text(peak.label), *numbers, " ".join(peak.formulas)])
+        measured = (f"{peak.precision_ppm:.1f}", f"{peak.rate:.4g}") if peak.detections else ("", "")
+        writer.writerow([as_text(peak.label), f"{peak.mz:.5f}", *measured, peak.detections, " ".join(peak.formulas)])

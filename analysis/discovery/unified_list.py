@@ -27,7 +27,7 @@ class UnifiedPeak:
     mz: float
     precision_ppm: float
     rate: float  # ions/s, in the sums that show it
-    detections: int
+    detections: int  # 0, with NaN before it, for an ion that is only kept from the station's list
     formulas: tuple[str, ...]
 
 
@@ -87,8 +87,18 @@ def _is_isotope_of_named(ion: FoundIon, named: Sequence[tuple[float, float]]) ->
     return ion.area < 1.5 * area + 2 * ion.area_sigma if area > 0.3 * ion.area else False
 
 
+def _as_the_station_spells(formula: str, method: Method) -> str:
+    """So that its series keeps its name."""
+    index = method.index_of(formula)
+    return formula if index is None else method.fitted[index].label
+
+
 def unify(lists: Sequence[PeakList], method: Method) -> list[UnifiedPeak]:
-    """The peaks that enough of the lists show, in order of m/z. A formula names only the strongest that it fits."""
+    """The peaks that enough of the lists show, in order of m/z. A formula names only the strongest that it fits.
+
+    An aerosol station's own ions all stay, since its species rest on ions that are too weak or too close to be found.
+    """
+    kept = method.ions if method.settings.species.quantifier in ("aerosol", "ams") else ()
     clusters = _cluster(_Detection(ion, one.seconds) for one in lists for ion in one.findings.compounds)
     clusters = [members for members in clusters if len(members) >= _RAREST_SHARE * len(lists)]
     isotope_clusters = _cluster(_Detection(ion, one.seconds) for one in lists for ion in one.findings.isotopes)
@@ -101,11 +111,19 @@ def unify(lists: Sequence[PeakList], method: Method) -> list[UnifiedPeak]:
         if _is_isotope_of_named(ion, tied):
             continue
         label = f"unknown {ion.mz:.4f}"
+        mz = ion.mz
         if naming.is_clear and naming.candidates[0] not in taken:
-            label = naming.candidates[0]
-            table = tie_isotopes([parse_ion(label)])
+            taken.add(naming.candidates[0])
+            label = _as_the_station_spells(naming.candidates[0], method)
+            table = tie_isotopes([parse_ion(naming.candidates[0])])
+            if kept:
+                mz = float(table.mz[0])  # a blend's centre may lie further off than an ion list allows
             isotopes = zip(table.tied_mz.tolist(), (ion.area * table.tied_ratio).tolist(), strict=True)
             tied += [(mz, area) for mz, area in isotopes if round(mz - ion.mz) not in (1, 2, 3)]
-        taken.add(label)
-        peaks.append(UnifiedPeak(label, ion.mz, naming.mz_sigma_ppm, ion.area, len(members), naming.candidates))
+        beside = [one.label for one in kept if abs(one.mz - mz) < _SAME_PEAK_FWHM * ion.fwhm_th]
+        if beside and label not in beside:
+            continue
+        peaks.append(UnifiedPeak(label, mz, naming.mz_sigma_ppm, ion.area, len(members), naming.candidates))
+    labels = {peak.label for peak in peaks}
+    peaks += [UnifiedPeak(one.label, one.mz, np.nan, np.nan, 0, ()) for one in kept if one.label not in labels]
     return sorted(peaks, key=lambda peak: peak.mz)

@@ -1,11 +1,15 @@
 import csv
+from itertools import islice
 
 import pytest
-from ptr_and_particles import discovery
+from ptr_and_particles import discovered, discovery
 from rig import archived, tofstream
 from workloads import CALIBRANTS, analysis_for, simulate, steady
 
 from tofstream.analysis.vocabulary.ions import parse_ion
+from tofstream.reports.ion_list import write_ion_list
+from tofstream.simulator.aerosol import acsm
+from tofstream.station.station import make_station
 
 
 @pytest.mark.parametrize("shape", ["tailed", "ringing"])
@@ -42,3 +46,13 @@ def test_the_breath_file_has_three_peaks_at_63_and_its_list_is_accepted(samples,
         == 0
     )
     assert archived(tmp_path / "out", "ion").tolist() == [row["ion"] for row in rows]
+
+
+def test_an_aerosol_station_keeps_all_its_ions_and_reads_the_list_back(tmp_path, caplog):
+    peaks = discovered([[spectrum for spectrum, _ in islice(acsm().run(), 20)]], "acsm")
+    with (tmp_path / "ions.csv").open("w", newline="") as file:
+        write_ion_list(peaks, file)
+    before = make_station({}, "acsm").method.ions
+    after = make_station({"ions": {"file": "ions.csv"}}, "acsm", folder=tmp_path).method.ions
+    assert {ion.label for ion in before} < {ion.label for ion in after} and not caplog.text
+    assert next(peak for peak in peaks if peak.label == "N2+").detections == 1
