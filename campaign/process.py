@@ -4,22 +4,35 @@ import math
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from tofstream.analysis.analyser import Analyser, make_analyser
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.analysis.vocabulary.records import Floats, IntervalResult, ModelReport, Result, Spectrum, SpectrumResult
-from tofstream.sources.files.recordings import open_recording
+from tofstream.analysis.vocabulary.records import (
+    Floats,
+    IntervalResult,
+    Layout,
+    ModelReport,
+    Result,
+    Spectrum,
+    SpectrumResult,
+)
+from tofstream.sources.files.recordings import open_recording, sound_spectra
 from tofstream.station.station import Station
 from tofstream.station.warm_up import warm_up
 
-from .coverage import Coverage, Span, mark_coverage, uncovered
+from .coverage import Coverage, mark_coverage, uncovered
 from .parts import Part
 from .summary import Summary
 
-_BATCH_RESULTS = 256
+# A write has a fixed cost, as great as that of hundreds of small rows.
+_MOST_RESULTS_IN_A_WRITE = 1024
+_FEWEST_RESULTS_IN_A_WRITE = 256
+_RATES_IN_A_WRITE = 500_000
+_SPECTRA_IN_A_STEP = 100  # of the progress bar
 
 
 @dataclass(frozen=True)
@@ -34,7 +47,7 @@ def _rows_to_read(middles: Floats, start: float, end: float) -> list[int]:
     """Those from `start` to `end`, and the first one after."""
     within = np.flatnonzero((middles >= start) & (middles < end))
     after = np.flatnonzero(middles >= end)[:1]
-    return [int(row) for row in np.union1d(within, after)]
+    return list(np.union1d(within, after).tolist())
 
 
 def _read(part: Part, start: float, errors: list[str], coverage: Coverage) -> Iterator[tuple[Spectrum, bool]]:
@@ -42,28 +55,22 @@ def _read(part: Part, start: float, errors: list[str], coverage: Coverage) -> It
     low, high = part.span
     for recording in part.recordings:
         covered = part.covered[recording.digest]
-        damage: list[str] = []
-        holes: list[Span] = []
+        damage: dict[int, str] = {}
         try:
             with open_recording(recording.path, recording.reading) as file:
                 middles = file.middle_times
                 is_own = (middles >= low) & (middles < high)
                 for first, stop in covered:
                     is_own &= (middles < first) | (middles >= stop)
-                for row in _rows_to_read(middles, start, high):
-                    try:
-                        yield next(file.read([row])), bool(is_own[row])
-                    except UserError as error:
-                        if is_own[row]:
-                            damage.append(str(error))
-                            holes.append((float(middles[row]), math.nextafter(middles[row], math.inf)))
+                for row, spectrum in sound_spectra(file, _rows_to_read(middles, start, high), damage):
+                    yield spectrum, bool(is_own[row])
         except UserError as error:
             errors.append(str(error))
             continue
-        if len(damage) == 1:
-            errors.append(damage[0])
-        elif damage:
-            errors.append(f"{damage[0]}, as are {len(damage) - 1} more")
+        lost = [row for row in damage if is_own[row]]
+        if lost:
+            errors.append(damage[lost[0]] + (f", as are {len(lost) - 1} more" if len(lost) > 1 else ""))
+        holes = [(float(middles[row]), math.nextafter(middles[row], math.inf)) for row in lost]
         # The file may grow, or be copied again.
         end = min(high, math.nextafter(middles.max(), math.inf))
         coverage[recording.digest] = uncovered((low, end), holes + covered)
@@ -80,24 +87,35 @@ def _own_results(
     def sift(results: list[Result], is_own: bool) -> Iterator[Result]:
         nonlocal has_own_rows, has_other_rows
         for result in results:
-            if isinstance(result, IntervalResult):
+            if isinstance(result, SpectrumResult):
+                if is_own:
+                    has_own_rows = True
+                    yield result
+                else:
+                    has_other_rows = True
+            elif isinstance(result, IntervalResult):
                 if has_own_rows:
                     yield replace(result, replaces_part=has_other_rows)
                 has_own_rows = False
                 has_other_rows = False
             elif is_own or isinstance(result, ModelReport):
                 yield result
-            if isinstance(result, SpectrumResult):
-                if is_own:
-                    has_own_rows = True
-                else:
-                    has_other_rows = True
 
+    untold = 0
     for spectrum, is_own in spectra:
         yield from sift(analysis.analyse(spectrum), is_own)
-        if is_own:
-            advance(1)
+        untold += is_own
+        if untold == _SPECTRA_IN_A_STEP:
+            advance(untold)
+            untold = 0
+    advance(untold)
     yield from sift(analysis.finish(), has_own_rows)
+
+
+def _results_in_a_write(layout: Layout) -> int:
+    """Fewer of a long list, for the memory's sake."""
+    rows = _RATES_IN_A_WRITE // (len(layout.ions) + layout.unit_masses)
+    return min(max(rows, _FEWEST_RESULTS_IN_A_WRITE), _MOST_RESULTS_IN_A_WRITE)
 
 
 def process_part(job: Job, part: Part, advance: Callable[[float], None] = lambda spectra: None) -> Summary:
@@ -114,15 +132,11 @@ def process_part(job: Job, part: Part, advance: Callable[[float], None] = lambda
     writer = replace(job.station, archive_directory=folder).archive_writer(analysis.layout)
     if not job.as_live:
         analysis.preview(spectrum for spectrum, _ in _read(part, start, [], {}))
-    batch: list[Result] = []
+    results = _own_results(analysis, _read(part, start, summary.errors, coverage), advance)
     try:
-        for result in _own_results(analysis, _read(part, start, summary.errors, coverage), advance):
-            summary.count(result)
-            batch.append(result)
-            if len(batch) == _BATCH_RESULTS:
-                writer.write(batch)
-                batch = []
-        writer.write(batch)
+        while batch := list(islice(results, _results_in_a_write(analysis.layout))):
+            summary.count(batch)
+            writer.write(batch)
     finally:
         writer.close()
     summary.written = sorted(folder.glob("*.h5"))

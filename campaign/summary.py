@@ -2,7 +2,10 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -48,25 +51,33 @@ class Summary:
     errors: list[str] = field(default_factory=list)
     written: list[Path] = field(default_factory=list)
 
-    def count(self, result: Result) -> None:
-        if isinstance(result, SpectrumResult):
-            self.spectra += 1
-            if not result.flags:
-                self.good_spectra += 1
-                self.calibrated_spectra += 1
-                return
-            # A particle keeps the ions of its one good polarity.
-            if not result.flags & UNCALIBRATED or np.isfinite(result.ions.rate).any():
-                self.calibrated_spectra += 1
-            self.flags.update(flag_names(result.flags))
-        elif isinstance(result, IntervalResult):
-            self.intervals += 1
-            for note in result.note.split("; ") if result.note else ():
-                self._count_note(note)
-        elif isinstance(result, NewPeak):
-            self.new_peaks += 1
-        else:
-            self.model = result
+    def count(self, results: Sequence[Result]) -> None:
+        rows = []
+        for result in results:
+            if isinstance(result, SpectrumResult):
+                rows.append(result)
+            elif isinstance(result, IntervalResult):
+                self.intervals += 1
+                for note in result.note.split("; ") if result.note else ():
+                    self._count_note(note)
+            elif isinstance(result, NewPeak):
+                self.new_peaks += 1
+            else:
+                self.model = result
+        self._count_rows(rows)
+
+    def _count_rows(self, rows: Sequence[SpectrumResult]) -> None:
+        self.spectra += len(rows)
+        for flags, alike in groupby(rows, attrgetter("flags")):
+            same = list(alike)
+            if not flags:
+                self.good_spectra += len(same)
+            if flags & UNCALIBRATED:
+                # A particle keeps the ions of its one good polarity.
+                self.calibrated_spectra += sum(bool(np.isfinite(row.ions.rate).any()) for row in same)
+            else:
+                self.calibrated_spectra += len(same)
+            self.flags.update(dict.fromkeys(flag_names(flags), len(same)))
 
     def _count_note(self, note: str, intervals: int = 1) -> None:
         kind = re.sub(r"\b\d[\d.]*", "", note)

@@ -10,7 +10,7 @@ import numpy as np
 from tofstream.analysis.recognition.spectrum_sum import SpectrumSum, sum_spectra
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Spectrum
-from tofstream.sources.files.recordings import Recording, open_recording, survey
+from tofstream.sources.files.recordings import Recording, open_recording, sound_spectra, survey
 from tofstream.station.settings import Settings
 
 
@@ -21,11 +21,8 @@ def spectra_from(recordings: Sequence[Recording], start_time: float = -math.inf)
             continue
         try:
             with open_recording(recording.path, replace(recording.reading, ptof=True)) as file:
-                for row in np.flatnonzero(file.middle_times >= start_time).tolist():
-                    try:
-                        yield next(file.read([row]))
-                    except UserError:
-                        continue
+                rows = np.flatnonzero(file.middle_times >= start_time).tolist()
+                yield from (spectrum for _, spectrum in sound_spectra(file, rows, {}))
         except UserError:
             continue
 

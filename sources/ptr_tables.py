@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from tofstream.analysis.vocabulary.records import PrimaryIonTable, Transmission
 
@@ -47,6 +48,8 @@ class PtrTables:
 def _active(
     tables: Sequence[Table | None], aux: Mapping[str, float], name: re.Pattern[str], column: int
 ) -> Table | None:
+    if not tables:
+        return None
     in_use = [table for table in tables if table is not None]
     if len(in_use) < 2:
         return next(iter(in_use), None)
@@ -68,5 +71,6 @@ def _index(aux: Mapping[str, float], name: re.Pattern[str], column: int) -> int 
     return None
 
 
+@lru_cache(maxsize=4096)
 def _letters(trace: str) -> str:
     return re.sub(r"[^a-z]", "", trace.rpartition("/")[2].lower())

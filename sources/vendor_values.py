@@ -1,5 +1,6 @@
 """Numbers as vendors give them, in files and in streams alike."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,6 @@ def positive_pairs(rows: Any) -> tuple[tuple[float, float], ...] | None:
 
 def plausible_hint(mode: int, parameters: list[float]) -> CalibrationHint | None:
     """A calibration in one of Tofwerk's modes, or None: unused parameters hold zeros or garbage such as 4e-308."""
-    if len(parameters) < PARAMETERS_OF_MODE.get(mode, np.inf) or not np.isfinite(parameters).all():
+    if len(parameters) < PARAMETERS_OF_MODE.get(mode, math.inf) or not all(map(math.isfinite, parameters)):
         return None
     return CalibrationHint(mode, tuple(parameters)) if abs(parameters[0]) > 1e-30 else None

@@ -1,10 +1,11 @@
 """Writes results to rotated HDF5 files that netCDF readers open."""
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from enum import IntFlag
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -127,16 +128,17 @@ class _Tables:
         return dataset
 
     def append(self, results: Sequence[Record]) -> None:
-        for kind, (_, columns) in self._tables.items():
-            rows = [result for result in results if isinstance(result, kind)]
-            if not rows:
-                continue
+        by_kind: dict[type, list[Any]] = defaultdict(list)
+        for result in results:
+            by_kind[type(result)].append(result)
+        for kind, rows in by_kind.items():
             if kind in _GUEST_TABLES:
                 self._append_guest_lists(kind, rows)
-            for column, dataset in zip(columns, self._datasets[kind], strict=True):
-                with np.errstate(over="ignore"):
+            _, columns = self._tables[kind]
+            with np.errstate(over="ignore"):
+                for column, dataset in zip(columns, self._datasets[kind], strict=True):
                     append_rows(dataset, np.array(list(map(column.value_of, rows)), dataset.dtype))
-        spectra = [result for result in results if isinstance(result, SpectrumResult)]
+        spectra = by_kind[SpectrumResult]
         self._append_aux([spectrum.aux for spectrum in spectra])
         self.guests.append([spectrum.guests for spectrum in spectra])
 
@@ -155,15 +157,15 @@ class _Tables:
 
     def _append_aux(self, rows: Sequence[Mapping[str, float]]) -> None:
         names = self._aux_names
-        for row in rows:
-            for name in row:
-                if name not in names and len(names) < _MOST_AUX_TRACES:
-                    names[name] = len(names)
+        for name in dict.fromkeys(chain.from_iterable(rows)):
+            if len(names) < _MOST_AUX_TRACES:
+                names.setdefault(name, len(names))
         new_names = list(names)[len(self._aux) :]
         if new_names:
             append_rows(self._aux, np.array(new_names, self._aux.dtype))
         if rows:
-            append_rows(self._aux_values, np.array([[row.get(name, np.nan) for name in names] for row in rows]))
+            values = [list(map(row.get, names, repeat(np.nan))) for row in rows]
+            append_rows(self._aux_values, np.array(values, np.float64))
 
 
 class ArchiveWriter:
@@ -216,19 +218,15 @@ class ArchiveWriter:
         taken = 0
         model = self._model
         for record in records:
-            is_row = isinstance(record, SpectrumResult)
-            period = math.floor(record.time / self.rotate_seconds)
             if isinstance(record, ModelReport):
                 model = record
             else:
-                # Other records stay with the last spectrum, and so does a straggler.
-                in_order = isinstance(record, SpectrumResult) and Flag.OUT_OF_ORDER not in record.flags
-                if self._file is None or (in_order and (period != self._period or self._tables.guests.is_crowded)):
+                if self._needs_new_file(record):
                     if batch:
                         break
-                    self._open(record.time, period)
+                    self._open(record.time)
                 # Each file holds the models behind its rows.
-                if is_row and model is not None and model is not self._model_in_file:
+                if model is not None and model is not self._model_in_file and isinstance(record, SpectrumResult):
                     batch.append(model)
                     self._model_in_file = model
                 batch.append(record)
@@ -239,12 +237,22 @@ class ArchiveWriter:
         self._model = model
         return taken
 
-    def _open(self, time: float, period: int) -> None:
+    def _period_of(self, time: float) -> int:
+        return math.floor(time / self.rotate_seconds)
+
+    def _needs_new_file(self, record: Record) -> bool:
+        """Other records stay with the last spectrum, and so does a straggler."""
+        if self._file is None:
+            return True
+        is_due = self._period_of(record.time) != self._period or self._tables.guests.is_crowded
+        return is_due and isinstance(record, SpectrumResult) and Flag.OUT_OF_ORDER not in record.flags
+
+    def _open(self, time: float) -> None:
         self.close()
         self._file = GrowingFile(self.directory, self.instrument, time, self._durable)
         self._tables = _Tables(self._file.root, self._layout, self._attributes)
         self._file.commit()
-        self._period = period
+        self._period = self._period_of(time)
         self._model_in_file = None
         self.paths = [*self.paths[-999:], self._file.path]
 

@@ -26,7 +26,6 @@ class EventList:
         if not bins or self._events.ndim != 3:
             raise ValueError("its EventList has no stated length")
         self.shape = (*self._events.shape, bins)
-        self.size = self._events.size * bins
         self._only_counts = scale is None and self._starts_with_counts()
         self.scale = 1.0 if self._only_counts else scale
 

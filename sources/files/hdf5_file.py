@@ -51,6 +51,7 @@ class Hdf5File(ABC):
 
     def __init__(self, path: Path | str, reading: Reading = USUAL_READING) -> None:
         self.path = Path(path)
+        self._run = self.path.stem
         self._reading = reading
         self.notes: list[str] = []
         self._file = open_hdf5(path)
@@ -75,14 +76,16 @@ class Hdf5File(ABC):
     @abstractmethod
     def _spectrum(self, row: int) -> Spectrum: ...
 
+    def spectrum(self, row: int) -> Spectrum:
+        """Raises UserError if it is damaged."""
+        try:
+            return self._spectrum(row)
+        except DAMAGE as error:
+            raise UserError(f"{self.path}: spectrum {row} is damaged ({error})") from None
+
     def read(self, rows: Iterable[int]) -> Iterator[Spectrum]:
         """One spectrum at a time. Raises UserError at a damaged one."""
-        for row in rows:
-            try:
-                spectrum = self._spectrum(row)
-            except DAMAGE as error:
-                raise UserError(f"{self.path}: spectrum {row} is damaged ({error})") from None
-            yield spectrum
+        return map(self.spectrum, rows)
 
     def __len__(self) -> int:
         return self.middle_times.size

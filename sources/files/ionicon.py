@@ -1,5 +1,6 @@
 """Spectra from an Ionicon IoniTOF HDF5 file. The layout is known from other readers, not from a real file."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from tofstream.sources.ptr_tables import PtrTables, Table
 from tofstream.sources.vendor_values import positive_pairs
 
 from .hdf5_file import Hdf5File, number, text
+from .read_ahead import ReadAhead
 from .written_rows import note_on_rebuilt, notes_on_unstamped, rows_up_to_last_signal
 
 _YEAR_2100 = 4_102_444_800
@@ -21,9 +23,10 @@ class IoniconFile(Hdf5File):
 
     def _describe(self) -> None:
         root = self._file
-        self._data = root.get("SPECdata/Intensities")
-        if self._data is None or not self._data.size:
+        intensities = root.get("SPECdata/Intensities")
+        if intensities is None or not intensities.size:
             raise UserError(f"{self.path}: holds no raw spectra (SPECdata/Intensities); record with spectra saved")
+        self._data = ReadAhead(intensities)
         cycles, self.bins = map(int, self._data.shape)
         if self._reading.tof != 1:
             raise UserError(f"{self.path}: an Ionicon file has no second ToF; leave out source.tof and --tof")
@@ -36,10 +39,12 @@ class IoniconFile(Hdf5File):
         if "PTR-Reaction" in root:
             groups.setdefault("PTR-Reaction", root["PTR-Reaction"])
         self._traces = [
-            (_trace_names(name, group["Info"]), group["Data"])
+            (_trace_names(name, group["Info"]), ReadAhead(group["Data"]))
             for name, group in groups.items()
             if "Data" in group and "Info" in group and group["Data"].ndim == 2
         ]
+        calibrations = root.get("CALdata/Spectrum")
+        self._calibrations = ReadAhead(calibrations) if calibrations is not None and calibrations.ndim == 2 else None
         self._tables = PtrTables(self._read_tables("PTR-Transmission"), self._read_tables("PTR-PrimaryIons"))
         self.notes += self._tables.doubts(self._aux(int(self._cycles[0])))
         self.notes.append("its intensities are taken as counts per second, which no real file has confirmed")
@@ -90,11 +95,17 @@ class IoniconFile(Hdf5File):
         return {name: value for names, values in traces for name, value in zip(names, values, strict=False)}
 
     def _hint(self, cycle: int) -> CalibrationHint | None:
-        """That cycle's own parameters, or else a fit to the file's pairs of m/z and bin."""
-        per_cycle = self._file.get("CALdata/Spectrum")
+        """That cycle's own parameters, or else the file's."""
+        if self._calibrations is not None and cycle < len(self._calibrations):
+            parameters = self._calibrations[cycle][:2].astype(np.float64).tolist()
+            if parameters[0] > 0:
+                return CalibrationHint(0, tuple(parameters))
+        return self._mapped_hint
+
+    @cached_property
+    def _mapped_hint(self) -> CalibrationHint | None:
+        """A fit to the file's pairs of m/z and bin."""
         mapping = self._file.get("CALdata/Mapping")
-        if per_cycle is not None and per_cycle.ndim == 2 and cycle < len(per_cycle) and per_cycle[cycle, 0] > 0:
-            return CalibrationHint(0, tuple(per_cycle[cycle, :2].astype(np.float64).tolist()))
         if mapping is None or mapping.ndim != 2:
             return None
         points = positive_pairs(mapping[...])
@@ -111,7 +122,7 @@ class IoniconFile(Hdf5File):
         cycle = int(self._cycles[row])
         aux = self._aux(cycle)
         return Spectrum(
-            run=self.path.stem,
+            run=self._run,
             seq=row,
             time=float(self._starts[cycle]),
             duration=self._duration,

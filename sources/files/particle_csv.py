@@ -46,15 +46,17 @@ class ParticleFile:
         return np.array([self.start_time])
 
     def read(self, rows: Iterable[int]) -> Iterator[Spectrum]:
-        for _ in rows:
-            yield from self
+        return map(self.spectrum, rows)
 
     def __iter__(self) -> Iterator[Spectrum]:
+        return self.read([0])
+
+    def spectrum(self, row: int) -> Spectrum:
         table = read_numbers(self.path, 4)
         positive = self._axis(np.abs(table[:, 0]))
         negative = self._axis(np.abs(table[:, 2]))
         samples = np.ascontiguousarray(table[:, [1, 3]].T)
-        yield Spectrum(
+        return Spectrum(
             self.path.stem, 0, self.start_time, _DURATION_SECONDS, samples, hint=positive, negative_hint=negative
         )
 

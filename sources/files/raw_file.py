@@ -39,4 +39,4 @@ class RawFile(Hdf5File):
         samples = self._samples[first_row : self._stop_rows[row]]
         spectrum = decode([TOPIC, self._headers[row], samples.data.cast("B")])
         # A sum bears the number of its last spectrum, and a replay of those would look like gaps.
-        return replace(spectrum, run=self.path.stem, seq=row) if spectrum.summed else spectrum
+        return replace(spectrum, run=self._run, seq=row) if spectrum.summed else spectrum

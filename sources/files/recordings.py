@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +23,8 @@ from .tofwerk import TofwerkFile
 _LONGEST_PAUSE_SECONDS = 3600.0
 _PARTICLE_SUFFIXES = (".csv", ".txt", ".tsv")
 
+Reader = TofwerkFile | IoniconFile | RawFile | ParticleFile
+
 
 def _reader_of(path: Path) -> type[TofwerkFile | IoniconFile | RawFile] | None:
     """None for a file of results."""
@@ -39,9 +41,7 @@ def _reader_of(path: Path) -> type[TofwerkFile | IoniconFile | RawFile] | None:
             raise UserError(f"{path}: damaged ({error}); copy it again") from None
 
 
-def open_recording(
-    path: Path | str, reading: Reading = USUAL_READING
-) -> TofwerkFile | IoniconFile | RawFile | ParticleFile:
+def open_recording(path: Path | str, reading: Reading = USUAL_READING) -> Reader:
     """The reader that suits the file, for use in `with`. Raises UserError if it holds no raw spectra."""
     path = Path(path)
     if path.suffix.lower() in _PARTICLE_SUFFIXES:
@@ -50,6 +50,15 @@ def open_recording(
     if reader is None:
         raise UserError(f"{path}: holds results, not raw spectra; with archive.raw set, those are in the folder raw")
     return reader(path, reading)
+
+
+def sound_spectra(file: Reader, rows: Iterable[int], damage: dict[int, str]) -> Iterator[tuple[int, Spectrum]]:
+    """Each row that can be read, with its spectrum. What is wrong with the others is added to `damage`."""
+    for row in rows:
+        try:
+            yield row, file.spectrum(row)
+        except UserError as error:
+            damage[row] = str(error)
 
 
 @dataclass(frozen=True)
@@ -123,7 +132,7 @@ def _describe(path: Path, notes: list[str], reading: Reading) -> Recording:
         middles = file.middle_times
         content = b""  # of the first spectrum
         with contextlib.suppress(UserError, OSError):
-            content = path.read_bytes() if isinstance(file, ParticleFile) else next(iter(file)).samples.tobytes()
+            content = path.read_bytes() if isinstance(file, ParticleFile) else file.spectrum(0).samples.tobytes()
         content_tells = file.bins and file.start_time and any(content)
         return Recording(
             path,

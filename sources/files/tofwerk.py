@@ -15,6 +15,7 @@ from tofstream.sources.vendor_values import positive_pairs
 
 from .event_list import EventList
 from .hdf5_file import Hdf5File, number, text
+from .read_ahead import ReadAhead
 from .tofwerk_axis import Axis
 from .written_rows import note_on_rebuilt, notes_on_unstamped, rows_up_to_last_signal
 
@@ -55,7 +56,7 @@ class TofwerkFile(Hdf5File):
         # A buf may have summed another number of memories than the file's usual one.
         share = self._per_buf("NbrMemories", write, buf) / self._memories or 1.0
         return Spectrum(
-            run=self.path.stem,
+            run=self._run,
             seq=row,
             time=self._time_zero + float(self._buf_times[buf_number]) + segment * self._duration,
             duration=self._duration * share,
@@ -83,8 +84,8 @@ class TofwerkFile(Hdf5File):
         return aux
 
     def _per_buf(self, name: str, write: int, buf: int) -> float:
-        data = self._per_buf_tables[name]
-        return float(data[write, buf]) if data is not None and data.ndim == 2 and write < len(data) else 0.0
+        data = self._per_buf_tables.get(name)
+        return float(data[write, buf]) if data is not None and write < len(data) else 0.0
 
     def _samples(self, write: int, buf: int, segment: int) -> NDArray[np.float32]:
         if self._spectra_per_buf == self._segments:
@@ -99,15 +100,18 @@ class TofwerkFile(Hdf5File):
         # Both analysers share a digitizer, but each has its own detector.
         self._bin_width = number(spectra, "SampleInterval") or number(first, "SampleInterval") or None
         self._scale = ions_per_millivolt(self._bin_width, number(spectra, "Single Ion Signal"))
-        self._data = spectra.get("TofData")
-        if (self._data is None or not self._data.size) and "EventList" in spectra:
+        self._data: ReadAhead | EventList
+        if "TofData" in spectra and spectra["TofData"].size:
+            self._data = ReadAhead(spectra["TofData"])
+        elif "EventList" in spectra and spectra["EventList"].size:
             self._data = EventList(root, spectra, self._bin_width, self._scale)
             self._scale = self._data.scale
-        if self._data is None or not self._data.size:
+        else:
             raise self._no_spectra(spectra.name.lstrip("/"))
         writes, self._bufs, self._segments, columns = map(int, self._data.shape)
+        per_buf = {name: spectra.get(name, first.get(name)) for name in ("NbrMemories", "SaturationWarning")}
         self._per_buf_tables = {
-            name: spectra.get(name, first.get(name)) for name in ("NbrMemories", "SaturationWarning")
+            name: ReadAhead(data) for name, data in per_buf.items() if data is not None and data.ndim == 2
         }
         self._axis = Axis(spectra, columns)
         if self._axis.recorded:
@@ -253,7 +257,7 @@ def _time_zero(root: Any) -> float | None:
     return None
 
 
-def _auxiliary_traces(root: Any) -> list[tuple[list[str], Any]]:
+def _auxiliary_traces(root: Any) -> list[tuple[list[str], ReadAhead]]:
     """Each TwData table with the names of its columns, as `group/name`."""
     traces = []
 
@@ -262,7 +266,7 @@ def _auxiliary_traces(root: Any) -> list[tuple[list[str], Any]]:
             names = [text(name) for name in np.ravel(node["TwInfo"][...])]
             # The vendor's own results are no readings of the instrument.
             if path != "PTR-Concentration":
-                traces.append(([f"{path}/{name}" for name in names], node["TwData"]))
+                traces.append(([f"{path}/{name}" for name in names], ReadAhead(node["TwData"])))
 
     root.visititems(visit)
     return traces

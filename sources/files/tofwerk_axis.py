@@ -11,13 +11,14 @@ from tofstream.sources.stream.wire import MOST_BINS
 from tofstream.sources.vendor_values import plausible_hint
 
 from .hdf5_file import number
+from .read_ahead import ReadAhead
 
 
 class Axis:
     """`bins` is the length of a whole spectrum. In a cropped file, `recorded` has the stretches that hold data."""
 
     def __init__(self, spectra: Any, columns: int) -> None:
-        self._per_write = spectra.get("MassCalibration")
+        self._per_write = ReadAhead(spectra["MassCalibration"]) if "MassCalibration" in spectra else None
         self._mode = int(number(spectra, "MassCalibMode")) if "MassCalibMode" in spectra.attrs else None
         count = PARAMETERS_OF_MODE.get(self._mode or 0, 2)
         self._stored = plausible_hint(
@@ -37,7 +38,7 @@ class Axis:
         """The parameters of that write take precedence over the attributes."""
         if self._per_write is not None and write < len(self._per_write):
             row = self._per_write[write]
-            parameters = [float(value) for value in (row.tolist() if row.dtype.names else np.ravel(row))]
+            parameters = [float(value) for value in (row.tolist() if row.dtype.names else row.ravel().tolist())]
             mode = self._mode
             if mode is None:
                 mode = 2 if len(parameters) == 3 else 0
