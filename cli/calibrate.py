@@ -37,7 +37,8 @@ def ie(
     plot: Plot = Path("ie-calibration.png"),
 ) -> None:
     """Ionisation efficiency and ammonium RIE, from ammonium nitrate and a particle counter."""
-    from tofstream.reports.calibrate import calibrate_ie, station_for
+    from tofstream.reports.calibration.efficiency import calibrate_ie
+    from tofstream.reports.calibration.steps import station_for
     from tofstream.sinks.archive.reader import Archive
 
     archive = Archive(directory)
@@ -55,8 +56,8 @@ def air(
     plot: Plot = Path("air-calibration.png"),
 ) -> None:
     """The ratios of an AMS's air ions, from a period with a particle filter on the inlet."""
-    from tofstream.reports.calibrate import station_for
-    from tofstream.reports.calibrate_air import calibrate_air
+    from tofstream.reports.calibration.air import calibrate_air
+    from tofstream.reports.calibration.steps import station_for
     from tofstream.sinks.archive.reader import Archive
 
     start_time = time_option("--start", start)
@@ -77,7 +78,8 @@ def size(
     plot: Plot = Path("size-calibration.png"),
 ) -> None:
     """Particle velocity against size, from particles of known diameter."""
-    from tofstream.reports.calibrate import calibrate_size, station_for
+    from tofstream.reports.calibration.size import calibrate_size
+    from tofstream.reports.calibration.steps import station_for
     from tofstream.sinks.archive.reader import Archive
 
     source = Archive(archive) if archive else None
@@ -96,7 +98,7 @@ def gas(
     plot: Plot = Path("gas-calibration.png"),
 ) -> None:
     """A PTR-MS's sensitivities and transmission curve, from a gas standard at several dilutions."""
-    from tofstream.reports.calibrate_gas import calibrate_gas
+    from tofstream.reports.calibration.gas import calibrate_gas
     from tofstream.sinks.archive.reader import Archive
     from tofstream.station.station import load_station
 

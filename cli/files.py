@@ -57,9 +57,9 @@ def inspect(
     from tofstream.campaign.batch import Options, process_files
     from tofstream.campaign.recognise import look_at_files
     from tofstream.campaign.sums import sum_of_file
-    from tofstream.reports.inspection import needs_analysis, read_inspection
-    from tofstream.reports.inspection_findings import Remarks
-    from tofstream.reports.inspection_page import render_page
+    from tofstream.reports.inspection.findings import Remarks
+    from tofstream.reports.inspection.gathering import needs_analysis, read_inspection
+    from tofstream.reports.inspection.page import render_page
 
     remarks = Remarks()
     summed = None

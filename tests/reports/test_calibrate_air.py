@@ -10,7 +10,7 @@ from simulated_archives import START, record
 
 from tofstream.analysis.profiles import DEFAULT_FRAGMENTATION_TABLE
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.reports.calibrate_air import calibrate_air
+from tofstream.reports.calibration.air import calibrate_air
 from tofstream.simulator.flaws import Threshold
 from tofstream.sinks.archive.reader import Archive
 from tofstream.station.station import make_station

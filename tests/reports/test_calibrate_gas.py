@@ -9,7 +9,7 @@ from simulated_archives import START, exported, record
 from workloads import analysis_for, simulate
 
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.reports.calibrate_gas import calibrate_gas
+from tofstream.reports.calibration.gas import calibrate_gas
 from tofstream.simulator.ptr import H3O_MODE, TRANSMISSION, DriftTube, ptr
 from tofstream.sinks.archive.reader import Archive
 

@@ -6,9 +6,9 @@ from rig import tofstream
 from simulated_archives import exported
 from support import ROOT
 
-from tofstream.reports.inspection import read_inspection
-from tofstream.reports.inspection_figures import axis_curve, fit
-from tofstream.reports.inspection_page import render_page
+from tofstream.reports.inspection.gathering import read_inspection
+from tofstream.reports.inspection.model_figures import axis_curve, fit
+from tofstream.reports.inspection.page import render_page
 
 OLD_ARCHIVE = ROOT / "tests" / "stored" / "archive-1"
 

@@ -7,8 +7,8 @@ from rig import tofstream
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.mass_axis import mz_from_hint
-from tofstream.reports.inspection import needs_analysis, read_inspection
-from tofstream.reports.inspection_page import render_page
+from tofstream.reports.inspection.gathering import needs_analysis, read_inspection
+from tofstream.reports.inspection.page import render_page
 from tofstream.simulator.sea_spray import SeaSprayInstrument
 
 SALT = {"Na+": (60_000, 1.0), "Mg+": (500, 1.0), "K+": (500, 1.0), "Cl-": (1000, 1.0), "CN-": (500, 1.0)}

@@ -11,7 +11,7 @@ import numpy as np
 from tofstream.analysis.recognition.choice import Choice
 from tofstream.analysis.vocabulary.records import CalibrantState, IonFlag
 
-from .inspection import Inspection
+from .gathering import Inspection
 
 _MOST_NAMED = 5
 _MOST_NOTES = 4

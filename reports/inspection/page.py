@@ -9,13 +9,13 @@ import numpy as np
 from tofstream.analysis.recognition.spectrum_sum import SpectrumSum
 from tofstream.analysis.vocabulary.records import CalibrantState, IonFlag, flag_names
 from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
+from tofstream.reports.figures import as_html
 
-from . import inspection_figures as figures
-from . import inspection_spectrum as spectrum
-from .figures import as_html
-from .inspection import CheckSummary, Inspection
-from .inspection_findings import Remarks, findings
-from .inspection_particles import ION_DOUBTS, ParticleSummary
+from . import model_figures as figures
+from . import spectrum_figures as spectrum
+from .findings import Remarks, findings
+from .gathering import CheckSummary, Inspection
+from .particles import ION_DOUBTS, ParticleSummary
 
 _GUESTS_AT_FIRST_SIGHT = 12
 _SAME_MASS_TH = 0.3

@@ -20,8 +20,8 @@ from tofstream.analysis.vocabulary.records import State
 from tofstream.sinks.archive.reader import Archive
 from tofstream.station.station import Station
 
-from .calibrate import UNUSABLE
-from .calibration_figures import air_figure
+from .figures import air_figure
+from .steps import UNUSABLE
 
 # Natural ratios are known this well here, with the instrument's change of transmission between the two masses.
 _ISOTOPE_TOLERANCE = 0.05

@@ -12,8 +12,7 @@ from tofstream.analysis.species.aerosol.size import velocity
 from tofstream.analysis.species.aerosol.size_calibration import SizeFit
 from tofstream.analysis.species.gas.standard import Response, TransmissionFit
 from tofstream.analysis.vocabulary.records import Floats
-
-from .figures import label_axes, new_figure
+from tofstream.reports.figures import label_axes, new_figure
 
 _AIR_IONS = {15: "¹⁵N⁺", 16: "O⁺", 29: "¹⁵NN⁺", 40: "Ar⁺", 44: "CO₂⁺"}
 _MOST_POINTS = 40

@@ -6,9 +6,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from tofstream.analysis.vocabulary.records import CalibrantState, Floats, resolving_power_at
+from tofstream.reports.figures import label_axes, new_figure, plain
 
-from .figures import label_axes, new_figure, plain
-from .inspection import Inspection
+from .gathering import Inspection
 
 _GUEST_COLOUR = "#c23bd4"
 

@@ -24,8 +24,8 @@ from tofstream.sinks.archive.reader import (
 )
 from tofstream.sinks.common.findings import Finding
 
-from .inspection_particles import ParticleSummary
-from .inspection_series import MainSeries
+from .particles import ParticleSummary
+from .series import MainSeries
 
 _MOST_POINTS = 2000
 

@@ -9,7 +9,7 @@ from tofstream.analysis.vocabulary.ions import parse_ion
 from tofstream.sources.tables.row import Row
 from tofstream.sources.tables.table import read_table
 
-from .calibrate import period_of
+from .steps import period_of
 
 _ALIASES = {"compound": "ion"}
 

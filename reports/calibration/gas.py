@@ -26,9 +26,9 @@ from tofstream.analysis.vocabulary.settings import PtrSettings
 from tofstream.sinks.archive.reader import Archive, labels, open_archive
 from tofstream.station.station import Station
 
-from .calibrate import BACKGROUND_REACH_SECONDS
-from .calibration_figures import gas_figure
+from .figures import gas_figure
 from .gas_standard import Compound, read_standard
+from .steps import BACKGROUND_REACH_SECONDS
 
 _UNUSABLE = Flag.NO_CALIBRATION | Flag.BAD_SAMPLES | Flag.POLARITY_DOUBTFUL
 _DOUBTS = IonFlag.SATURATED | IonFlag.POOR_FIT | IonFlag.UNEXPLAINED_SIGNAL | IonFlag.DEAD_BINS

@@ -10,11 +10,11 @@ from tofstream.analysis.recognition.spectrum_sum import SpectrumSum
 from tofstream.analysis.vocabulary.mass_axis import Calibration, bins_from_hint
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.analysis.vocabulary.settings import DEFAULT_RIE
+from tofstream.reports.figures import WIDE_INCHES, label_axes, new_figure, plain
 
-from .figures import WIDE_INCHES, label_axes, new_figure, plain
-from .inspection import Inspection
-from .inspection_figures import against_time
-from .inspection_series import Series
+from .gathering import Inspection
+from .model_figures import against_time
+from .series import Series
 
 PEAKS_LISTED = 25
 _COLUMNS = 2400
