@@ -10,6 +10,7 @@ import numpy as np
 from tofstream.analysis.vocabulary.records import Flag, Floats, IonFlag, State, flag_names
 from tofstream.kernels.jit import Mask
 from tofstream.sinks.archive.reader import finished_rows, labels
+from tofstream.sinks.archive.units import unit_label
 
 _DOUBTS = int(IonFlag.UNRESOLVED | IonFlag.POOR_FIT | IonFlag.SATURATED | IonFlag.DEAD_BINS)
 _ROWS_AT_ONCE = 2000
@@ -36,7 +37,7 @@ class MainSeries:
 
     def __init__(self, latest: Any) -> None:
         ions = labels(latest["ion"])
-        self.rate_unit = str(latest["ion_rate"].attrs["units"])
+        self.rate_unit = unit_label(latest["ion_rate"])
         self.ions = Series(ions, [self.rate_unit] * len(ions))
         self.species = Series(labels(latest["species/name"]), labels(latest["species/unit"]))
         self.on_dead_bins = np.zeros(len(ions), bool)
@@ -63,7 +64,7 @@ class MainSeries:
         for mask, count in Counter(flags.tolist()).items():
             self.interval_flags.update(dict.fromkeys(flag_names(Flag(mask)), count))
         self.interval_notes.update(note for notes in group["note"].asstr()[...][rows] for note in notes.split("; "))
-        if labels(group["name"]) == self.species.names:
+        if (labels(group["name"]), labels(group["unit"])) == (self.species.names, self.species.units):
             step = math.ceil(rows.size / most_points)
             chosen = rows[::step]
             is_flagged = (group["value_flags"][...][chosen] & _DOUBTS > 0) | (flags[::step, None] > 0)
