@@ -107,11 +107,13 @@ def _merged(earlier: Ion, ion: Ion, place: str) -> Ion:
     for constant in ("rate_constant", "sensitivity"):
         if len({getattr(one, constant) for one in (earlier, ion)} - {None}) > 1:
             raise UserError(f"{place}: {ion.label!r} repeats {earlier.label!r} with another {constant}; keep one")
+    calibrated = earlier if earlier.sensitivity else ion
     return replace(
         earlier,
         name=", ".join(dict.fromkeys(filter(None, (earlier.name, ion.name)))),
         rate_constant=earlier.rate_constant or ion.rate_constant,
-        sensitivity=earlier.sensitivity or ion.sensitivity,
+        sensitivity=calibrated.sensitivity,
+        is_normalised=calibrated.is_normalised,
     )
 
 

@@ -123,6 +123,11 @@ def test_every_peak_of_a_tofware_list_is_fitted_at_its_mz(samples, caplog):
     assert {message.partition(": ")[2][:24] for message in caplog.messages} == {"repeated ions are merged"}
 
 
+def test_a_repeated_ion_keeps_the_unit_of_its_sensitivity(typed):
+    [ion] = listed(typed("ion,name,sensitivity (ncps/ppb)\nC3H7O+,propanal,\nC3H7O+,acetone,25"))
+    assert (ion.name, ion.sensitivity, ion.is_normalised) == ("propanal, acetone", 25, True)
+
+
 def test_a_vendors_mz_counts_for_more_than_its_formula(typed, caplog):
     ions = listed(typed("index\tfit\tion\tx0\n0\t1\tC3H6O\t59.0491\n1\t0\tC5H9\t69.0704\n2\t1\tC6H7+\t79.0548"))
     assert [ion.mz for ion in ions] == pytest.approx([59.0491, 79.0548 - ELECTRON_TH], abs=5e-5)
