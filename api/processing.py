@@ -9,7 +9,7 @@ from rich.console import Console
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.campaign.batch import Options, process_files
-from tofstream.campaign.recognise import station_for_files
+from tofstream.campaign.recognise import Recognised, look_at_files
 
 from .archives import open_archive
 from .arguments import Config, PathLike, as_path, as_paths, station_of
@@ -36,12 +36,12 @@ def process(
         raise UserError(f"jobs is {jobs!r}; give 1 or more")
     files = as_paths(paths)
     if isinstance(config, Mapping):
-        station = station_of(profile, config)
+        found = Recognised(station_of(profile, config))
     else:
-        station = station_for_files(files, None if config is None else as_path(config), profile, tell=log.warning)
-    if out is not None:
-        station = replace(station, archive_directory=as_path(out))
-    summary = process_files(files, station, Options(jobs=jobs), Console(stderr=True, markup=False, highlight=False))
+        found = look_at_files(files, None if config is None else as_path(config), profile, tell=log.warning)
+    station = found.station if out is None else replace(found.station, archive_directory=as_path(out))
+    console = Console(stderr=True, markup=False, highlight=False)
+    summary = process_files(files, station, Options(jobs=jobs), console, found.inputs)
     for line in [*summary.notes, *summary.interval_lines()]:
         log.warning("%s", line)
     refuse(summary.errors)

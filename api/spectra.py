@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from tofstream.analysis.vocabulary import records
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.campaign.inputs import sound_recordings
+from tofstream.campaign.inputs import survey_inputs
 from tofstream.sources.files.reading import USUAL_READING
 from tofstream.sources.files.recordings import read_all
 from tofstream.sources.stream import wire
@@ -133,10 +133,8 @@ class Numbering:
 
 def read_spectra(paths: PathLike | Iterable[PathLike], *, config: Config | None = None) -> Iterator[Spectrum]:
     """The spectra of files or folders, in order of time, one at a time. `config` may choose a ToF, or PToF steps."""
-    notes: list[str] = []
-    problems: list[str] = []
     reading = USUAL_READING if config is None else station_of(None, config).settings.reading
-    recordings = sound_recordings(as_paths(paths), notes, problems, reading)
+    _, recordings, notes, problems = survey_inputs(as_paths(paths), reading)
     for note in notes:
         log.warning("%s", note)
     refuse(problems)

@@ -21,7 +21,7 @@ from tofstream.station.warm_up import warm_up
 
 from .coverage import method_digest, read_coverage
 from .failure import explain_failure, holds_results_of
-from .inputs import sound_recordings
+from .inputs import Inputs, survey_inputs
 from .parts import Part, plan_parts
 from .process import Job, process_part
 from .summary import Summary
@@ -72,20 +72,25 @@ def _move_in(complete: Path, archive: Path) -> list[Path]:
     return moved
 
 
-def process_files(files: Sequence[Path], station: Station, options: Options, console: Console) -> Summary:
+def process_files(
+    files: Sequence[Path], station: Station, options: Options, console: Console, inputs: Inputs | None = None
+) -> Summary:
     """Analyses files, or folders of them, into the station's archive.
 
-    A bad file is among the summary's errors, and so is a run in which no spectrum calibrates.
+    A bad file is among the summary's errors, and so is a run in which no spectrum calibrates. `inputs` saves
+    looking through the same files again.
     """
-    summary = Summary()
+    if inputs is None or inputs.reading != station.settings.reading:
+        inputs = survey_inputs(files, station.settings.reading)
+    summary = Summary(notes=list(inputs.notes), errors=list(inputs.problems))
     out = station.archive_directory.absolute()
-    recordings = sound_recordings(files, summary.notes, summary.errors, station.settings.reading)
+    recordings = inputs.recordings
     if not recordings:
         return summary
     station.check_archive_directory()
     method = method_digest(station, options.as_live)
-    inputs = hashlib.sha256(repr([method, sorted(path.resolve() for path in files)]).encode()).hexdigest()[:16]
-    scratch = out / f".unfinished-{inputs}"
+    digest = hashlib.sha256(repr([method, sorted(path.resolve() for path in files)]).encode()).hexdigest()[:16]
+    scratch = out / f".unfinished-{digest}"
     lock = lock_or_refuse(scratch / "lock", f"{out}: these files are being processed into it already; wait for that")
     try:
         for complete in scratch.glob("*.complete"):

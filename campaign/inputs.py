@@ -2,13 +2,25 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from tofstream.sinks.archive.damage import vetting
 from tofstream.sources.files.reading import Reading
 from tofstream.sources.files.recordings import Recording, survey
 
 
-def sound_recordings(paths: Sequence[Path], notes: list[str], errors: list[str], reading: Reading) -> list[Recording]:
+class Inputs(NamedTuple):
+    """What some files hold if they are read in one way."""
+
+    reading: Reading
+    recordings: list[Recording]
+    notes: list[str]
+    problems: list[str]
+
+
+def survey_inputs(paths: Sequence[Path], reading: Reading) -> Inputs:
     """As `survey`, but each HDF5 file is first tried in another process."""
+    notes: list[str] = []
+    problems: list[str] = []
     with vetting() as vet:
-        return survey(paths, notes, errors, reading, vet)
+        return Inputs(reading, survey(paths, notes, problems, reading, vet), notes, problems)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from tofstream.analysis.method.method import Method
 from tofstream.analysis.profiles import PROFILES
@@ -14,9 +14,9 @@ from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.sources.files.recordings import Recording, in_series, survey
 from tofstream.station.found_settings import found_station_text, what_is_missing
 from tofstream.station.settings import Settings
-from tofstream.station.station import Station, make_station, read_sections
+from tofstream.station.station import Station, make_station, read_sections, with_tof
 
-from .inputs import sound_recordings
+from .inputs import Inputs, survey_inputs
 from .sums import spectra_from
 
 Tell = Callable[[str], object]
@@ -30,47 +30,40 @@ _MOST_SERIES_COMPARED = 4
 
 class Recognised(NamedTuple):
     station: Station
-    choice: Choice | None  # None if a profile was given, or if no file can be read
+    choice: Choice | None = None  # None if a profile was given, or if no file can be read
+    inputs: Inputs | None = None  # None if a profile was given
 
 
-def station_for_files(
+def look_at_files(
     paths: Sequence[Path],
     config: Path | None = None,
     profile: str | None = None,
     tof: int | None = None,
     tell: Tell = lambda line: None,
-) -> Station:
+) -> Recognised:
     """The station that `config` and `profile` describe. If neither names a profile, the spectra choose one.
 
     `tell` is given the choice and each doubt, a line at a time. Where nothing locks, the profile is `generic`.
     """
-    return look_at_files(paths, config, profile, tof, tell).station
-
-
-def look_at_files(
-    paths: Sequence[Path], config: Path | None, profile: str | None, tof: int | None, tell: Tell
-) -> Recognised:
-    """As `station_for_files`, with the choice."""
-    given = _with_tof(read_sections(config) if config else {}, tof)
+    given = with_tof(read_sections(config) if config else {}, tof)
     make = partial(make_station, origin=str(config or "settings"), folder=config.parent if config else Path())
     if profile is not None or "profile" in given.get("instrument", {}):
-        return Recognised(make(given, profile), None)
+        return Recognised(make(given, profile))
     # Only these two decide what is read; the others may not suit `generic`.
     settings = make({name: given[name] for name in given.keys() & {"source", "digitizer"}}, "generic").settings
-    recordings = sound_recordings(paths, [], [], settings.reading)
-    if not recordings:
-        return Recognised(make(given, "generic"), None)
-    choice = choose_for(recordings, settings, None, tell) or NOTHING_FITS
+    inputs = survey_inputs(paths, settings.reading)
+    if not inputs.recordings:
+        return Recognised(make(given, "generic"), None, inputs)
+    choice = choose_for(inputs.recordings, settings, None, tell) or NOTHING_FITS
     _announce(choice, tell)
     # The user's own section replaces ours whole: half of each could contradict the other.
-    return Recognised(make(choice.sections | given, choice.profile), choice)
+    return Recognised(make(choice.sections | given, choice.profile), choice, inputs)
 
 
 def station_text_for_files(paths: Sequence[Path], profile: str | None, tof: int | None, tell: Tell) -> str:
     """What `init --from` prints. Raises UserError if nothing locks."""
-    settings = make_station(_with_tof({}, tof), "generic").settings
-    problems: list[str] = []
-    recordings = sound_recordings(paths, [], problems, settings.reading)
+    settings = make_station(with_tof({}, tof), "generic").settings
+    _, recordings, _, problems = survey_inputs(paths, settings.reading)
     if not recordings:
         raise UserError("; ".join(dict.fromkeys(problems)))
     for problem in dict.fromkeys(problems):
@@ -85,7 +78,7 @@ def station_text_for_files(paths: Sequence[Path], profile: str | None, tof: int 
     for line in what_is_missing(choice):
         tell(f"Only you can know: {line}")
     notes: list[str] = []
-    reading = make_station(_with_tof({}, tof), choice.profile).settings.reading
+    reading = make_station(with_tof({}, tof), choice.profile).settings.reading
     survey([recordings[0].path], notes, [], reading)
     for note in notes:
         tell(f"Note: {note}")
@@ -143,10 +136,6 @@ def _choose_for_series(series: list[Recording], settings: Settings, wanted: str 
 @cache
 def _profile_methods() -> dict[str, Method]:
     return {name: make_station({}, name).method for name in PROFILES if name != PARTICLES.profile}
-
-
-def _with_tof(given: dict[str, Any], tof: int | None) -> dict[str, Any]:
-    return given if tof is None else given | {"source": given.get("source", {}) | {"tof": tof}}
 
 
 def _announce(choice: Choice, tell: Tell) -> None:

@@ -10,7 +10,7 @@ import typer
 from tofstream.analysis.vocabulary.errors import UserError
 
 from .common import Config, Files, OptionalProfile, console, create_text_file, errors, exit_with
-from .reading import OptionalTof, with_tof
+from .reading import OptionalTof
 
 
 def process(
@@ -32,10 +32,11 @@ def process(
 ) -> None:
     """Analyse recorded files into an archive. What it holds already is left out, so an interrupted run goes on."""
     from tofstream.campaign.batch import Options, process_files
-    from tofstream.campaign.recognise import station_for_files
+    from tofstream.campaign.recognise import look_at_files
 
-    station = replace(station_for_files(files, config, profile, tof, errors.print), archive_directory=out)
-    summary = process_files(files, station, Options(as_live, jobs, scheduler, part), errors)
+    station, _, inputs = look_at_files(files, config, profile, tof, errors.print)
+    station = replace(station, archive_directory=out)
+    summary = process_files(files, station, Options(as_live, jobs, scheduler, part), errors, inputs)
     if summary.spectra:
         console.print("\n".join(summary.lines(station.method)))
     elif not summary.errors:
@@ -67,9 +68,9 @@ def inspect(
         inspection = read_inspection(path)
     else:
         with tempfile.TemporaryDirectory(prefix="tofstream-") as scratch:
-            station, choice = look_at_files([path], config, profile, tof, errors.print)
+            station, choice, inputs = look_at_files([path], config, profile, tof, errors.print)
             station = replace(station, archive_directory=Path(scratch))
-            summary = process_files([path], station, Options(), errors)
+            summary = process_files([path], station, Options(), errors, inputs)
             for line in [*(f"Note: {note}" for note in summary.notes), *summary.interval_lines()]:
                 errors.print(line)
             if not summary.spectra:
@@ -99,22 +100,20 @@ def discover(
     """Find every peak of a campaign, and write them as an ion list. Without a profile or a station file: ptr."""
     from tofstream.analysis.discovery.unified_list import unify
     from tofstream.campaign.discover import find_peaks
-    from tofstream.campaign.inputs import sound_recordings
+    from tofstream.campaign.inputs import survey_inputs
     from tofstream.reports.ion_list import is_as_discovered, write_ion_list
     from tofstream.station.station import load_station
 
     if not profile and not config:
         profile = "ptr"
-    station = with_tof(load_station(config, profile or None), tof)
+    station = load_station(config, profile or None, tof)
     method = station.method
     own_list = station.path(station.settings.ions.file)
     if out.is_file() and ((own_list and out.samefile(own_list)) or not is_as_discovered(out)):
         raise UserError(f"{out}: this would overwrite an ion list of your own; choose another --out")
     if method.settings.species.quantifier == "particles":
         raise UserError("discover needs summed spectra; for particles, see species/average_spectrum in the archive")
-    notes: list[str] = []
-    problems: list[str] = []
-    recordings = sound_recordings(files, notes, problems, station.settings.reading)
+    _, recordings, notes, problems = survey_inputs(files, station.settings.reading)
     for note in notes:
         errors.print(f"Note: {note}")
     if not recordings:

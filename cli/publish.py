@@ -96,12 +96,10 @@ def replay(
     ptof_delay: PtofDelay = 0.0,
 ) -> None:
     """Publish recorded spectra, with their recorded times."""
-    from tofstream.campaign.inputs import sound_recordings
+    from tofstream.campaign.inputs import survey_inputs
     from tofstream.sources.files.recordings import read_all
 
-    notes: list[str] = []
-    problems: list[str] = []
-    recordings = sound_recordings(files, notes, problems, reading_from(tof, ptof, ptof_delay))
+    _, recordings, notes, problems = survey_inputs(files, reading_from(tof, ptof, ptof_delay))
     exit_with(problems)
     for note in notes:
         errors.print(f"Note: {note}")

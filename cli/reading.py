@@ -1,15 +1,11 @@
 """The options that say how recorded files are read."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.sources.files.reading import Reading
-
-if TYPE_CHECKING:
-    from tofstream.station.station import Station
 
 _TOF_HELP = "Which ToF of a bipolar Tofwerk instrument to read."
 Tof = Annotated[int, typer.Option(min=1, max=2, help=_TOF_HELP)]
@@ -25,10 +21,3 @@ def reading_from(tof: int, ptof: bool, ptof_delay_seconds: float) -> Reading:
     if ptof_delay_seconds and not ptof:
         raise UserError("--ptof-delay has no effect without --ptof; give both")
     return Reading(tof, ptof, ptof_delay_seconds)
-
-
-def with_tof(station: "Station", tof: int | None) -> "Station":
-    if tof is None:
-        return station
-    source = station.settings.source.model_copy(update={"tof": tof})
-    return replace(station, settings=station.settings.model_copy(update={"source": source}))

@@ -61,10 +61,15 @@ class Station:
         return ArchiveWriter(self.archive_directory, name, layout, self.settings.model_dump_json(), rotate, durable)
 
 
-def load_station(path: Path | None, profile: str | None = None) -> Station:
+def load_station(path: Path | None, profile: str | None = None, tof: int | None = None) -> Station:
     """From a station file, from a profile alone, or from both, if they agree."""
-    given = read_sections(path) if path else {}
+    given = with_tof(read_sections(path) if path else {}, tof)
     return make_station(given, profile, str(path or "settings"), path.parent if path else Path())
+
+
+def with_tof(given: dict[str, Any], tof: int | None) -> dict[str, Any]:
+    """The sections of a station file, with `--tof` overriding `source.tof`."""
+    return given if tof is None else given | {"source": given.get("source", {}) | {"tof": tof}}
 
 
 def read_sections(path: Path) -> dict[str, Any]:

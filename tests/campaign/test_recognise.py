@@ -12,7 +12,7 @@ from rig import archived, write_tofwerk
 from typer.testing import CliRunner
 
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.campaign.recognise import station_for_files, station_text_for_files
+from tofstream.campaign.recognise import look_at_files, station_text_for_files
 from tofstream.cli.main import app
 from tofstream.simulator.aerosol import AerosolInlet, acsm
 from tofstream.simulator.ams import chopped_inlet
@@ -55,7 +55,7 @@ def test_a_simulated_file_gets_its_profile_and_calibrates(name, fault, outcome):
 @pytest.mark.parametrize("name", ["Control1", "tofwerk_au_50nm"])
 def test_a_real_file_gets_its_profile(samples, name):
     said = []
-    station = station_for_files([samples / f"{name}.h5"], tell=said.append)
+    station = look_at_files([samples / f"{name}.h5"], tell=said.append).station
     assert station.settings.instrument.profile == study.SAMPLES[name]
     assert "a clear choice" in said[-1]
 
@@ -74,7 +74,7 @@ def test_the_size_of_an_ion_is_guessed_but_not_set(samples):
 @pytest.mark.parametrize(("seconds", "count"), [(20.0, 12), (2.0, 90), (2.0, 45)])
 def test_the_pattern_of_a_filter_valve_is_found(tmp_path, seconds, count):
     instrument = replace(acsm(AerosolInlet(transition_seconds=0.0)), duration=seconds)
-    settings = station_for_files([written(tmp_path / "a.h5", instrument, count, study.START + 7)]).settings
+    settings = look_at_files([written(tmp_path / "a.h5", instrument, count, study.START + 7)]).station.settings
     assert settings.instrument.profile == "acsm"
     assert dict(settings.state.pattern) == pytest.approx({"sample": 20, "background": 20}, abs=0.3)
     assert settings.state.pattern_offset == pytest.approx(7, abs=0.5)
@@ -92,7 +92,7 @@ def test_a_trace_is_found_by_the_signal_and_its_name_stays_text(tmp_path):
     printed = make_station(tomllib.loads(text)).settings
     assert text.isascii() and not printed.mqtt.url and printed.instrument.profile == "ams"
     assert (printed.state.trace, printed.state.sample_value, printed.state.background_value) == (f"Io/{name}", 0, 5)
-    chosen = station_for_files([path]).settings
+    chosen = look_at_files([path]).station.settings
     assert (printed.state, printed.calibration) == (chosen.state, chosen.calibration)
 
 
@@ -106,7 +106,7 @@ def test_a_guess_is_called_one(tmp_path):
 def test_files_of_two_instruments_are_refused(tmp_path):
     water = written(tmp_path / "b.h5", study.steady(dict.fromkeys(["H3O+", "H5O2+", "H7O3+", "H9O4+"], 1e5)), 2)
     with pytest.raises(UserError, match=r"looks like .* but .* like"):
-        station_for_files([written(tmp_path / "a.h5", acsm(), 2), water])
+        look_at_files([written(tmp_path / "a.h5", acsm(), 2), water])
 
 
 def test_noise_fails_with_advice_and_is_drawn(tmp_path, noise):
