@@ -2,17 +2,38 @@
 
 import os
 import ssl
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from pydantic import ValidationError
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.sinks.mqtt.link import Broker
+from tofstream.sources.stream.curve import ClientKeys, ServerKeys
 from tofstream.sources.tables.text import read_text
 
-from .settings import MqttSettings
+from .settings import MqttSettings, Settings
 from .tables import optional_path
+
+
+class Credentials(NamedTuple):
+    """What a daemon needs to reach its publisher, its windows and its broker."""
+
+    source_keys: ClientKeys
+    feed_keys: ServerKeys
+    broker: Broker | None
+
+
+def read_credentials(settings: Settings, folder: Path) -> Credentials:
+    """Files are relative to `folder`. Raises UserError for one that cannot be used."""
+    path = partial(optional_path, folder)
+    return Credentials(
+        ClientKeys.read(path(settings.source.server_key_file), path(settings.source.secret_key_file)),
+        ServerKeys.read(path(settings.monitor.secret_key_file), path(settings.monitor.allowed_keys)),
+        broker_of(settings.mqtt, folder) if settings.mqtt.url else None,
+    )
 
 
 def broker_of(settings: MqttSettings, folder: Path, password_variable: str = "TOFSTREAM_MQTT_PASSWORD") -> Broker:

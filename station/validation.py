@@ -12,21 +12,16 @@ from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.ions import Ion
 from tofstream.analysis.vocabulary.records import Layout
 from tofstream.sinks.archive.daily_size import daily_size
-from tofstream.sources.stream.curve import ClientKeys, ServerKeys
 
-from .credentials import broker_of
+from .credentials import read_credentials
 from .station import Station, make_station
 
 
 def check_station(station: Station) -> Layout:
     """Refuses what a daemon would refuse at its start, and creates nothing."""
-    settings = station.settings
     layout = make_analyser(station.method).layout
     station.check_species(layout)
-    ClientKeys.read(station.path(settings.source.server_key_file), station.path(settings.source.secret_key_file))
-    ServerKeys.read(station.path(settings.monitor.secret_key_file), station.path(settings.monitor.allowed_keys))
-    if settings.mqtt.url:
-        broker_of(settings.mqtt, station.folder)
+    read_credentials(station.settings, station.folder)
     archive = station.archive_directory.absolute()
     existing = next(folder for folder in (archive, *archive.parents) if os.access(folder, os.F_OK))
     if not existing.is_dir() or not os.access(existing, os.W_OK):
