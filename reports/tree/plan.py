@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tofstream.analysis.vocabulary.errors import UserError
-from tofstream.analysis.vocabulary.records import Flag
-from tofstream.sinks.archive.reader import Archive
+from tofstream.sinks.archive.reader import Archive, candidate_files, no_archive, replaced_parts
 
 from .joining import Dimension, RowJoiner, join_labels, named_by_unit
 from .survey import INTERVALS, MODELS, Description, Survey, survey_file
@@ -40,13 +38,8 @@ class Plan:
 
 
 def _candidates(path: Path) -> list[Path]:
-    """By the time in their names. Hidden folders hold unfinished work."""
-    if not path.exists():
-        raise UserError(f"{path}: no such file or folder; name an archive")
-    if not path.is_dir():
-        return [path]
-    paths = [one for one in path.rglob("*.h5") if not any(part[0] == "." for part in one.relative_to(path).parts)]
-    return sorted(paths, key=lambda one: (one.name.rpartition("Z")[0][-15:], len(one.name), one))
+    """By the time in their names."""
+    return sorted(candidate_files(path), key=lambda one: (one.name.rpartition("Z")[0][-15:], len(one.name), one))
 
 
 def _within(times: NDArray[Any], start: float, end: float) -> NDArray[np.bool_]:
@@ -54,20 +47,9 @@ def _within(times: NDArray[Any], start: float, end: float) -> NDArray[np.bool_]:
 
 
 def _drop_replaced_parts(surveys: list[Survey], wanted: Masks) -> None:
-    """Of a part and its replacements the longest counts, and of two that are as long, the replacement."""
-    rivals = defaultdict(list)
-    rewritten = set()
-    for number, survey in enumerate(surveys):
-        times = survey.values[INTERVALS]
-        replaces = survey.values.get("species/replaces_part", np.zeros(times.size))[: times.size] > 0
-        is_part = survey.values["species/flags"][: times.size] & Flag.PARTIAL_INTERVAL > 0
-        seconds = np.where(is_part, survey.values["species/sample_duration"][: times.size], np.inf)
-        rewritten.update(times[replaces].tolist())
-        for row in np.flatnonzero(replaces | is_part).tolist():
-            rivals[times[row]].append((seconds[row] + 1e-6 * replaces[row], survey.path, row, number))
-    for time in rewritten:
-        for *_, row, number in sorted(rivals[time])[:-1]:
-            wanted[number][row] = False
+    replaced = replaced_parts((survey.path, survey.values) for survey in surveys)
+    for number, is_wanted in wanted.items():
+        is_wanted[replaced.get(surveys[number].path, [])] = False
 
 
 def _wanted_models(surveys: list[Survey], with_spectra: set[int], start: float, end: float) -> Masks:
@@ -154,7 +136,7 @@ def plan_tree(path: Path, start: float, end: float, calibration: "StationCalibra
             datasets |= survey.described
             surveys.append(survey)
     if not surveys:
-        raise UserError(f"{path}: holds no tofstream archive; name the folder that `run` or `process` wrote")
+        raise no_archive(path)
     scales = [name for name, one in datasets.items() if one.dimensions == (name,)]
     others = [name for name in scales if datasets[name].is_time and name != "time"]
     dimensions = _join_tables(surveys, others, spectra.join(), start, end)

@@ -1,6 +1,5 @@
 """The little that is read from every file at once: its names, its labels and the times of its rows."""
 
-import json
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -11,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tofstream.analysis.vocabulary.formats import holds_results
+from tofstream.sinks.archive.reader import PART_COLUMNS, origin_of
 from tofstream.sinks.archive.steady_read import read_steadily
 from tofstream.sinks.archive.units import unit_attributes, unit_label
 
 INTERVALS = "species/interval"
 MODELS = "model/start"
 _GROUPS = (b"species", b"model", b"peaks", b"alerts", b"guests", b"interval_guests", b"model_guests")
-_PART_COLUMNS = ("species/flags", "species/sample_duration", "species/replaces_part")
 _HDF5_ATTRIBUTES = ("DIMENSION_LIST", "REFERENCE_LIST", "CLASS", "NAME")
 # Columns that a table needs for telling which of its rows count.
-_KEYS = (*_PART_COLUMNS, "species/unit", "model/version", "interval_guests/row", "model_guests/row")
+_KEYS = (*PART_COLUMNS, "species/unit", "model/version", "interval_guests/row", "model_guests/row")
 
 
 @dataclass(frozen=True)
@@ -49,8 +48,7 @@ class Survey:
 
     @cached_property
     def origin(self) -> tuple[str, str]:
-        """The instrument, and the digest of the settings if `process` wrote the file."""
-        return self.attributes["instrument"], json.loads(self.attributes.get("processed", "{}")).get("method", "")
+        return origin_of(self.attributes)
 
 
 def as_text(values: NDArray[Any]) -> NDArray[Any]:

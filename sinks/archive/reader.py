@@ -4,7 +4,7 @@ import json
 import logging
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -26,6 +26,7 @@ from .other_process import DamagedFile, OtherProcess
 log = logging.getLogger(__name__)
 
 _ROWS_AT_ONCE = 1000
+PART_COLUMNS = ("species/flags", "species/sample_duration", "species/replaces_part")
 
 
 def _holds_results(path: Path) -> bool:
@@ -42,11 +43,18 @@ def is_archive_file(path: Path) -> bool:
             return False
 
 
-def _visible_files(folder: Path) -> list[Path]:
-    """Hidden folders hold unfinished work."""
-    return sorted(
-        path for path in folder.rglob("*.h5") if not any(part[0] == "." for part in path.relative_to(folder).parts)
-    )
+def candidate_files(path: Path) -> list[Path]:
+    """The file itself, or the HDF5 files below a folder. Hidden folders hold unfinished work."""
+    if not path.exists():
+        raise UserError(f"{path}: no such file or folder; name an archive")
+    if not path.is_dir():
+        return [path]
+    return sorted(one for one in path.rglob("*.h5") if not any(part[0] == "." for part in one.relative_to(path).parts))
+
+
+def no_archive(path: Path) -> UserError:
+    """The error for a place in which no file holds results."""
+    return UserError(f"{path}: holds no tofstream archive; name the folder that `run` or `process` wrote")
 
 
 def _checked_start(path: Path) -> tuple[float, int] | None:
@@ -66,12 +74,10 @@ def archive_files(path: Path, problems: list[str] | None = None) -> list[Path]:
 
     A damaged one is left out, and named in `problems` or else in a warning.
     """
-    if not path.exists():
-        raise UserError(f"{path}: no such file or folder; name an archive")
     starts = {}
     damage = []
     with OtherProcess() as other:
-        for candidate in _visible_files(path) if path.is_dir() else [path]:
+        for candidate in candidate_files(path):
             try:
                 start = other.read(_checked_start, candidate)
             except DamagedFile as error:
@@ -80,8 +86,7 @@ def archive_files(path: Path, problems: list[str] | None = None) -> list[Path]:
             if start is not None:
                 starts[candidate] = start
     if not starts:
-        nothing = f"{path}: holds no tofstream archive; name the folder that `run` or `process` wrote"
-        raise UserError(". ".join(damage) or nothing)
+        raise UserError(". ".join(damage)) if damage else no_archive(path)
     if problems is not None:
         problems += damage
     else:
@@ -155,9 +160,37 @@ def stored_findings(file: Any, row: int) -> list[Finding]:
     return list(map(Finding, checks, verdicts))
 
 
-def _origin(file: Any) -> tuple[str, str]:
-    """The instrument, and the digest of the settings if `process` wrote the file."""
-    return file.attrs["instrument"], json.loads(file.attrs.get("processed", "{}")).get("method", "")
+def origin_of(attributes: Mapping[str, Any]) -> tuple[str, str]:
+    """From a file's attributes: the instrument, and the digest of the settings if `process` wrote it."""
+    return attributes["instrument"], json.loads(attributes.get("processed", "{}")).get("method", "")
+
+
+def _part_columns(path: Path) -> dict[str, NDArray[Any]]:
+    with open_archive(path) as file:
+        return {name: file[name][...] for name in ("species/interval", *PART_COLUMNS) if name in file}
+
+
+def replaced_parts(files: Iterable[tuple[Path, Mapping[str, NDArray[Any]]]]) -> dict[Path, list[int]]:
+    """The rows of `species/` that do not count, in files that each come with `species/interval` and PART_COLUMNS.
+
+    An interval may have been written as a part, and again once more of it was known. The longest counts, and of two
+    that are as long, the replacement.
+    """
+    rivals: dict[float, list[tuple[float, Path, int]]] = defaultdict(list)
+    rewritten: set[float] = set()
+    for path, datasets in files:
+        times = datasets["species/interval"]
+        is_replacement = datasets.get("species/replaces_part", np.zeros(times.size))[: times.size] > 0
+        is_part = datasets["species/flags"][: times.size] & Flag.PARTIAL_INTERVAL > 0
+        seconds = np.where(is_part, datasets["species/sample_duration"][: times.size] + 1e-6 * is_replacement, np.inf)
+        rewritten.update(times[is_replacement].tolist())
+        for row in np.flatnonzero(is_replacement | is_part).tolist():
+            rivals[times[row]].append((seconds[row], path, row))
+    replaced = defaultdict(list)
+    for time in rewritten:
+        for _, path, row in sorted(rivals[time])[:-1]:
+            replaced[path].append(row)
+    return dict(replaced)
 
 
 def _share_a_moment(paths: tuple[Path, Path], start: float, end: float) -> bool:
@@ -193,28 +226,7 @@ class Archive:
 
     @cached_property
     def _replaced_parts(self) -> dict[Path, list[int]]:
-        """An interval may have been written as a part, and again once more of it was known. The longest counts."""
-        parts: dict[float, list[tuple[float, Path, int]]] = defaultdict(list)
-        rewritten: set[float] = set()
-        for path in self.files:
-            with open_archive(path) as file:
-                group = file["species"]
-                times = file["species/time"][...]
-                is_replacement = np.zeros(times.size, bool)
-                if "replaces_part" in group:
-                    is_replacement = group["replaces_part"][: times.size] > 0
-                rewritten.update(times[is_replacement].tolist())
-                is_part = group["flags"][: times.size] & Flag.PARTIAL_INTERVAL > 0
-                # Of two parts that are as long, the replacement wins.
-                part_seconds = group["sample_duration"][: times.size] + np.where(is_replacement, 1e-6, 0.0)
-                seconds = np.where(is_part, part_seconds, np.inf)
-                for row in np.flatnonzero(is_replacement | is_part).tolist():
-                    parts[times[row]].append((seconds[row], path, row))
-        replaced = defaultdict(list)
-        for time in rewritten:
-            for _, path, row in sorted(parts[time])[:-1]:
-                replaced[path].append(row)
-        return replaced
+        return replaced_parts((path, _part_columns(path)) for path in self.files)
 
     @cached_property
     def _rivals(self) -> list[tuple[Path, Path]]:
@@ -223,7 +235,7 @@ class Archive:
         for path in self.files:
             with open_archive(path) as file:
                 if len(file["time"]):
-                    spans.append((file["time"][0], file["time"][-1], _origin(file), path))
+                    spans.append((file["time"][0], file["time"][-1], origin_of(file.attrs), path))
         spans.sort(key=lambda span: span[0])
         return [
             (path, later)
