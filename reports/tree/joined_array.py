@@ -9,6 +9,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from tofstream.analysis.vocabulary.records import IonFlag
+from tofstream.sinks.archive.damage import vetting
 from tofstream.sinks.archive.steady_read import read_steadily
 
 from .joining import Indices, Placement, as_datetimes
@@ -68,6 +69,7 @@ class JoinedArray(BackendArray):
         dimensions = [plan.dimensions[dimension] for dimension in description.dimensions]
         self._name = name
         self._calibration = plan.calibration
+        self._vetted = plan.vetted
         self._is_time = description.is_time
         self._targets = plan.dimensions[_POINTERS[name]].placements if name in _POINTERS else None
         # Of two files that describe the same label, the newer one comes last and counts.
@@ -98,9 +100,15 @@ class JoinedArray(BackendArray):
     def _read(self, keys: tuple[Any, ...]) -> NDArray[Any]:
         wanted, orders = zip(*map(_ascending, keys, self.shape), strict=True)
         values = np.full([len(one) for one in wanted], self._missing, self.dtype)
-        for number, path, placements in self._sources:
-            places, entries = zip(*map(Placement.stored_of, placements, wanted), strict=True)
-            if all(one.size for one in entries):
+        with vetting() as vet:
+            for number, path, placements in self._sources:
+                places, entries = zip(*map(Placement.stored_of, placements, wanted), strict=True)
+                if not all(one.size for one in entries):
+                    continue
+                # HDF5 can hang on damaged texts. Numbers can only fail.
+                if self.dtype.kind == "O" and path not in self._vetted:
+                    vet(path)
+                    self._vetted.add(path)
                 read = partial(_read_entries, name=self._name, entries=list(entries), calibration=self._calibration)
                 found = read_steadily(path, read, _are_equal)
                 if self._targets is not None:

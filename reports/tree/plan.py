@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tofstream.analysis.vocabulary.errors import UserError
+from tofstream.sinks.archive.other_process import OtherProcess
 from tofstream.sinks.archive.reader import Archive, candidate_files, no_archive, replaced_parts
 
 from .joining import Dimension, RowJoiner, join_labels, named_by_unit
@@ -35,6 +36,7 @@ class Plan:
     datasets: dict[str, Description]
     dimensions: dict[str, Dimension]
     calibration: "StationCalibration | None"  # that the values are given as they are read
+    vetted: set[Path] = field(default_factory=set)  # the files whose texts are known to be safe to read
 
 
 def _candidates(path: Path) -> list[Path]:
@@ -129,12 +131,13 @@ def plan_tree(path: Path, start: float, end: float, calibration: "StationCalibra
     surveys: list[Survey] = []
     datasets: dict[str, Description] = {}
     spectra = RowJoiner()
-    for candidate in _candidates(path):
-        if survey := survey_file(candidate, datasets):
-            times = survey.values.pop("time")
-            spectra.add(len(surveys), times, _within(times, start, end))
-            datasets |= survey.described
-            surveys.append(survey)
+    with OtherProcess() as other:
+        for candidate in _candidates(path):
+            if survey := other.read(survey_file, candidate, datasets):
+                times = survey.values.pop("time")
+                spectra.add(len(surveys), times, _within(times, start, end))
+                datasets |= survey.described
+                surveys.append(survey)
     if not surveys:
         raise no_archive(path)
     scales = [name for name, one in datasets.items() if one.dimensions == (name,)]
@@ -151,7 +154,8 @@ def plan_tree(path: Path, start: float, end: float, calibration: "StationCalibra
     datasets = {name: one for name, one in datasets.items() if name in present}
     if len({survey.rate_unit for survey in surveys}) > 1:
         # The descriptions may come from a file of the other kind, outside the period.
-        newest = survey_file(files[max(files)].path, {})
+        with OtherProcess() as other:
+            newest = other.read(survey_file, files[max(files)].path, {})
         datasets |= newest.described if newest else {}
     for name in present.intersection(scales).difference(dimensions):
         dimensions[name] = _join_labels(files, name, datasets[name])

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tofstream.analysis.vocabulary.formats import holds_results
+from tofstream.sinks.archive.other_process import next_step
 from tofstream.sinks.archive.reader import PART_COLUMNS, origin_of
 from tofstream.sinks.archive.steady_read import read_steadily
 from tofstream.sinks.archive.units import unit_attributes, unit_label
@@ -60,6 +61,7 @@ def as_text(values: NDArray[Any]) -> NDArray[Any]:
 
 def _whole(file: Any, name: str, dtype: np.dtype[Any]) -> NDArray[Any]:
     """Several times quicker than h5py's indexing, which counts in a year of files."""
+    next_step()
     dataset = h5py.h5d.open(file.id, name.encode())
     values = np.empty(dataset.shape, dtype)
     if values.size:
@@ -119,6 +121,6 @@ def _is_confirmed(earlier: Survey | None, later: Survey | None) -> bool:
 
 
 def survey_file(path: Path, known: dict[str, Description]) -> Survey | None:
-    """None if the file holds something other than results."""
+    """None if the file holds something other than results. Damage can make it hang, so it is for an OtherProcess."""
     dimensions = {name for name, one in known.items() if one.dimensions == (name,)}
     return read_steadily(path, lambda file: _survey(file, path, known, dimensions), _is_confirmed)

@@ -10,7 +10,7 @@ import pytest
 import xarray
 from archives.growing import append_for_ever, mistakes_of_open_archive
 from made_results import START, guests, interval, row
-from rig import wait_for
+from rig import spoil_heaps, wait_for
 from support import ROOT
 
 from tofstream.analysis.vocabulary.errors import UserError
@@ -139,6 +139,15 @@ def test_mistakes_are_user_errors(example, tmp_path):
         write(tmp_path, [row(0, NONE)], instrument)
     with pytest.raises(UserError, match="its own folder"):
         open_archive(tmp_path)
+
+
+@pytest.mark.parametrize("is_open_already", [False, True])
+def test_a_file_on_which_hdf5_hangs_is_named(tmp_path, is_open_already):
+    path = write(tmp_path, [row(0, NONE)])
+    tree = open_archive(path) if is_open_already else None
+    spoil_heaps(path, most=100)
+    with pytest.raises(UserError, match=f"{path.name}: damaged"):
+        (tree or open_archive(path))["run"].load()
 
 
 def test_a_growing_file_always_reads_whole(tmp_path):
