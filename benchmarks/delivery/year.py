@@ -28,13 +28,7 @@ from tofstream.station.station import make_station
 
 START = 1_672_531_200  # 2023-01-01
 DAY = 86400
-STATION = """
-instrument.profile = "acsm"
-[ebas]
-originators = [{last_name = "Last", first_name = "First", email = "first@example.org"}]
-submitters = [{last_name = "Last", first_name = "First", email = "first@example.org"}]
-organisation = {name = "Institute"}
-projects = ["ACTRIS"]
+EBAS_CODES = """\
 station_code = "CH0001G"
 platform_code = "CH0001S"
 laboratory_code = "CH02L"
@@ -44,6 +38,14 @@ instrument_model = "ToF-ACSM"
 method_ref = "CH02L_ACSM"
 matrix = "pm1_non_refractory"
 """
+STATION = f"""
+instrument.profile = "acsm"
+[ebas]
+originators = [{{last_name = "Last", first_name = "First", email = "first@example.org"}}]
+submitters = [{{last_name = "Last", first_name = "First", email = "first@example.org"}}]
+organisation = {{name = "Institute"}}
+projects = ["ACTRIS"]
+{EBAS_CODES}"""
 CONDITIONS = {"numbers": "pressure = 950\ntemperature = 295\n", "traces": 'pressure = "p"\ntemperature = "T"\n'}
 # A process starts with the peak memory of its parent, so a small one stands in between.
 LAUNCHER = """

@@ -7,6 +7,7 @@ from datetime import datetime
 import numpy as np
 import pytest
 import typer
+from delivery.year import EBAS_CODES
 from ebas.io.file.nasa_ames import EbasNasaAmes
 from made_series import AWKWARD, HOUR, NEW_YEAR, interval, reading, write
 from rig import tofstream
@@ -27,14 +28,7 @@ originators = {PERSON}
 submitters = {PERSON}
 organisation = {{name = "Institute, of Air", city = "Town"}}
 projects = ["ACTRIS", "EMEP"]
-station_code = "CH0001G"
-platform_code = "CH0001S"
-laboratory_code = "CH02L"
-instrument_name = "ACSM_1"
-instrument_manufacturer = "Aerodyne"
-instrument_model = "ToF-ACSM"
-method_ref = "CH02L_ACSM"
-matrix = "pm1_non_refractory"
+{EBAS_CODES}
 inlet_description = "Cut: 1 µm"
 comment = {json.dumps(AWKWARD)}
 """
