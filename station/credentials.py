@@ -21,8 +21,8 @@ from .tables import optional_path
 class Credentials(NamedTuple):
     """What a daemon needs to reach its publisher, its windows and its broker."""
 
-    source_keys: ClientKeys
-    feed_keys: ServerKeys
+    source_keys: ClientKeys | None
+    feed_keys: ServerKeys | None
     broker: Broker | None
 
 
