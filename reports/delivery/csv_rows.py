@@ -9,7 +9,6 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from tofstream.analysis.intervals.intervals import COMPLETE_SHARE
 from tofstream.analysis.species.aerosol import quality
 from tofstream.analysis.vocabulary.records import Flag, Floats
 from tofstream.sinks.archive.reader import labels
@@ -190,6 +189,8 @@ def _valid_mean(rows: list[Row], start: float, seconds: float, is_count: NDArray
 
 def _mean(rows: list[Row], start: float, seconds: float, is_count: NDArray[np.bool_]) -> Row:
     """Weighted by the time spent on the sample, but counts add up. Flags are inherited from the rows that count."""
+    from tofstream.analysis.intervals.intervals import COMPLETE_SHARE  # brings the whole analysis
+
     stacked = {kind: np.array([row.columns[kind] for row in rows]) for kind in rows[0].columns}
     present = np.isfinite(stacked["value"])
     weight = np.where(present, np.array([[row.weight] for row in rows]), 0.0)

@@ -6,11 +6,14 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.sources.tables.text import read_text
 from tofstream.station.ebas_settings import EbasSettings, Organisation, Person
-from tofstream.station.station import Station
+
+if TYPE_CHECKING:  # it brings the whole analysis, which is slow to load
+    from tofstream.station.station import Station
 
 from .text import one_line
 
@@ -82,7 +85,7 @@ class Metadata:
     passed_over: list[str] = field(default_factory=list)  # the names of lines of `like`
 
 
-def station_metadata(station: Station) -> Metadata:
+def station_metadata(station: "Station") -> Metadata:
     """A key of `[ebas]` wins over the earlier submission. It may still be incomplete."""
     ebas = station.settings.ebas
     like = station.path(ebas.like)
@@ -103,7 +106,7 @@ def station_metadata(station: Station) -> Metadata:
     return found
 
 
-def complete_metadata(station: Station) -> Metadata:
+def complete_metadata(station: "Station") -> Metadata:
     """Raises one UserError that lists all that is missing or malformed."""
     found = station_metadata(station)
     faults = list(_faults(found, station.settings.ebas))

@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from tofstream.analysis.vocabulary.records import Floats
-from tofstream.kernels.jit import Mask
 
-from .selection import check_average
+from .selection import Mask, check_average
 from .series import Series
 
 _SLACK_SECONDS = 1e-4  # the rounding of Unix times

@@ -19,6 +19,7 @@ from .text import minute, one_line
 log = logging.getLogger(__name__)
 
 Block = dict[str, NDArray[Any]]
+Mask = NDArray[np.bool_]  # as in the kernels, whose import would bring numba
 
 
 @dataclass(frozen=True, eq=False)

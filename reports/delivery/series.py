@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Flag, Floats
-from tofstream.kernels.jit import Mask
 
 from . import validity
 from .calibration import calibration_of
-from .selection import Block, Selection, settings_of
+from .selection import Block, Mask, Selection, settings_of
 
 MASS = "µg/m³"
 _STORED = ("time", "duration", "flags", "category", "sample_duration", "background_duration")

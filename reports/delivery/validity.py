@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from tofstream.analysis.species.aerosol import quality
 from tofstream.analysis.vocabulary.records import Flag, Floats, IonFlag, flag_names
-from tofstream.kernels.jit import Mask
+
+from .selection import Mask
 
 BELOW_DETECTION_LIMIT = 147
 BY_ORIGINATOR = 456
