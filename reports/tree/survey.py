@@ -1,6 +1,5 @@
 """The little that is read from every file at once: its names, its labels and the times of its rows."""
 
-import json
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -11,16 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tofstream.analysis.vocabulary.formats import holds_results
+from tofstream.sinks.archive.other_process import next_step
+from tofstream.sinks.archive.reader import PART_COLUMNS, origin_of
 from tofstream.sinks.archive.steady_read import read_steadily
 from tofstream.sinks.archive.units import unit_attributes, unit_label
 
 INTERVALS = "species/interval"
 MODELS = "model/start"
 _GROUPS = (b"species", b"model", b"peaks", b"alerts", b"guests", b"interval_guests", b"model_guests")
-_PART_COLUMNS = ("species/flags", "species/sample_duration", "species/replaces_part")
 _HDF5_ATTRIBUTES = ("DIMENSION_LIST", "REFERENCE_LIST", "CLASS", "NAME")
 # Columns that a table needs for telling which of its rows count.
-_KEYS = (*_PART_COLUMNS, "species/unit", "model/version", "interval_guests/row", "model_guests/row")
+_KEYS = (*PART_COLUMNS, "species/unit", "model/version", "interval_guests/row", "model_guests/row")
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,7 @@ class Survey:
 
     @cached_property
     def origin(self) -> tuple[str, str]:
-        """The instrument, and the digest of the settings if `process` wrote the file."""
-        return self.attributes["instrument"], json.loads(self.attributes.get("processed", "{}")).get("method", "")
+        return origin_of(self.attributes)
 
 
 def as_text(values: NDArray[Any]) -> NDArray[Any]:
@@ -62,6 +61,7 @@ def as_text(values: NDArray[Any]) -> NDArray[Any]:
 
 def _whole(file: Any, name: str, dtype: np.dtype[Any]) -> NDArray[Any]:
     """Several times quicker than h5py's indexing, which counts in a year of files."""
+    next_step()
     dataset = h5py.h5d.open(file.id, name.encode())
     values = np.empty(dataset.shape, dtype)
     if values.size:
@@ -121,6 +121,6 @@ def _is_confirmed(earlier: Survey | None, later: Survey | None) -> bool:
 
 
 def survey_file(path: Path, known: dict[str, Description]) -> Survey | None:
-    """None if the file holds something other than results."""
+    """None if the file holds something other than results. Damage can make it hang, so it is for an OtherProcess."""
     dimensions = {name for name, one in known.items() if one.dimensions == (name,)}
     return read_steadily(path, lambda file: _survey(file, path, known, dimensions), _is_confirmed)
