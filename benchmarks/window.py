@@ -20,8 +20,8 @@ from speed import baseline_seconds
 from workloads import analyse, analysis_for, holzinger, there_and_back
 
 from tofstream.analysis.vocabulary.records import Flag
+from tofstream.monitor.app import View, open_window
 from tofstream.monitor.client import FeedClient
-from tofstream.monitor.window import Window
 from tofstream.sources.stream.publisher import Publisher
 from tofstream.station.station import make_station
 
@@ -56,7 +56,7 @@ def main(seconds=300):
         os.environ["QT_QPA_PLATFORM"] = "offscreen"
     instrument, sections = holzinger()
     made = [spectrum for spectrum, _ in islice(replace(instrument, duration=0.1).run(0, MIDNIGHT), 100)]
-    app, usual, whole, memory = QApplication([]), [], [], []
+    app, usual, busy, whole, memory = QApplication([]), [], [], [], []
     with tempfile.TemporaryDirectory() as folder, Processes(Path(folder), quiet=True) as processes:
         write_yesterday(Path(folder), sections, made)
         daemon = Daemon(processes, "generic", station_lines(sections))
@@ -64,18 +64,17 @@ def main(seconds=300):
             publisher.wait_for_subscriber()
             (thread := threading.Thread(target=publisher.publish, args=(there_and_back(made), 1.0))).start()
             daemon.wait_until_processed(20)
-            window = Window(FeedClient(daemon.feed))
+            window = open_window(FeedClient(daemon.feed), View((1920, 1080)), None)
             window.timer.stop()
             window.table.ticked = sections["ions"]["list"][:3]
-            window.resize(1920, 1080)
-            window.show()
             began = time.monotonic()
             while (elapsed := time.monotonic() - began) < seconds:
-                before, start = window.shown, time.perf_counter()
+                before, start, start_cpu = window.shown, time.perf_counter(), time.thread_time()
                 window.tick()
                 app.processEvents()
                 if window.shown is not before and elapsed > 3:
                     usual.append(time.perf_counter() - start)
+                    busy.append(time.thread_time() - start_cpu)
                     memory.append(psutil.Process().memory_info().rss / 1e6)
                     if len(usual) % 10 == 0:
                         start = time.perf_counter()
@@ -92,8 +91,10 @@ def main(seconds=300):
             thread.join()
     print(f"baseline fit                   {1e3 * baseline_seconds(instrument, made[0]):5.1f} ms")
     print(f"{intervals} intervals shown, {len(usual) / (seconds - 3):.1f} redraws a second, {lost} spectra lost")
-    for name, times in (("answer taken, drawn, painted", usual), ("every panel drawn, painted", whole)):
+    timed = {"answer taken, drawn, painted": usual, "  of that, CPU time": busy, "every panel drawn, painted": whole}
+    for name, times in timed.items():
         print(f"{name:30} {1e3 * np.median(times):5.1f} ms; 95 % within {1e3 * np.quantile(times, 0.95):.1f} ms")
+    print("CPU time by tenths of the run, ms:", *(f"{1e3 * np.median(part):.0f}" for part in np.array_split(busy, 10)))
     print(
         "growth by tenths of the run, MB:",
         *(f"{np.median(part) - memory[0]:.0f}" for part in np.array_split(memory, 10)),

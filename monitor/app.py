@@ -1,5 +1,6 @@
 """Runs the window, for an operator or for a screenshot."""
 
+import gc
 import signal
 import time
 from collections.abc import Callable
@@ -28,13 +29,14 @@ class View:
     ion: str | None = None
 
 
-def _open(source: FeedClient | Tree, view: View, settings: QSettings | None) -> Window:
+def open_window(source: FeedClient | Tree, view: View, settings: QSettings | None) -> Window:
     window = Window(source, settings)
     if view.size is not None:
         window.resize(*view.size)
     if view.dark is not None:
         window.dark.setChecked(view.dark)
     window.show()
+    gc.freeze()  # or a full collection holds up a redraw while it goes through the libraries' objects
     return window
 
 
@@ -66,7 +68,7 @@ def show(source: FeedClient | Tree, view: View) -> None:
     """Runs the window on a daemon, or on what an archive holds, until it is closed."""
     app = QApplication(["tofstream"])
     settings = QSettings(QSettings.Format.IniFormat, QSettings.Scope.UserScope, "tofstream", "monitor")
-    window = _open(source, view, settings)
+    window = open_window(source, view, settings)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: QTimer.singleShot(0, window.close))
     if (view.tab or view.ion) and _run_until(app, window, float("inf"), lambda: window.shown.about):
@@ -78,7 +80,7 @@ def show(source: FeedClient | Tree, view: View) -> None:
 def save_screenshot(source: FeedClient | Tree, view: View, path: Path, wait_seconds: float) -> None:
     """Writes a PNG of the default layout, once there is a spectrum."""
     app = QApplication(["tofstream"])
-    window = _open(source, view, None)
+    window = open_window(source, view, None)
     try:
         if not _run_until(app, window, wait_seconds, lambda: window.shown.rows or window.shown.is_archive):
             problem = "has had no spectrum" if window.scene.status else "does not answer"

@@ -16,6 +16,8 @@ from .axes import NumberAxis, TimeAxis
 from .theme import Theme, faint
 from .words import moment, number
 
+_STILL_SHARE = 2e-4  # of the range: a part of a pixel
+
 
 def steps(starts: Any, lengths: Any, values: Any) -> tuple[Any, Any]:
     """The x and y of a line with a level over each period, joined only where one ends as the next begins."""
@@ -156,8 +158,13 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         self.box.setYRange(0, 1, padding=0)
         self.text(float(np.mean(self.box.viewRange()[0])), 0.5, words, Qt.AlignmentFlag.AlignVCenter)
 
-    def frame(self, x_range: tuple[float, float], values: Iterable[Any], headroom: float = 0.06) -> None:
-        """Sets the axes to show each array of `values`. A range that still suits them stays, so the axes hold still."""
+    def frame(
+        self, x_range: tuple[float, float], values: Iterable[Any], headroom: float = 0.06, slack: float = 0.25
+    ) -> None:
+        """Sets the axes to show each array of `values`. `headroom` and `slack` are shares of their span.
+
+        A range that still suits them stays, so the axes hold still, and need not be laid out again.
+        """
         if self.is_zoomed and self.box.mouseEnabled()[1]:
             return
         zero = [] if self.is_log else [0.0]
@@ -170,10 +177,11 @@ class Plot(pg.PlotWidget):  # type: ignore[misc]
         span = high - low or 1.0
         bottom, top = self.box.viewRange()[1]
         shows_all = bottom <= low and high + headroom * span / 2 <= top
-        is_filled = top - bottom < (1.25 + headroom) * span
+        is_filled = top - bottom < (1 + slack + headroom) * span
         if not (shows_all and is_filled):
             self.box.setYRange(low - 0.03 * span, high + headroom * span, padding=0)
-        if not self.is_zoomed and list(x_range) != self.box.viewRange()[0]:
+        moved = np.abs(np.subtract(x_range, self.box.viewRange()[0])).max()
+        if not self.is_zoomed and moved > _STILL_SHARE * (x_range[1] - x_range[0]):
             self.box.setXRange(*map(float, x_range), padding=0)
 
 

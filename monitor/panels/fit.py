@@ -35,13 +35,13 @@ def _stored_fit(model: Tree, ion: int) -> Tree:
     return {}
 
 
-def _smooth(mz: Any, curve: Any) -> tuple[Any, Any]:
+def _smooth(mz: Any, curves: Any) -> tuple[Any, Any]:
     """The model is known for cells a quarter of a width wide. On the scale of square roots a spline does not ring."""
-    if mz.size < 4 or not (np.diff(mz) > 0).all() or not np.isfinite(curve).all():
-        return mz, curve
+    if mz.size < 4 or not (np.diff(mz) > 0).all() or not np.isfinite(curves).all():
+        return mz, curves
     fine = np.interp(np.arange(4 * mz.size - 3) / 4, np.arange(mz.size), mz)
-    lowest = curve.min()
-    return fine, CubicSpline(mz, np.sqrt(curve - lowest))(fine) ** 2 + lowest
+    lowest = curves.min(axis=1, keepdims=True)
+    return fine, CubicSpline(mz, np.sqrt(curves - lowest), axis=1)(fine) ** 2 + lowest
 
 
 class FitPanel(Panel):
@@ -109,23 +109,25 @@ class FitPanel(Panel):
         plot.begin()
         plot.line(mz, baseline, pale, 1, Qt.PenStyle.DashLine)
         entries = [(ink, "●", "data"), (ink, "─", "sum"), (pale, "╌", "baseline")]
+        guests = fit.get("guests", ())
+        parts = np.array([*fit["components"], *(curve for _, curve in guests)])
+        others = fit["model"] - baseline - parts.sum(axis=0)
+        fine, curves = _smooth(mz, np.vstack([baseline + parts, baseline + others, fit["model"]]))
         # In order of the list, so that the colours stay as the areas change.
         for place, k in enumerate(np.argsort(fit["ions"]).tolist()):
             ion = fit["ions"][k]
             colour = series_colour(place)
-            plot.line(*_smooth(mz, baseline + fit["components"][k]), colour, 3 if ion == self.selected else 2)
+            plot.line(fine, curves[k], colour, 3 if ion == self.selected else 2)
             if k < _MOST_NAMED or ion == self.selected:
                 entries.append((colour, "■", names[ion]))
-        others = fit["model"] - baseline - fit["components"].sum(axis=0)
-        for place, (guest_mz, curve) in enumerate(fit.get("guests", ())):
-            plot.line(*_smooth(mz, baseline + curve), GUEST_COLOUR, 2, Qt.PenStyle.DashLine)
-            others = others - curve
+        for place, (guest_mz, _) in enumerate(guests):
+            plot.line(fine, curves[len(fit["ions"]) + place], GUEST_COLOUR, 2, Qt.PenStyle.DashLine)
             if place < _MOST_NAMED:
                 entries.append((GUEST_COLOUR, "╍", guest_name(guest_mz)))
         if others.max() > 0.02 * fit["model"].max():
-            plot.line(*_smooth(mz, baseline + others), pale, 2, Qt.PenStyle.DotLine)
+            plot.line(fine, curves[-2], pale, 2, Qt.PenStyle.DotLine)
             entries.append((pale, "┄", "isotopes and neighbours"))
-        plot.line(*_smooth(mz, fit["model"]), ink)
+        plot.line(fine, curves[-1], ink)
         plot.dots(mz, fit["data"], faint(ink, 0.75), 5)
         plot.frame((mz[0], mz[-1]), [fit["data"], fit["model"]])
         self.legend.show_entries(entries)
@@ -136,7 +138,7 @@ class FitPanel(Panel):
         self.residual.zero_line()
         self.residual.dots(mz, residual, faint(self.plot.theme.ink, 0.75), 4)
         self.residual.is_zoomed = self.plot.is_zoomed
-        self.residual.frame((mz[0], mz[-1]), [1.2 * residual, -1.2 * residual])
+        self.residual.frame((mz[0], mz[-1]), [1.2 * residual, -1.2 * residual], slack=1.5)
 
     def table(self, scene: Scene) -> Table:
         fit = self.shown

@@ -6,7 +6,7 @@ from PySide6.QtWidgets import QPushButton, QTableWidget, QTableWidgetItem, QTabl
 
 from tofstream.monitor.drawing.words import number
 
-from .panel import Panel, Table
+from .panel import Panel, Table, list_view, rows_in_view
 from .scene import Scene
 
 # With the meaning of each, and the widest text that it is made for.
@@ -31,21 +31,9 @@ class GuestTable(Panel):
         self.add_to_list.setEnabled(False)
         self.add_to_list.setToolTip("Saves the ion list with the selected guests, as a file for ions.file")
         super().__init__("Guests", self.add_to_list)
-        view = QTableWidget(0, len(_COLUMNS))
+        view = list_view(_COLUMNS, padding_pixels=16)
         self.view = view
-        view.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
         view.setSelectionMode(QTableWidget.SelectionMode.MultiSelection)
-        view.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
-        view.setShowGrid(False)
-        view.setWordWrap(False)
-        view.verticalHeader().hide()
-        view.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 6)
-        for column, (heading, (meaning, widest)) in enumerate(_COLUMNS.items()):
-            item = QTableWidgetItem(heading)
-            item.setToolTip(meaning)
-            view.setHorizontalHeaderItem(column, item)
-            view.setColumnWidth(column, self.fontMetrics().horizontalAdvance(widest) + 16)
-        view.horizontalHeader().setStretchLastSection(True)
         self.column.addWidget(view, 1)
         self._numbers = np.empty((4, 0))  # the columns before the last
         self._guest_of_row: list[int] = []  # by each guest's number
@@ -77,9 +65,7 @@ class GuestTable(Panel):
 
     def _fill(self) -> None:
         view = self.view
-        first = max(view.rowAt(0), 0)
-        rows_in_view = view.height() // view.verticalHeader().defaultSectionSize() + 1
-        for row in range(first, min(first + rows_in_view, self._numbers.shape[1])):
+        for row in range(self._numbers.shape[1])[rows_in_view(view)]:
             mz, mz_sigma_ppm, rate, sigma = self._numbers[:, row].tolist()
             for column, text in enumerate((f"{mz:.4f}", number(mz_sigma_ppm, 2), number(rate), number(sigma, 2))):
                 item = QTableWidgetItem(text)

@@ -2,6 +2,7 @@
 
 import html
 import re
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from tofstream.monitor.drawing.theme import LEVELS
 from tofstream.monitor.drawing.words import flag_words, moment, number
 from tofstream.sinks.feed.wire import Tree
 
-from .panel import Panel, Table
+from .panel import Panel, Table, list_view, rows_in_view
 from .scene import Scene
 from .species import MOST_SERIES
 
@@ -45,22 +46,10 @@ class IonTable(Panel):
     def __init__(self) -> None:
         super().__init__("Ions")
         self.search = QLineEdit(placeholderText="Formula, name or m/z", clearButtonEnabled=True)
-        view = QTableWidget(0, len(_COLUMNS))
+        view = list_view(_COLUMNS, padding_pixels=12)
         self.view = view
-        view.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
         view.setSelectionMode(QTableWidget.SelectionMode.SingleSelection)
-        view.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
-        view.setShowGrid(False)
-        view.setWordWrap(False)
-        view.verticalHeader().hide()
-        view.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 6)
         header = view.horizontalHeader()
-        for column, (heading, (meaning, widest)) in enumerate(_COLUMNS.items()):
-            item = QTableWidgetItem(heading)
-            view.setHorizontalHeaderItem(column, item)
-            item.setToolTip(meaning)
-            header.resizeSection(column, self.fontMetrics().horizontalAdvance(widest) + 12)
-        header.setStretchLastSection(True)
         header.setSortIndicator(1, Qt.SortOrder.AscendingOrder)
         header.setSortIndicatorShown(True)
         self.column.addWidget(self.search)
@@ -69,6 +58,7 @@ class IonTable(Panel):
         self.ticked: list[str] = []
         self._numbers = np.empty((5, 0))  # the columns after the label
         self._selected: int | None = None
+        self._filled: dict[int, tuple[bool, tuple[str, ...]]] = {}  # by row: its tick and its texts
         self._about: Tree = {"ions": (), "ion_names": ()}
         header.sortIndicatorChanged.connect(self._arrange)
         self.search.textChanged.connect(self._arrange)
@@ -84,6 +74,7 @@ class IonTable(Panel):
             self.chosen.emit(self.listed[row])
 
     def _tick(self, item: QTableWidgetItem) -> None:
+        self._filled.pop(item.row(), None)
         self.ticked = [label for label in self.ticked if label != item.text()]
         if item.checkState() == Qt.CheckState.Checked:
             self.ticked = [*self.ticked, item.text()][-MOST_SERIES:]
@@ -102,18 +93,27 @@ class IonTable(Panel):
 
     def _fill(self) -> None:
         view = self.view
-        first = max(view.rowAt(0), 0)
-        rows_in_view = view.height() // view.verticalHeader().defaultSectionSize() + 1
         view.blockSignals(True)
-        for row, ion in enumerate(self.listed[first : first + rows_in_view], first):
-            if view.item(row, 0) is None:
-                self._new_row(row, ion)
-            label, *items = (cast(QTableWidgetItem, view.item(row, column)) for column in range(len(_COLUMNS)))
-            label.setCheckState(Qt.CheckState.Checked if label.text() in self.ticked else Qt.CheckState.Unchecked)
-            for item, text in zip(items, _cell_texts(*self._numbers[:, ion].tolist()), strict=True):
-                item.setText(text)
-            items[-1].setToolTip(items[-1].text())
+        for row in range(len(self.listed))[rows_in_view(view)]:
+            self._fill_row(row, self.listed[row])
         view.blockSignals(False)
+
+    def _fill_row(self, row: int, ion: int) -> None:
+        """Only the cells that have changed, since each call of Qt is slow."""
+        item_at = cast(Callable[[int, int], QTableWidgetItem], self.view.item)
+        is_ticked = self._about["ions"][ion] in self.ticked
+        texts = _cell_texts(*self._numbers[:, ion].tolist())
+        if row not in self._filled and self.view.item(row, 0) is None:
+            self._new_row(row, ion)
+        was_ticked, old_texts = self._filled.get(row, (None, [None] * len(texts)))
+        self._filled[row] = is_ticked, texts
+        if is_ticked != was_ticked:
+            item_at(row, 0).setCheckState(Qt.CheckState.Checked if is_ticked else Qt.CheckState.Unchecked)
+        for column, (text, old_text) in enumerate(zip(texts, old_texts, strict=True), 1):
+            if text != old_text:
+                item_at(row, column).setText(text)
+        if texts[-1] != old_texts[-1]:
+            item_at(row, len(texts)).setToolTip(texts[-1])
 
     def matches(self, text: str) -> list[int]:
         """The best first: the very label, and then by strength. A number finds what rounds to it."""
@@ -146,6 +146,7 @@ class IonTable(Panel):
         is_descending = header.sortIndicatorOrder() == Qt.SortOrder.DescendingOrder
         keys = np.nan_to_num(self._numbers[column - 1]) if column else self._about["ions"]
         self.listed = []
+        self._filled = {}
         self.view.setRowCount(0)
         listed = sorted(self.matches(self.search.text()), key=keys.__getitem__, reverse=is_descending)
         self.view.setRowCount(len(listed))

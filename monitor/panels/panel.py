@@ -1,9 +1,10 @@
 """What the panels share."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from PySide6.QtCore import Qt, Signal
-from PySide6.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QVBoxLayout, QWidget
+from PySide6.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QTableWidget, QTableWidgetItem, QVBoxLayout, QWidget
 
 from .scene import Scene
 
@@ -16,6 +17,29 @@ def plain_label(text: str = "", shrinks: bool = False) -> QLabel:
     if shrinks:
         label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
     return label
+
+
+def list_view(columns: Mapping[str, tuple[str, str]], padding_pixels: int) -> QTableWidget:
+    """A table to choose rows from. Each heading comes with its meaning, and the widest text that it is made for."""
+    view = QTableWidget(0, len(columns))
+    view.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
+    view.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+    view.setShowGrid(False)
+    view.setWordWrap(False)
+    view.verticalHeader().hide()
+    view.verticalHeader().setDefaultSectionSize(view.fontMetrics().height() + 6)
+    for column, (heading, (meaning, widest)) in enumerate(columns.items()):
+        item = QTableWidgetItem(heading)
+        item.setToolTip(meaning)
+        view.setHorizontalHeaderItem(column, item)
+        view.setColumnWidth(column, view.fontMetrics().horizontalAdvance(widest) + padding_pixels)
+    view.horizontalHeader().setStretchLastSection(True)
+    return view
+
+
+def rows_in_view(view: QTableWidget) -> slice:
+    first = max(view.rowAt(0), 0)
+    return slice(first, first + view.height() // view.verticalHeader().defaultSectionSize() + 1)
 
 
 class Panel(QWidget):

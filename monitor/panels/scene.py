@@ -16,14 +16,35 @@ _CLOCK_SET_BACK_SECONDS = 60.0
 PARTS = ("about", "intervals", "rows", "row", "drift", "spectra", "fit", "model", "extras")
 
 
-def _joined(old: Tree, new: Tree, most: int) -> Tree:
-    if not old:
-        return new
-    return {name: np.concatenate([old[name], column], dtype=old[name].dtype)[-most:] for name, column in new.items()}
-
-
 def _chosen(table: Tree, rows: Any) -> Tree:
     return {name: column[rows] for name, column in table.items()}
+
+
+class _Appender:
+    """Joins tables without copying all the old rows each time. It never writes where an earlier result looks."""
+
+    def __init__(self) -> None:
+        self._room: Tree = {}
+        self._stop = 0
+        self._last: Tree = {}
+
+    def joined(self, old: Tree, new: Tree, most: int) -> Tree:
+        """The last `most` rows of the two."""
+        if not old:
+            return new
+        count = new["time"].size
+        kept = old["time"].size
+        if old is not self._last or self._stop + count > self._room["time"].size:
+            size = kept + count + most // 4
+            self._room = {name: np.empty((size, *column.shape[1:]), column.dtype) for name, column in old.items()}
+            for name, column in old.items():
+                self._room[name][:kept] = column
+            self._stop = kept
+        for name, column in new.items():
+            self._room[name][self._stop : self._stop + count] = column
+        self._stop += count
+        self._last = _chosen(self._room, slice(self._stop - min(kept + count, most), self._stop))
+        return self._last
 
 
 class Scene:
@@ -34,6 +55,9 @@ class Scene:
         self.seen: dict[str, float] = {}
         self.status: Tree = {}
         self.about: Tree = {}
+        self._rows = _Appender()
+        self._intervals = _Appender()
+        self._drift = _Appender()
         self._forget()
 
     def _forget(self) -> None:
@@ -99,7 +123,7 @@ class Scene:
         self._add_intervals(answer.get("intervals"))
         rows = answer.get("rows")
         if rows:
-            self.rows = _joined(self.rows, rows, min(_MOST_ROWS, _MOST_RATES // len(self.about["ions"])))
+            self.rows = self._rows.joined(self.rows, rows, min(_MOST_ROWS, _MOST_RATES // len(self.about["ions"])))
             changed |= self._forget_future(rows["time"][-1] + _CLOCK_SET_BACK_SECONDS)
             self._add_drift({name: rows[name] for name in DRIFT_COLUMNS})
             changed.add("drift")
@@ -128,7 +152,7 @@ class Scene:
         """Of two with one start, the later counts: it is the same again, or the whole after a part."""
         if not new:
             return
-        table = _joined(self.intervals, new, most_intervals(self.about))
+        table = self._intervals.joined(self.intervals, new, most_intervals(self.about))
         times = table["time"]
         if (np.diff(times) <= 0).any():
             _, from_the_end = np.unique(times[::-1], return_index=True)
@@ -139,7 +163,7 @@ class Scene:
         """The points are thinned as they age, so that they reach as far back as the intervals."""
         if self.drift:
             new = _chosen(new, new["time"] > self.drift["time"][-1])
-        drift = _joined(self.drift, new, 10 * _MOST_DRIFT_POINTS)
+        drift = self._drift.joined(self.drift, new, 10 * _MOST_DRIFT_POINTS)
         times = drift["time"]
         if times.size > _MOST_DRIFT_POINTS:
             start = max(times.min(), self.intervals["time"][0] if self.intervals else times.min())
