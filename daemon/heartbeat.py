@@ -31,7 +31,6 @@ class Heartbeat:
         self._logged_at = self._clock()
         status = self._status()
         health = f"{status.level} ({'; '.join(status.reasons)})" if status.reasons else status.level
-        lost = sum(status.lost.values()) - status.lost["duplicate"]
         unwritten = status.sinks["archive"].queued
-        counts = f"{status.processed} spectra analysed, {lost} lost, {unwritten} results yet to be written"
+        counts = f"{status.processed} spectra analysed, {status.missed} lost, {unwritten} results yet to be written"
         log.info("%s; %s; health %s", news, counts, health)

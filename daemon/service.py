@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
+import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -17,10 +19,10 @@ from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 from tofstream.daemon.alerts.alerting import Alerting
 from tofstream.sinks.archive.compressor import Compressor
 from tofstream.sinks.archive.damage import DamagedFiles
+from tofstream.sinks.archive.raw import RawWriter
 from tofstream.sinks.archive.sink import ArchiveSink, DiskPolicy
 from tofstream.sinks.archive.staged_file import recover
 from tofstream.sinks.archive.state_folder import StateFolder
-from tofstream.sinks.archive.tail import GuardedRawWriter
 from tofstream.sinks.common.alerts import Record
 from tofstream.sinks.common.sink import Sink, SinkState
 from tofstream.sinks.common.status import Status
@@ -56,6 +58,8 @@ _ANALYSIS_BUCKETS_SECONDS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1,
 _TICK_SECONDS = 0.5
 _MOST_FILES_NAMED = 3
 _THREADS = 10
+# A result takes the interpreter a dozen times on its way out, and waits this long each time that a thread is busy.
+_SWITCH_SECONDS = 0.001
 
 
 class Service:
@@ -99,7 +103,7 @@ class Service:
         archive = settings.archive
         self._archive = ArchiveSink(
             writer,
-            None if archive.raw == "none" else GuardedRawWriter(raw_directory, name, wire.encode, self._damaged),
+            None if archive.raw == "none" else RawWriter(raw_directory, name, wire.encode, self._damaged),
             self._folder,
             DiskPolicy(archive.sync, archive.reserve_megabytes, archive.keep_days, archive.raw_keep_days),
             self._outbox.persist,
@@ -266,12 +270,13 @@ class Service:
         for stage in stages:
             stage.result()
         status = self.status()
-        lost = sum(status.lost.values())
-        log.info("stopped: %d spectra received, %d analysed, %d lost", status.received, status.processed, lost)
+        log.info("stopped: %d spectra received, %d analysed, %d lost", status.received, status.processed, status.missed)
 
     def _prepare(self) -> None:
         warm_up()
         self._worker.resume(self._folder, self._damaged)
+        sys.setswitchinterval(_SWITCH_SECONDS)
+        gc.freeze()  # or a full collection stops every thread while it goes through the libraries' objects
 
     async def _receive_and_analyse(self, stages: list[asyncio.Task[None]], stop: asyncio.Event) -> None:
         worker = self._worker

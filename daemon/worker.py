@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 
 _FAILURES_BEFORE_STARTING_OVER = 3
 _IDLE_SECONDS = 0.25
+# Learning and saving hold the interpreter, so the results get this long to leave first, unless a spectrum comes.
+_HEAD_START_SECONDS = 0.015
 # While spectra wait, results do too: a fit empties the processor's caches, so the sinks cost less if they go together.
 _MOST_UNPUBLISHED = 16
 # The state is saved as often as this allows, which spares a small station's flash memory.
@@ -123,15 +125,14 @@ class Worker:
 
     def run(self) -> None:
         """Until the queue is closed and empty."""
-        while True:
+        while not (self.queue.closed and not self.queue):
             spectrum = self.queue.take(_IDLE_SECONDS)
-            if spectrum is None and self.queue.closed and not self.queue:
-                break
             self.alive_at = time.monotonic()
             if spectrum is not None:
                 self._analyse(spectrum)
                 if not self.queue or len(self._unpublished) >= _MOST_UNPUBLISHED:
                     self._publish()
+                    self.queue.wait(_HEAD_START_SECONDS)
                 self._learn()
             elif self.alive_at > self._interval_ends_at + self._health.patience_seconds:
                 self._publish_overdue_part()

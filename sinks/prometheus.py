@@ -2,17 +2,17 @@
 
 import contextlib
 import ctypes
+import math
 import socket
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Flag, Layout, resolving_power_at
@@ -33,20 +33,63 @@ def _family(
     kind = CounterMetricFamily if counter else GaugeMetricFamily
     family = kind(f"tofstream_{name}", meaning, labels=labels)
     for *label_values, value in readings:
-        if np.isfinite(value):
+        if math.isfinite(value):
             family.add_metric(label_values, float(value))
     return family
 
 
-class _StatusCollector(Collector):
-    def __init__(self, layout: Layout, status: Callable[[], Status]) -> None:
-        self._layout = layout
-        self._status = status
+class _Collected(NamedTuple):
+    """Families in the form that `generate_latest` takes."""
 
-    def collect(self) -> Iterator[Metric]:
-        status = self._status()
-        yield from self._of_daemon(status)
-        yield from self._of_results(status)
+    families: Iterable[Metric]
+
+    def collect(self) -> Iterable[Metric]:
+        return self.families
+
+
+def _text_of(*families: Metric) -> bytes:
+    return generate_latest(_Collected(families))
+
+
+class _LongGauge:
+    """One with a line for each ion or species. The library writes the labels once, since that takes it 6 µs a line."""
+
+    def __init__(self, name: str, meaning: str, **labels: Sequence[str]) -> None:
+        zeros = ((*values, 0) for values in zip(*labels.values(), strict=True))
+        lines = _text_of(_family(name, meaning, list(labels), zeros)).decode().split("\n")[:-1]
+        self._comments = "".join(f"{line}\n" for line in lines if line.startswith("#"))
+        self._starts = [line.rpartition(" ")[0] for line in lines if not line.startswith("#")]
+
+    def text(self, values: Any) -> bytes:
+        readings = zip(self._starts, values.astype(float).tolist(), strict=True)
+        lines = [f"{start} {value}\n" for start, value in readings if math.isfinite(value)]
+        return (self._comments + "".join(lines)).encode()
+
+
+class _StatusMetrics:
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        of_ions = partial(_LongGauge, ion=layout.ions)
+        self._ion_rate = of_ions("ion_rate", "Ions per second in the last spectrum.")
+        self._ion_sigma = of_ions("ion_rate_sigma", "Its standard deviation.")
+        self._ion_flags = of_ions("ion_flags", "Doubts about it, as a bit mask.")
+        of_species = partial(_LongGauge, species=layout.species, unit=layout.species_units)
+        self._species_value = of_species("species_concentration", "Mean over the last interval.")
+        self._species_sigma = of_species("species_sigma", "Its standard deviation.")
+        self._species_limit = of_species("species_detection_limit", "Its detection limit.")
+
+    def text(self, status: Status) -> bytes:
+        parts = [_text_of(*self._of_daemon(status), *self._of_results(status))]
+        if status.row is not None:
+            ions = status.row.ions
+            parts += self._ion_rate.text(ions.rate), self._ion_sigma.text(ions.sigma), self._ion_flags.text(ions.flags)
+        if status.interval is not None:
+            parts += (
+                self._species_value.text(status.interval.value),
+                self._species_sigma.text(status.interval.sigma),
+                self._species_limit.text(status.interval.detection_limit),
+            )
+        return b"".join(parts)
 
     def _of_daemon(self, status: Status) -> Iterator[Metric]:
         def per_sink(attribute: str) -> list[tuple[str, float]]:
@@ -110,11 +153,6 @@ class _StatusCollector(Collector):
                 ["ion"],
                 each(layout.calibrants, row.calibrant_residual_ppm),
             )
-            yield _family(
-                "ion_rate", "Ions per second in the last spectrum.", ["ion"], each(layout.ions, row.ions.rate)
-            )
-            yield _family("ion_rate_sigma", "Its standard deviation.", ["ion"], each(layout.ions, row.ions.sigma))
-            yield _family("ion_flags", "Doubts about it, as a bit mask.", ["ion"], each(layout.ions, row.ions.flags))
             yield _family("guest_peaks", "Unlisted peaks that are fitted with them.", [], [(row.guests.mz.size,)])
         model = status.model
         if model is not None:
@@ -133,14 +171,6 @@ class _StatusCollector(Collector):
         if interval is not None:
             yield _family("species_timestamp_seconds", "Start of the last interval.", [], [(interval.time,)])
             yield _family("species_flag", "Doubts about the last interval.", ["flag"], flags(interval.flags).items())
-            for name, meaning, values in (
-                ("concentration", "Mean over the last interval.", interval.value),
-                ("sigma", "Its standard deviation.", interval.sigma),
-                ("detection_limit", "Its detection limit.", interval.detection_limit),
-            ):
-                yield _family(
-                    f"species_{name}", meaning, ["species", "unit"], each(layout.species, layout.species_units, values)
-                )
             known = [finding for finding in findings_of(layout, interval) if finding.is_known]
             names = [finding.check.name for finding in known]
             for name, meaning, readings in (
@@ -162,7 +192,7 @@ class MetricsServer:
         registry: CollectorRegistry,
         page: Callable[[], bytes] | None = None,
     ) -> None:
-        registry.register(_StatusCollector(layout, status))
+        metrics = _StatusMetrics(layout)
         if sys.platform == "win32":
             registry.register(WindowsProcessCollector(ctypes.WinDLL("kernel32")))
         else:
@@ -174,7 +204,7 @@ class MetricsServer:
             def do_GET(self) -> None:
                 path = self.path.partition("?")[0]
                 if path == "/metrics":
-                    self._reply(200, _TEXT_FORMAT, generate_latest(registry))
+                    self._reply(200, _TEXT_FORMAT, generate_latest(registry) + metrics.text(status()))
                 elif path == "/health":
                     now = status()
                     code = 503 if now.level == "critical" else 200

@@ -3,7 +3,6 @@
 A spectrum takes the rows of `samples` before its `stop_row`: one, or one for each polarity or PToF step.
 """
 
-import logging
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -18,25 +17,30 @@ from tofstream.analysis.vocabulary.formats import RAW_FORMAT_VERSION
 from tofstream.analysis.vocabulary.records import Position, Spectrum
 from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 
+from .damage import DamagedFiles
 from .growing_file import GrowingFile, append_rows, files_of
-
-log = logging.getLogger(__name__)
 
 RAW_ROTATE_SECONDS = 3600.0
 _SAMPLES_IN_A_CHUNK = 1 << 20
-_REMEMBERED = 10_000
+_MOST_OF_A_FILE = 50_000
+_ENOUGH_REMEMBERED = 10_000
+_FILES_LOOKED_AT = 20
 _SPECTRA_IN_A_COMMIT = 20
 
 Encoder = Callable[[Spectrum], Sequence[bytes | memoryview]]
 
 
 class RawWriter:
-    """Starts a new file each hour, and when the number of bins or their type changes."""
+    """Starts a new file each hour, and when the number of bins or their type changes.
 
-    def __init__(self, directory: Path, instrument: str, encode: Encoder) -> None:
+    It learns where it left off through `damaged`, so that a damaged file cannot hang it.
+    """
+
+    def __init__(self, directory: Path, instrument: str, encode: Encoder, damaged: DamagedFiles | None = None) -> None:
         self.directory = directory
         self._instrument = instrument
         self._encode = encode
+        self._damaged = damaged or DamagedFiles()
         self._file: GrowingFile | None = None
         self._kind: object = None
         self._written: set[Position] | None = None
@@ -82,14 +86,10 @@ class RawWriter:
 
     def _last_written(self) -> set[Position]:
         written: set[Position] = set()
-        for path in reversed(files_of(self.directory, self._instrument)[-20:]):
-            try:
-                with h5py.File(path, "r", locking=False) as file:
-                    columns = (file["run"].asstr(), file["seq"], file["time"])
-                    written.update(map(Position, *(column[-_REMEMBERED:].tolist() for column in columns)))
-            except (OSError, KeyError) as error:
-                log.warning("%s cannot be read: %s", path, error)
-            if len(written) >= _REMEMBERED:
+        newest_first = files_of(self.directory, self._instrument)[::-1][:_FILES_LOOKED_AT]
+        for positions in self._damaged.read_each(_last_positions, newest_first):
+            written.update(positions)
+            if len(written) >= _ENOUGH_REMEMBERED:
                 break
         return written
 
@@ -99,6 +99,13 @@ class RawWriter:
         self._file = None
         if file is not None:
             file.close()
+
+
+def _last_positions(path: Path) -> list[Position]:
+    with h5py.File(path, "r", locking=False) as file:
+        count = min(len(file[name]) for name in Position._fields)
+        rows = slice(max(count - _MOST_OF_A_FILE, 0), count)
+        return list(map(Position, *(one[rows].tolist() for one in (file["run"].asstr(), file["seq"], file["time"]))))
 
 
 def _lay_out(root: Any, samples: Any) -> None:

@@ -10,12 +10,14 @@ import socket
 import sys
 import tempfile
 import time
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import filelock
 import numpy as np
+from numpy.typing import NDArray
 
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.snapshot import Snapshot
@@ -80,6 +82,19 @@ def _claim_name(directory: Path, refusal: str) -> Callable[[], None]:
     return claim.close
 
 
+def _npz(arrays: dict[str, NDArray[Any]]) -> bytes:
+    """Measured floats hardly shrink, and trying would take most of the time, so only the rest is compressed."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as file:
+        for name, array in arrays.items():
+            member = io.BytesIO()
+            np.save(member, array, allow_pickle=False)
+            is_noise = array.dtype.kind == "f" and np.count_nonzero(array) > array.size / 2
+            method = zipfile.ZIP_STORED if is_noise else zipfile.ZIP_DEFLATED
+            file.writestr(f"{name}.npy", member.getvalue(), method, compresslevel=1)
+    return content.getvalue()
+
+
 def state_path(archive_directory: Path) -> Path:
     return archive_directory / ".state"
 
@@ -101,11 +116,11 @@ class StateFolder:
 
     def save(self, name: str, snapshot: Snapshot) -> int:
         """Returns the size in bytes."""
-        content = io.BytesIO()
         tree = json.dumps({"format_version": snapshot.format_version} | snapshot.tree)
-        np.savez_compressed(content, *snapshot.arrays, tree=np.frombuffer(tree.encode(), np.uint8))
-        replace_file(self.path / f"{name}.npz", content.getvalue())
-        return content.tell()
+        arrays = {f"arr_{k}": array for k, array in enumerate(snapshot.arrays)}
+        content = _npz({"tree": np.frombuffer(tree.encode(), np.uint8)} | arrays)
+        replace_file(self.path / f"{name}.npz", content)
+        return len(content)
 
     def load(self, name: str, use: Callable[[Snapshot], Any]) -> Any:
         """What `use` makes of it. None if there is no such file, or if anything about it fails."""

@@ -12,13 +12,10 @@ from tofstream.analysis.vocabulary.records import Flag, IntervalResult, Position
 
 from .damage import DamagedFiles
 from .growing_file import files_of
-from .raw import Encoder, RawWriter
 from .reader import open_archive, values_of
 
 _MOST_ROWS = 50_000
 _MOST_FILES = 100
-_MOST_RAW_FILES = 20
-_ENOUGH_RAW_ROWS = 10_000
 
 
 class _Interval(NamedTuple):
@@ -124,25 +121,3 @@ class ArchiveTail:
             return None
         holds_it = interval.first_time <= self._times.get((written.run, written.seq), -math.inf)
         return replace(interval, replaces_part=holds_it and was_part)
-
-
-def _end_of_raw_file(path: Path) -> list[Position]:
-    with open_archive(path) as file:
-        return [Position(*row) for row in _last_rows(file, Position._fields)]
-
-
-class GuardedRawWriter(RawWriter):
-    """Learns where it left off in another process, so that a damaged file cannot hang it."""
-
-    def __init__(self, directory: Path, instrument: str, encode: Encoder, damaged: DamagedFiles) -> None:
-        super().__init__(directory, instrument, encode)
-        self._damaged = damaged
-
-    def _last_written(self) -> set[Position]:
-        written: set[Position] = set()
-        newest_first = files_of(self.directory, self._instrument)[::-1][:_MOST_RAW_FILES]
-        for rows in self._damaged.read_each(_end_of_raw_file, newest_first):
-            written.update(rows)
-            if len(written) >= _ENOUGH_RAW_ROWS:
-                break
-        return written

@@ -37,15 +37,28 @@ class DroppingQueue(Generic[_Item]):
             self._changed.notify()
         return dropped
 
+    def wait(self, seconds: float | None) -> None:
+        """Until there is an item, or the queue is closed."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._items or self.closed, seconds)
+
     def take(self, wait_seconds: float | None = None) -> _Item | None:
         """None if nothing comes in time, or if the queue is closed and empty."""
         with self._changed:
-            self._changed.wait_for(lambda: self._items or self.closed, wait_seconds)
+            if not self._items:
+                self.wait(wait_seconds)
             if not self._items:
                 return None
             item, size = self._items.popleft()
             self._load -= size
             return item
+
+    def take_some(self, most: int) -> list[_Item]:
+        """Oldest first, without waiting."""
+        with self._changed:
+            taken = [self._items.popleft() for _ in range(min(most, len(self._items)))]
+            self._load -= sum(size for _, size in taken)
+        return [item for item, _ in taken]
 
     def take_all(self) -> list[_Item]:
         """Oldest first, without waiting."""

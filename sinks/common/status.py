@@ -64,6 +64,11 @@ class Status:
     disk_days_left: float | None  # infinite if the disk is not filling
 
     @property
+    def missed(self) -> int:
+        """The spectra that are lost for good. A duplicate is not, since its twin was analysed."""
+        return sum(self.lost.values()) - self.lost["duplicate"]
+
+    @property
     def active_alerts(self) -> list[Alert]:
         """The critical ones first, and then by age."""
         return sorted(filter(None, self.alerts.values()), key=lambda alert: (alert.severity, alert.time))

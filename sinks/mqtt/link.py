@@ -3,9 +3,10 @@
 import asyncio
 import contextlib
 import logging
+import math
 import socket
 import ssl
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Coroutine, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -35,16 +36,31 @@ class Broker:
     tls: ssl.SSLContext | None = None
 
 
+def _limit_seconds(size_bytes: int) -> float:
+    return TIMEOUT_SECONDS + size_bytes / _SLOWEST_BYTES_PER_SECOND
+
+
 class Link:
     """An open connection. Give it up after any error: a message that timed out stays queued in its client."""
 
     def __init__(self, client: aiomqtt.Client) -> None:
         self._client = client
 
-    async def publish(self, topic: str, payload: bytes, qos: int, retain: bool = False) -> None:
-        """Returns once the socket has taken it (QoS 0), or the broker has acknowledged it (QoS 1)."""
-        seconds = TIMEOUT_SECONDS + len(payload) / _SLOWEST_BYTES_PER_SECOND
-        await self._client.publish(topic, payload, qos, retain, timeout=seconds)
+    async def publish(self, topic: str, payload: bytes, retain: bool) -> None:
+        """At QoS 1: returns once the broker has acknowledged it."""
+        await self._client.publish(topic, payload, 1, retain, timeout=_limit_seconds(len(payload)))
+
+    async def stream(self, topic: str, payloads: Sequence[bytes]) -> None:
+        """At QoS 0, in order: returns once the socket has taken them. Together they share the event loop's turns."""
+        sending = [asyncio.create_task(self._client.publish(topic, one, timeout=math.inf)) for one in payloads]
+        try:
+            async with asyncio.timeout(_limit_seconds(sum(map(len, payloads)))):
+                await asyncio.gather(*sending)
+        except TimeoutError:
+            raise ConnectionError("it takes no more messages") from None
+        finally:
+            for task in sending:
+                task.cancel()
 
     async def while_connected(self, work: Coroutine[Any, Any, None]) -> None:
         """Runs `work`, but fails as soon as the connection does. A publish alone would wait out its time."""

@@ -23,6 +23,7 @@ from .refusals import Refusals
 log = logging.getLogger(__name__)
 
 _QUEUED_SPECTRA = 1000
+_SPECTRA_AT_ONCE = 6
 _STATUS_SECONDS = 5.0
 _LONGEST_IDLE_SECONDS = 1.0  # nothing tells us when another program unlocks the outbox
 _FIRST_RETRY_SECONDS = 0.25
@@ -70,6 +71,7 @@ class MqttSink:
         self._spectra: DroppingQueue[SpectrumResult] = DroppingQueue(_QUEUED_SPECTRA)
         self._loop = asyncio.get_running_loop()
         self._wake = asyncio.Event()
+        self._is_woken = False
         self._closing = asyncio.Event()
         self._is_connected = False
         self._overflowed = 0
@@ -91,8 +93,14 @@ class MqttSink:
             self._outbox.add(self._prefix + "peaks", peak_message(record), retain=False)
         elif isinstance(record, Alert):
             self._outbox.add(self._prefix + "alerts", to_json(record.summary()), retain=False)
-        if not self._wake.is_set():
-            self._loop.call_soon_threadsafe(self._wake.set)
+        # One call serves a whole batch, since each would lend the interpreter to the loop.
+        if not self._is_woken:
+            self._is_woken = True
+            self._loop.call_soon_threadsafe(self._wake_up)
+
+    def _wake_up(self) -> None:
+        self._is_woken = False
+        self._wake.set()
 
     def close(self) -> None:
         """Asks `run` to end. Call it on the event loop."""
@@ -160,6 +168,9 @@ class MqttSink:
                 deadline = min(deadline, now + TIMEOUT_SECONDS)
                 if not (self._outbox or self._spectra) or now > deadline:
                     break
+            # The outbox comes first on a slow line. On one that keeps up, a spectrum need not wait for its interval.
+            if len(self._spectra) == 1:
+                await self._publish_ions(link)
             # Being acknowledged, the status also shows that the broker is alive; a QoS 0 publish never would.
             if now >= status_due:
                 await self._publish_status(link, self._status() | {"online": True})
@@ -169,9 +180,9 @@ class MqttSink:
                 await self._publish_surely(link, message.topic, message.payload, message.retain)
                 self._in_flight = None
                 self._outbox.acknowledge(message.number)
-            elif (row := self._spectra.take(0)) is not None:
-                await self._publish_ions(link, row)
-            else:
+            elif self._spectra:
+                await self._publish_ions(link)
+            elif not self._closing.is_set() or self._outbox:
                 await _wait_for(self._wake, min(status_due - now, _LONGEST_IDLE_SECONDS))
         # The broker sends the will only if we vanish, not if we leave.
         await self._publish_status(link, self._offline_status())
@@ -195,7 +206,7 @@ class MqttSink:
 
     async def _publish_surely(self, link: Link, topic: str, payload: bytes, retain: bool) -> None:
         self._refusals.sending(topic, len(payload))
-        await link.publish(topic, payload, qos=1, retain=retain)
+        await link.publish(topic, payload, retain)
         self._refusals.acknowledged()
 
     async def _publish_status(self, link: Link, status: dict[str, Any]) -> None:
@@ -206,16 +217,18 @@ class MqttSink:
             payload = to_json({key: status[key] for key in _SHORT_STATUS if key in status})
         await self._publish_surely(link, topic, payload, retain=True)
 
-    async def _publish_ions(self, link: Link, row: SpectrumResult) -> None:
+    async def _publish_ions(self, link: Link) -> None:
         topic = self._prefix + "ions"
-        payload = self._ions_messages.of(row)
-        if self._refusals.is_too_large(topic, len(payload)):
-            self._failed += 1
-            self._count_refusal()
-            return
-        self._refusals.sending(topic, len(payload))
+        payloads = []
+        for payload in map(self._ions_messages.of, self._spectra.take_some(_SPECTRA_AT_ONCE)):
+            if self._refusals.is_too_large(topic, len(payload)):
+                self._failed += 1
+                self._count_refusal()
+            else:
+                self._refusals.sending(topic, len(payload))
+                payloads.append(payload)
         try:
-            await link.publish(topic, payload, qos=0)
-        except BaseException:  # a lost connection cancels the publish
-            self._failed += 1
+            await link.stream(topic, payloads)
+        except BaseException:  # a lost connection cancels it
+            self._failed += len(payloads)
             raise

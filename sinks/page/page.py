@@ -64,7 +64,7 @@ def _daemon(status: Status) -> Markup:
     rows: list[tuple[str, str]] = [
         ("Last spectrum", tag("span", _bad(last) if status.is_silent else last, tag("small", dated))),
         ("Spectra analysed", str(status.processed)),
-        ("Spectra lost", str(sum(status.lost.values()) - status.lost["duplicate"])),
+        ("Spectra lost", str(status.missed)),
     ]
     for name, sink in status.sinks.items():
         state = "up" if sink.up else "down"

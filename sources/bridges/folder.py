@@ -58,7 +58,8 @@ def read_places(content: bytes) -> dict[str, Place]:
 class FolderBridge:
     """Files are their own buffer, so it waits for the daemon. With backfill, a place counts once it is archived.
 
-    `rate` is the most spectra a second. `save` is given what `read_places` reads.
+    `rate` is the most spectra a second. `save` is given what `read_places` reads. `vet` raises UserError for a file
+    on which HDF5 would hang.
     """
 
     def __init__(
@@ -71,7 +72,9 @@ class FolderBridge:
         places: dict[str, Place],
         save: Callable[[bytes], None],
         reading: Reading = USUAL_READING,
+        vet: Callable[[Path], None] = lambda path: None,
     ) -> None:
+        self._vet = vet
         self._reading = reading
         self._folder = folder
         self._pattern = pattern
@@ -95,7 +98,7 @@ class FolderBridge:
                 complete = dict(self._complete_files())
                 scan_seconds = time.monotonic() - began
                 problems: list[str] = []
-                recordings = survey(list(complete), notes=problems, errors=problems, reading=self._reading)
+                recordings = survey(list(complete), problems, problems, self._reading, self._vet)
                 for path in complete.keys() - {recording.path for recording in recordings}:
                     self._put_off(path, complete[path])
                 for problem in problems:

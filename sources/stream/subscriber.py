@@ -126,6 +126,11 @@ class _Fetcher:
         self.left = 0
         self.socket = self._connect()
 
+    @property
+    def has_more(self) -> bool:
+        """Whether a fetch is unfinished. `left` also counts spectra that are merely on their way."""
+        return self._has_more
+
     def _connect(self) -> zmq.Socket[bytes]:
         socket = self._context.socket(zmq.DEALER)
         socket.immediate = True  # so that a request fails while nobody is there
@@ -254,6 +259,10 @@ class Subscriber:
         """How many spectra are held here, or wait at the publisher."""
         return max(len(self._sequencer), self._fetcher.left if self._fetcher else 0)
 
+    @property
+    def _is_catching_up(self) -> bool:
+        return bool(self._sequencer) or (self._fetcher is not None and self._fetcher.has_more)
+
     def _subscribe(self) -> None:
         self._socket = self._context.socket(zmq.SUB)
         self._socket.rcvhwm = _QUEUED_MESSAGES
@@ -277,7 +286,7 @@ class Subscriber:
                 sockets = [self._socket, self._events]
                 if self._fetcher is not None:
                     sockets.append(self._fetcher.socket)
-                milliseconds = _BUSY_POLL_MILLISECONDS if self.behind else _IDLE_POLL_MILLISECONDS
+                milliseconds = _BUSY_POLL_MILLISECONDS if self._is_catching_up else _IDLE_POLL_MILLISECONDS
                 ready = dict(zmq.zmq_poll([(socket, zmq.POLLIN) for socket in sockets], milliseconds))
                 now = time.monotonic()
                 self.alive_at = now
@@ -295,7 +304,7 @@ class Subscriber:
                 elif now - (self._sequencer.waiting_since or now) > _STRAGGLER_SECONDS:
                     self._sequencer.release(now - _STRAGGLER_SECONDS)
                 pause = gather_seconds(sizes, since_last_seconds, self._sequencer.hold_bytes)
-                if pause and not self.behind:
+                if pause and not self._is_catching_up:
                     stop.wait(pause)
             self._receive(time.monotonic(), _QUEUED_MESSAGES)
             # What the publisher still has, the next start fetches.
