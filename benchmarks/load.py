@@ -1,18 +1,19 @@
 """The installed daemon with all three sinks: its CPU time, memory, latency and start-up, on the main workload.
 
 A shared machine changes its pace from second to second, so the baseline is timed after each of many short stretches,
-and the means are compared.
+and the means are compared. Each spectrum lasts 1 s, so at any rate one in 60 ends an interval.
 
-python benchmarks/load.py
+python benchmarks/load.py [SHARE]    # 0.1 for a tenth of the spectra
 """
 
 import json
 import math
+import sys
 import tempfile
 import time
-from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import paho.mqtt.client as paho
@@ -26,80 +27,123 @@ from tofstream.sources.stream.publisher import Publisher
 SCRAPE_SECONDS = 15
 
 
-def publish_at(hertz, count, spectra, publisher, daemon):
-    """Returns when each was sent, and the daemon's CPU time for one."""
-    process, sent, done = psutil.Process(daemon.process.pid), {}, daemon.health()["processed"]
-    cpu_before, began = sum(process.cpu_times()[:2]), time.monotonic()
-    for k, spectrum in enumerate(islice(spectra, count)):
-        time.sleep(max(began + k / hertz - time.monotonic(), 0))
-        sent[spectrum.seq] = time.monotonic()
-        publisher.send(spectrum)
-        while hertz == math.inf and k % 40 == 0 and daemon.health()["processed"] < done + k - 20:
-            time.sleep(0.02)
-        if spectrum.seq % (SCRAPE_SECONDS * min(hertz, 400)) == 0:
-            daemon.get("/metrics")
-    time.sleep(0.15)
-    wait_for(lambda: (health := daemon.health())["processed"] + sum(health["lost"].values()) >= done + count)
-    return sent, (sum(process.cpu_times()[:2]) - cpu_before) / count
+class Measured(NamedTuple):
+    """The seconds are for one spectrum."""
+
+    sent_at: dict
+    hertz: float
+    cpu_seconds: float
+    analysis_seconds: float
+    baseline_seconds: float
 
 
-def measure(hertz, count, stretches, spectra, baseline, publisher, daemon):
-    """Returns when each was sent, the rate reached, and the seconds for one: the daemon's and the baseline's."""
-    sent, seconds, ours, theirs = {}, 0.0, [], []
-    for _ in range(stretches):
-        began = time.monotonic()
-        times, cpu = publish_at(hertz, count // stretches, spectra, publisher, daemon)
-        seconds, sent = seconds + time.monotonic() - began, sent | times
-        ours.append(cpu)
-        theirs += [baseline() for _ in range(4)][1:]
-    return sent, hertz if hertz < math.inf else round(count / seconds), np.mean(ours), np.mean(theirs)
+class Stand:
+    def __init__(self, instrument, made, publisher, daemon):
+        self._spectra, self._publisher, self._daemon = there_and_back(made), publisher, daemon
+        self._baseline, self._samples = baseline_for(instrument, instrument.ions), made[0].samples
+        self._process = psutil.Process(daemon.process.pid)
+        self.published = 0
+
+    def _done(self):
+        health = self._daemon.health()
+        return health["processed"] + sum(health["lost"].values())
+
+    def publish(self, hertz, count):
+        """Returns when each was sent."""
+        sent_at, began = {}, time.monotonic()
+        for k, spectrum in enumerate(islice(self._spectra, count)):
+            time.sleep(max(began + k / hertz - time.monotonic(), 0))
+            sent_at[spectrum.seq] = time.monotonic()
+            self._publisher.send(spectrum)
+            self.published += 1
+            if hertz == math.inf and k % 40 == 0:
+                wait_for(lambda: self._done() >= self.published - 20)
+            if spectrum.seq % (SCRAPE_SECONDS * min(hertz, 400)) == 0:
+                self._daemon.get("/metrics")
+        time.sleep(0.15)
+        wait_for(lambda: self._done() >= self.published)
+        return sent_at
+
+    def _analysed(self):
+        metrics = self._daemon.metrics()
+        return np.array([metrics["analysis_seconds_sum",], metrics["analysis_seconds_count",]])
+
+    def measure(self, hertz, count, stretches):
+        """The daemon's CPU time includes what it does while the baseline is timed."""
+        sent_at, seconds, baselines = {}, 0.0, []
+        analysed_before, cpu_before = self._analysed(), sum(self._process.cpu_times()[:2])
+        for _ in range(stretches):
+            began = time.monotonic()
+            sent_at |= self.publish(hertz, count)
+            seconds += time.monotonic() - began
+            baselines += [seconds_for(self._baseline, self._samples) for _ in range(4)][1:]
+        cpu_seconds = sum(self._process.cpu_times()[:2]) - cpu_before
+        analysis_seconds, analysed = self._analysed() - analysed_before
+        reached = hertz if hertz < math.inf else len(sent_at) / seconds
+        return Measured(sent_at, reached, cpu_seconds / len(sent_at), analysis_seconds / analysed, np.mean(baselines))
 
 
-def main():
+def report(name, words):
+    print(f"{name:30}{words}", flush=True)
+
+
+def report_cpu(measured):
+    ours, theirs = measured.cpu_seconds, measured.baseline_seconds
+    ratio = f"1/{theirs / ours:.1f} of the baseline's {1e3 * theirs:.1f} ms"
+    report(f"CPU for a spectrum at {measured.hertz:3.0f} Hz", f"{1e3 * ours:6.2f} ms, {ratio}")
+
+
+def measure_fast_rates(stand, daemon, share):
+    at_50 = stand.measure(50, 200, math.ceil(15 * share))
+    report_cpu(at_50)
+    times = at_50.baseline_seconds / at_50.analysis_seconds
+    report(
+        "analysis_seconds at 50 Hz", f"{1e3 * at_50.analysis_seconds:6.2f} ms, {times:.1f} times the baseline's pace"
+    )
+    stand.publish(100, round(6000 * share))  # an unbroken minute, for losses and memory
+    report_cpu(stand.measure(100, 300, math.ceil(15 * share)))
+    peak = Path(f"/proc/{daemon.process.pid}/status").read_text().partition("VmHWM:")[2].split()[0]
+    report("most memory up to 100 Hz", f"{int(peak) * 1024 / 1e6:6.0f} MB")
+    report_cpu(stand.measure(math.inf, 600, math.ceil(8 * share)))
+
+
+def measure_latency(stand, broker, share):
+    arrived, subscribed = [], []
+    client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+    client.on_message = lambda _, __, got: arrived.append((time.monotonic(), got.payload))
+    client.on_subscribe = lambda *_: subscribed.append(True)
+    broker.connect(client).subscribe("tofstream/+/ions")
+    wait_for(lambda: subscribed)
+    slow = stand.measure(10, 60, math.ceil(15 * share))
+    report_cpu(slow)
+    arrived_at = {json.loads(payload)["seq"]: at for at, payload in arrived}
+    latency = 1e3 * np.array([arrived_at.get(seq, np.inf) - at for seq, at in slow.sent_at.items()])
+    median, most = np.quantile(latency, [0.5, 0.99], method="inverted_cdf")
+    report("to the broker at 10 Hz", f"{median:6.1f} ms; 99 % within {most:.1f} ms")
+
+
+def main(share=1.0):
     instrument, sections = holzinger()
-    made = [spectrum for spectrum, _ in islice(instrument.run(0, 1.7e9), 100)]
-    spectra, arrived = there_and_back(made), {}
+    made = [spectrum for spectrum, _ in islice(instrument.run(0, 1.7e9), max(round(100 * share), 10))]
     with tempfile.TemporaryDirectory() as folder, Processes(Path(folder), quiet=True) as processes:
         broker = Mosquitto(processes, "allow_anonymous true\nset_tcp_nodelay true")
         daemon = Daemon(processes, "generic", f'mqtt.url = "{broker.url}"\n{station_lines(sections)}', backfill=True)
         with Publisher(daemon.endpoint, backfill=daemon.backfill) as publisher:
             publisher.wait_for_subscriber()
-            publish_at(20, 200, spectra, publisher, daemon)
-            stand = (
-                spectra,
-                partial(seconds_for, baseline_for(instrument, instrument.ions), made[0].samples),
-                publisher,
-                daemon,
-            )
-            publish_at(100, 6000, spectra, publisher, daemon)  # an unbroken minute, for losses and memory
-            fast = measure(100, 9000, 30, *stand)
-            peak = Path(f"/proc/{daemon.process.pid}/status").read_text().partition("VmHWM:")[2].split()[0]
-            flat_out = measure(math.inf, 6000, 10, *stand)
-
-            client = paho.Client(paho.CallbackAPIVersion.VERSION2)
-            client.on_message = lambda _, __, got: arrived.setdefault(got.payload, time.monotonic())
-            broker.connect(client).subscribe("tofstream/+/ions")
-            slow = measure(10, 900, 15, *stand)
+            stand = Stand(instrument, made, publisher, daemon)
+            for count in (1, 19, 180):  # the first load the kernels and find the calibration
+                stand.publish(20, count)
+            measure_fast_rates(stand, daemon, share)
+            measure_latency(stand, broker, share)
             health = daemon.health()
         broker.close()
         assert daemon.stop() == 0
-        rows, began = len(archived(daemon.archive, "seq")), time.monotonic()
+        lost = sum(health["lost"].values()) + sum(sink["dropped"] for sink in health["sinks"].values())
+        report("archived", f"{len(archived(daemon.archive, 'seq')):6} of {stand.published}, with {lost} lost")
+        began = time.monotonic()
         daemon.start()
-        restart_seconds = time.monotonic() - began
-
-    arrived = {json.loads(payload)["seq"]: at for payload, at in arrived.items()}
-    latency = 1e3 * np.array([arrived.get(seq, np.inf) - at for seq, at in slow[0].items()])
-    lost = sum(health["lost"].values()) + sum(sink["dropped"] for sink in health["sinks"].values())
-    for _, hertz, ours, theirs in (flat_out, fast, slow):
-        ratio = f"1/{theirs / ours:.1f} of the baseline's {1e3 * theirs:.1f} ms"
-        print(f"CPU for a spectrum at {hertz:3} Hz  {1e3 * ours:6.2f} ms, {ratio}")
-    print(f"archived                      {rows:6} of 22100, with {lost} lost")
-    print(f"most memory at 100 Hz         {int(peak) * 1024 / 1e6:6.0f} MB")
-    print(
-        f"to the broker at 10 Hz        {np.median(latency):6.1f} ms; 99 % within {np.quantile(latency, 0.99):.1f} ms"
-    )
-    print(f"restart, until subscribed     {restart_seconds:6.1f} s")
+        report("restart, until subscribed", f"{time.monotonic() - began:6.1f} s")
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(float, sys.argv[1:]))
