@@ -35,7 +35,7 @@ class Quantities:
 
     def put(self, index: Index, values: Uncertain) -> None:
         """The only way to fill in a species, so that none comes without its errors and flags."""
-        self._species = self._species.replaced(index, values)
+        self._species[index] = values
 
     def lacks(self, note: str) -> None:
         """Flag a missing input, and say which."""

@@ -1,6 +1,6 @@
 """Values that take their errors and flags with them through every calculation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,8 @@ _HAS_BIT = (np.arange(256)[:, None] & _BITS) > 0
 Index = int | slice | NDArray[Any]
 
 
-@dataclass(frozen=True, eq=False)
+# Not frozen, which would double the cost of making one. A spectrum's ppb make dozens.
+@dataclass(eq=False, slots=True)
 class Uncertain:
     """An array of values, or a single one, with all that is in doubt about it. NaN is a value that is withheld.
 
@@ -41,20 +42,15 @@ class Uncertain:
     def of(
         cls,
         value: ArrayLike,
-        counting_variance: ArrayLike = 0.0,
-        model_variance: ArrayLike = 0.0,
-        shortfall: ArrayLike = 0.0,
+        counting_variance: Floats | float = 0.0,
+        model_variance: Floats | float = 0.0,
+        shortfall: Floats | float = 0.0,
     ) -> "Uncertain":
         """With no flags. A value alone is exact."""
         values = np.asarray(value, np.float64)
         zeros = np.zeros(values.shape)
-        return cls(
-            values,
-            zeros + np.asarray(counting_variance),
-            zeros + np.asarray(model_variance),
-            zeros + np.asarray(shortfall),
-            np.zeros((*values.shape, _BITS.size)),
-        )
+        doubted = np.zeros((*values.shape, _BITS.size))
+        return cls(values, zeros + counting_variance, zeros + model_variance, zeros + shortfall, doubted)
 
     @classmethod
     def withheld(cls, count: int) -> "Uncertain":
@@ -64,7 +60,7 @@ class Uncertain:
     @classmethod
     def joined(cls, *parts: "Uncertain") -> "Uncertain":
         """Arrays, end to end."""
-        return cls(*(np.concatenate(arrays) for arrays in zip(*(part._arrays for part in parts), strict=True)))
+        return cls(*map(np.concatenate, zip(*[part._arrays for part in parts], strict=True)))
 
     @property
     def systematic_sigma(self) -> Floats:
@@ -74,7 +70,8 @@ class Uncertain:
     @property
     def sigma(self) -> Floats:
         """One standard deviation, from all causes."""
-        return np.sqrt(self.counting_variance + self.systematic_sigma**2)
+        variance = self.counting_variance + self.model_variance + self.shortfall**2
+        return np.where(np.isnan(self.value), np.nan, np.sqrt(variance))
 
     @property
     def flags(self) -> Bytes:
@@ -103,16 +100,25 @@ class Uncertain:
     def _with_doubts(self, doubted: Floats) -> "Uncertain":
         return Uncertain(self.value, self.counting_variance, self.model_variance, self.shortfall, doubted)
 
+    def widened(self, model_variance: Floats | float) -> "Uncertain":
+        """With this much more model variance."""
+        widened = self.model_variance + model_variance
+        return Uncertain(self.value, self.counting_variance, widened, self.shortfall, self.doubted)
+
     def zero_where(self, mask: NDArray[np.bool_]) -> "Uncertain":
         """Exactly zero where the mask is set, even if withheld."""
         return self.replaced(mask, Uncertain.of(0.0))
 
     def replaced(self, index: Index, other: "Uncertain") -> "Uncertain":
         """A copy with `other` at `index`."""
-        arrays = [array.copy() for array in self._arrays]
-        for array, new in zip(arrays, other._arrays, strict=True):
+        copy = Uncertain(*[array.copy() for array in self._arrays])
+        copy[index] = other
+        return copy
+
+    def __setitem__(self, index: Index, other: "Uncertain") -> None:
+        """Only for arrays of one's own: results may share theirs with their operands."""
+        for array, new in zip(self._arrays, other._arrays, strict=True):
             array[index] = new
-        return Uncertain(*arrays)
 
     def __getitem__(self, index: Index) -> "Uncertain":
         return Uncertain(*[np.asarray(array[index]) for array in self._arrays])
@@ -120,10 +126,11 @@ class Uncertain:
     def through(self, value: ArrayLike, slope: ArrayLike) -> "Uncertain":
         """A function of each value, from the function's result and its slope there."""
         slopes = np.asarray(slope, np.float64)
+        squares = slopes * slopes
         return Uncertain(
             np.asarray(value, np.float64),
-            slopes**2 * self.counting_variance,
-            slopes**2 * self.model_variance,
+            squares * self.counting_variance,
+            squares * self.model_variance,
             slopes * self.shortfall,
             np.abs(slopes)[..., None] * self.doubted,
         )
@@ -140,17 +147,22 @@ class Uncertain:
         )
 
     def __add__(self, other: "Operand") -> "Uncertain":
-        return Uncertain(*(a + b for a, b in zip(self._arrays, _uncertain(other)._arrays, strict=True)))
+        return Uncertain(*map(np.add, self._arrays, _uncertain(other)._arrays))
 
     def __sub__(self, other: "Operand") -> "Uncertain":
-        return self + _uncertain(other) * -1.0
+        return self + -_uncertain(other)
 
-    def __mul__(self, other: "Operand") -> "Uncertain":
-        factor = _uncertain(other)
+    def __neg__(self) -> "Uncertain":
+        return Uncertain(-self.value, self.counting_variance, self.model_variance, -self.shortfall, self.doubted)
+
+    def __mul__(self, factor: "Operand") -> "Uncertain":
+        if not isinstance(factor, Uncertain):
+            return self.through(self.value * factor, factor)
+        own_square, other_square = self.value**2, factor.value**2
         return Uncertain(
             self.value * factor.value,
-            self.counting_variance * factor.value**2 + factor.counting_variance * self.value**2,
-            self.model_variance * factor.value**2 + factor.model_variance * self.value**2,
+            self.counting_variance * other_square + factor.counting_variance * own_square,
+            self.model_variance * other_square + factor.model_variance * own_square,
             self.shortfall * (factor.value + factor.shortfall) + factor.shortfall * self.value,
             # By size, so that a doubtful factor also flags a product that is near zero.
             self.doubted * factor._size[..., None] + factor.doubted * self._size[..., None],
@@ -159,14 +171,15 @@ class Uncertain:
     __rmul__ = __mul__
 
     def __truediv__(self, other: "Operand") -> "Uncertain":
-        return self * _uncertain(other).inverse()
+        return self * (other.inverse() if isinstance(other, Uncertain) else 1 / _unless_zero(other))
 
     def inverse(self) -> "Uncertain":
         """One over each value; withheld for zero."""
-        value = np.where(self.value == 0, np.nan, self.value)
+        value = _unless_zero(self.value)
+        inverse = self.through(1 / value, -1 / value**2)
         # A loss may be too large for a slope, and must still cancel exactly in a ratio.
-        shortfall = 1 / (value + self.shortfall) - 1 / value
-        return replace(self.through(1 / value, -1 / value**2), shortfall=shortfall)
+        inverse.shortfall = 1 / (value + self.shortfall) - inverse.value
+        return inverse
 
 
 Operand = Uncertain | Floats | float
@@ -175,6 +188,10 @@ Operand = Uncertain | Floats | float
 def _bits_of(flags: ArrayLike) -> NDArray[np.bool_]:
     """As (..., flag)."""
     return _HAS_BIT.take(np.asarray(flags, np.uint8), axis=0)
+
+
+def _unless_zero(value: Floats | float) -> Floats:
+    return np.where(value == 0, np.nan, value)
 
 
 def _uncertain(operand: Operand) -> Uncertain:

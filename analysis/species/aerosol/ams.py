@@ -13,7 +13,7 @@ from tofstream.analysis.vocabulary.isotopes import CARBON_13_RATIO
 from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, Floats, Route
 
 from . import size
-from .elemental import FAMILIES, SHARES_OF_CO2, ElementalAnalysis, family_of
+from .elemental import FAMILIES, SHARES_OF_CO2, ElementalAnalysis, family_of, improved_ambient
 from .quantifier import MASS, AerosolQuantifier, Measured
 from .routes import duty_cycle_correction
 
@@ -95,13 +95,8 @@ class AmsQuantifier(AerosolQuantifier):
         if not listed > _SMALLEST_LISTED_SHARE * (measured.weights.totals[0] @ measured.signals.values):
             result.notes.append("O:C and H:C are from f44 and f43, since the list lacks too much of the organic signal")
             return super()._elemental_method(result, measured)
-
-        def ratios(values: Floats) -> Floats:
-            found = self._analysis.improved_ambient(values)
-            return np.array([found.oxygen_to_carbon, found.hydrogen_to_carbon])
-
         result.extras["route"][[self.names.index(name) for name in ("O:C", "H:C", "OSc")]] = Route.FITTED
-        return ratios, weights
+        return improved_ambient, self._analysis.sum_matrix @ weights
 
     def _fill_sizes(self, result: Quantities, interval: Interval) -> None:
         """By the table, since single steps hold too few ions for fits, and scaled to the published masses."""

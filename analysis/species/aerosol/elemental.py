@@ -61,24 +61,27 @@ class ElementalAnalysis:
     def __init__(self, ions: Sequence[Ion]) -> None:
         families = [family_of(ion) for ion in ions]
         self.family_matrix = np.array([[family == name for family in families] for name in FAMILIES], np.float64)
-        self._organic = self.family_matrix.sum(axis=0)
+        is_organic = self.family_matrix.sum(axis=0)
         # A signal is proportional to mass, so signal over m/z counts moles of ions.
-        atoms_per_mass = np.array([[elements_of(ion)[element] / ion.mz for ion in ions] for element in "CHO"])
-        self._moles = atoms_per_mass * self._organic
-        self._co2 = np.array([ion.identity == parse_ion("CO2+").identity for ion in ions])
-        self._cho = np.array([ion.identity == parse_ion("CHO+").identity for ion in ions])
+        moles = [is_organic * [elements_of(ion)[element] / ion.mz for ion in ions] for element in "CHO"]
+        named = [[ion.identity == parse_ion(formula).identity for ion in ions] for formula in ("CO2+", "CHO+")]
+        self.sum_matrix = np.array([*moles, is_organic, *named], np.float64)  # gives the sums of `improved_ambient`
 
     def aiken_ambient(self, signals: Floats) -> ElementalRatios:
         """Aiken et al. 2008."""
-        carbon, hydrogen, oxygen = self._moles @ signals
-        return ElementalRatios(oxygen / carbon / 0.75, hydrogen / carbon / 0.91)
+        return ElementalRatios(*_aiken_ambient(*self.sum_matrix[:3] @ signals))
 
     def improved_ambient(self, signals: Floats) -> ElementalRatios:
         """Canagaratna et al. 2015."""
-        plain = self.aiken_ambient(signals)
-        total = self._organic @ signals
-        co2 = signals[self._co2].sum() / total
-        cho = signals[self._cho].sum() / total
-        return ElementalRatios(
-            plain.oxygen_to_carbon * (1.26 - 0.623 * co2 + 2.28 * cho), plain.hydrogen_to_carbon * (1.07 + 1.07 * cho)
-        )
+        return ElementalRatios(*improved_ambient(self.sum_matrix @ signals))
+
+
+def _aiken_ambient(carbon: float, hydrogen: float, oxygen: float) -> tuple[float, float]:
+    return oxygen / carbon / 0.75, hydrogen / carbon / 0.91
+
+
+def improved_ambient(sums: Floats) -> Floats:
+    """O:C and H:C, from the moles of C, H and O, and the signals of all organics, of CO2+ and of CHO+."""
+    oxygen_to_carbon, hydrogen_to_carbon = _aiken_ambient(*sums[:3])
+    co2, cho = sums[4:] / sums[3]
+    return np.array([oxygen_to_carbon * (1.26 - 0.623 * co2 + 2.28 * cho), hydrogen_to_carbon * (1.07 + 1.07 * cho)])

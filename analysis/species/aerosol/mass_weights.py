@@ -23,8 +23,11 @@ class MassWeights:
 
     def __getitem__(self, rows: Any) -> Floats:
         """One row, or several, counted from 0 at m/z 1."""
-        wanted = np.atleast_1d(rows)
         first = len(self.named)
+        if isinstance(rows, int) and rows < first:
+            row: Floats = self.named[rows].copy()
+            return row
+        wanted = np.atleast_1d(rows)
         weights = np.zeros((wanted.size, self.named.shape[1]))
         is_named = wanted < first
         weights[is_named] = self.named[wanted[is_named]]

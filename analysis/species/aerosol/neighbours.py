@@ -29,29 +29,38 @@ class UnlistedNeighbours:
     """For those of `formulas` that are on the list."""
 
     def __init__(self, method: Method, formulas: Iterable[str]) -> None:
-        self._mz = method.table.mz
-        self._nominal = np.round(self._mz).astype(np.int64)
+        mz = method.table.mz
+        nominal = np.round(mz).astype(np.int64)
         listed = [index for index in map(method.index_of, formulas) if index is not None]
-        self._watched = [index for index in listed if self._nominal[index] <= method.settings.ions.unit_masses]
+        watched = [index for index in listed if nominal[index] <= method.settings.ions.unit_masses]
+        self._watched = np.array(watched, np.int64)
+        self._mass = nominal[self._watched]
+        # One row for each watched ion, so that all are solved in one call.
+        beside = [mz[(nominal == nominal[index]) & (np.arange(mz.size) != index)] for index in watched]
+        self._fitted_mz = np.column_stack([mz[self._watched], _padded(beside, np.nan)])
+        possible = [possible_organics(mass) for mass in self._mass.tolist()]
+        self._possible_mz = _padded([ions for ions, _ in possible], np.nan)
+        self._chance = _padded([chance for _, chance in possible], 0.0)
 
     def errors(self, difference: Rates, guest_mz: Floats, all_organics: float) -> Uncertain:
         """Zero for each fitted ion, with the variance that unlisted ions add to it. All are in ions/s."""
-        variance = np.zeros(self._mz.size)
-        for index in self._watched:
-            mass = int(self._nominal[index])
-            signal = difference.unit_mass[mass - 1]
-            resolving_power = difference.ion_resolving_power[index]
-            if not np.isfinite(signal + difference.ion[index] + resolving_power):
-                continue
-            organics = max(signal - difference.ion[index], min(signal, _USUAL_SHARE_OF_A_MASS * all_organics), 0.0)
-            is_beside = self._nominal == mass
-            is_beside[index] = False
-            fitted_mz = np.concatenate([self._mz[[index]], self._mz[is_beside], guest_mz[np.round(guest_mz) == mass]])
-            possible_mz, chance = possible_organics(mass)
-            leak = leak_into_first(fitted_mz, possible_mz, mass / resolving_power)
-            # An ion that leaks more than itself lies so far out that the fit would fail, or admit it as a guest.
-            variance[index] = organics**2 * (chance @ np.minimum(leak**2, 1.0))
+        signal = difference.unit_mass[self._mass - 1]
+        rest = signal - difference.ion[self._watched]
+        organics = np.maximum(np.maximum(rest, np.minimum(signal, _USUAL_SHARE_OF_A_MASS * all_organics)), 0.0)
+        guests = _padded([guest_mz[is_there] for is_there in np.round(guest_mz) == self._mass[:, None]], np.nan)
+        fwhm_th = self._mass / difference.ion_resolving_power[self._watched]
+        leak = leak_into_first(np.hstack([self._fitted_mz, guests]), self._possible_mz, fwhm_th)
+        variance = np.zeros(difference.ion.size)
+        # An ion that leaks more than itself lies so far out that the fit would fail, or admit it as a guest.
+        variance[self._watched] = np.nan_to_num(organics**2 * (self._chance * np.minimum(leak**2, 1.0)).sum(axis=1))
         return Uncertain.of(np.zeros(variance.size), model_variance=variance).flagged(IonFlag.UNRESOLVED)
+
+
+def _padded(rows: list[Floats], filler: float) -> Floats:
+    table = np.full((len(rows), max(map(len, rows), default=0)), filler)
+    for padded, row in zip(table, rows, strict=True):
+        padded[: row.size] = row
+    return table
 
 
 @cache
@@ -70,13 +79,16 @@ def possible_organics(mass: int) -> tuple[Floats, Floats]:
     return np.array(mz), np.array(odds) / (sum(odds) or 1.0)
 
 
-def leak_into_first(fitted_mz: Floats, unlisted_mz: Floats, fwhm_th: float) -> Floats:
-    """The share of each unlisted peak that least squares gives to the first fitted one, if all are Gaussian."""
+def leak_into_first(fitted_mz: Floats, unlisted_mz: Floats, fwhm_th: Floats | float) -> Floats:
+    """The share of each unlisted peak that least squares gives to the first fitted one, if all are Gaussian.
+
+    Each argument may have a first axis for several groups of peaks. An m/z of NaN is no peak.
+    """
+    sigma_th = np.asarray(fwhm_th)[..., None, None] / _FWHM_PER_SIGMA
 
     def overlaps(other_mz: Floats) -> Floats:
-        distance = np.subtract.outer(fitted_mz, other_mz) * _FWHM_PER_SIGMA / fwhm_th
-        overlap: Floats = np.exp(-(distance**2) / 4)
-        return overlap
+        distance = (fitted_mz[..., :, None] - other_mz[..., None, :]) / sigma_th
+        return np.nan_to_num(np.exp(-(distance**2) / 4))
 
-    leak: Floats = np.linalg.pinv(overlaps(fitted_mz), hermitian=True)[0] @ overlaps(unlisted_mz)
-    return leak
+    leaks: Floats = np.linalg.pinv(overlaps(fitted_mz), hermitian=True) @ overlaps(unlisted_mz)
+    return leaks[..., 0, :]

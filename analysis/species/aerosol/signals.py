@@ -1,7 +1,6 @@
 """An interval's measured signals as one vector, and whatever is calculated from them, with its errors and flags."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -41,6 +40,7 @@ class Signals:
         whole = np.nan_to_num(gross.unit_mass[self._nominal])
         share = np.clip(np.nan_to_num(gross.ion) / np.maximum(whole, 1e-30), 0.0, 1.0)
         self._share = np.where(np.round(ion_mz) <= count, share, 0.0)
+        self._covariance = self._covariance_with_mass(self.counting_variance)
 
     def __getitem__(self, index: int) -> Uncertain:
         return self._signals[index]
@@ -51,8 +51,10 @@ class Signals:
 
     def linearised(self, value: Floats, slopes: Floats) -> Uncertain:
         """Results that have these values, and one row of slopes against the signals for each."""
-        counting_variance = self.variance(slopes, self.counting_variance)
-        return replace(self._signals.weighted(slopes), value=np.asarray(value), counting_variance=counting_variance)
+        results = self._signals.weighted(slopes)
+        results.value = np.asarray(value)
+        results.counting_variance = np.maximum(results.counting_variance + self._mixed(slopes, self._covariance), 0.0)
+        return results
 
     def ratio(self, part: Floats, whole: Floats) -> Uncertain:
         """Of two weighted sums. The second must not be zero."""
@@ -70,11 +72,16 @@ class Signals:
 
     def variance(self, weights: Floats, counting_variance: Floats) -> Floats:
         """Of each row's weighted sum, if the signals have this counting variance."""
-        of_ion = counting_variance[self._ions]
-        covariance = np.minimum(self._share * counting_variance[self._nominal], of_ion)
-        mixed = (weights[..., self._nominal] * weights[..., self._ions]) @ covariance
-        variance: Floats = np.maximum(weights**2 @ counting_variance + 2 * mixed, 0.0)
+        mixed = self._mixed(weights, self._covariance_with_mass(counting_variance))
+        variance: Floats = np.maximum(weights**2 @ counting_variance + mixed, 0.0)
         return variance
+
+    def _covariance_with_mass(self, counting_variance: Floats) -> Floats:
+        """Of each ion with its nominal mass."""
+        return np.minimum(self._share * counting_variance[self._nominal], counting_variance[self._ions])
+
+    def _mixed(self, weights: Floats, covariance: Floats) -> Floats:
+        return 2 * (weights.take(self._nominal, axis=-1) * weights[..., self._ions]) @ covariance
 
     def lacks(self, weights: Floats) -> Floats:
         """NaN for each row of `weights` that needs a missing signal, else 0."""

@@ -1,6 +1,6 @@
 """Normalised signals and concentrations for chemical ionisation, with whatever reagent ions the station names."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -123,7 +123,7 @@ class CimsQuantifier:
         if depletion.failed:
             # By first-order kinetics, the products of a depleted source read this much too high.
             excess = depletion.value / (1 - depletion.value) / -np.log1p(-depletion.value) - 1
-            species = replace(species, model_variance=species.model_variance + (excess * value) ** 2)
+            species = species.widened((excess * value) ** 2)
         result.put(slice(None), species)
         blank = self._of_species(Uncertain.of(np.zeros(means.sample.ion.size), (ratio.value * blank_sigma(means)) ** 2))
         result.detection_limit = 3 * blank.sigma / reagents.value * concentrations.of(blank.value)[1]

@@ -1,7 +1,7 @@
 """A PTR-MS's primary ions: which they are, how many, and whether the small peak that tells it can be trusted."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import lru_cache
 
@@ -12,6 +12,7 @@ from tofstream.analysis.method.reagents import CLUSTER, PRIMARY_IONS
 from tofstream.analysis.species.uncertain import DESCRIPTIVE, Uncertain
 from tofstream.analysis.vocabulary.ions import parse_ion
 from tofstream.analysis.vocabulary.records import Check, Floats, IonFlag, PrimaryIonTable, Verdict
+from tofstream.kernels.jit import Mask
 
 _SIGNIFICANCE = 5.0
 _REAGENT_CHANGE_SIGNIFICANCE = 4.0
@@ -19,6 +20,7 @@ _TABLE_MZ_ERROR = 0.012  # Th; users type these m/z
 _MOST_WINDOW_EXCESS = 0.1
 # numpy takes many times longer over a member of an enum.
 _SATURATED = np.uint8(IonFlag.SATURATED)
+_UNKNOWN = np.uint8(IonFlag.SATURATED | IonFlag.NOT_MEASURED)
 _DESCRIPTIVE = np.uint8(DESCRIPTIVE)
 
 WINDOW_CHECK = Check(
@@ -53,6 +55,11 @@ class PrimarySignal:
         """Without the clusters."""
         return float(self.terms.value[0]) if self.reagent else math.nan
 
+    @property
+    def normalising_rate(self) -> float:
+        """With the clusters."""
+        return float(self.terms.value.sum()) if self.reagent else math.nan
+
     def total(self, transmission: Floats | float = 1.0) -> Uncertain:
         """With the clusters, each corrected by its own transmission."""
         if not self.reagent:
@@ -86,7 +93,7 @@ class PrimaryIons:
             rate = _at_unit_mass(unit_masses, term_mz) if ion is None else ions[ion : ion + 1].excused(_DESCRIPTIVE)
             if ion == self._isotopes[0]:
                 rate, window = _checked_by_window(rate, _at_unit_mass(unit_masses, term_mz))
-            if np.isnan(_clear_rates(rate)[0]):
+            if _is_unknown(rate)[0]:
                 lacking.append(f"m/z {term_mz:g}" if ion is None else self._labels[ion])
                 if not terms:
                     return PrimarySignal(None, np.empty(0), Uncertain.withheld(0))
@@ -142,13 +149,16 @@ def _at_unit_mass(unit_masses: Uncertain, mz: float) -> Uncertain:
     return unit_masses[mass - 1 : mass] if 1 <= mass <= unit_masses.value.size else Uncertain.withheld(1)
 
 
+def _is_unknown(rates: Uncertain) -> Mask:
+    return rates.flags & _UNKNOWN > 0
+
+
 def _clear_rates(rates: Uncertain) -> Floats:
     """Zero unless the ion is clearly there; NaN if that cannot be told."""
     is_counted = rates.value > _SIGNIFICANCE * np.sqrt(rates.counting_variance)
     # The detector's loss is left out, since it does not put the ion's presence in doubt.
     is_fitted = rates.value > 2 * np.sqrt(rates.counting_variance + rates.model_variance)
-    is_unknown = np.isnan(rates.value) | (rates.flags & _SATURATED > 0)
-    return np.where(is_unknown, np.nan, np.where(is_counted & is_fitted, rates.value, 0.0))
+    return np.where(_is_unknown(rates), np.nan, np.where(is_counted & is_fitted, rates.value, 0.0))
 
 
 def _checked_by_window(fitted: Uncertain, window: Uncertain) -> tuple[Uncertain, Verdict]:
@@ -161,7 +171,7 @@ def _checked_by_window(fitted: Uncertain, window: Uncertain) -> tuple[Uncertain,
     noise = math.sqrt(max(window.counting_variance[0] - fitted.counting_variance[0], 0.1 * fitted.counting_variance[0]))
     sigma = noise / rate
     real = max(abs(excess) - 2 * sigma, 0.0)
-    widened = replace(fitted, model_variance=fitted.model_variance + (real * rate) ** 2)
+    widened = fitted.widened((real * rate) ** 2)
     if abs(excess) - 3 * sigma <= _MOST_WINDOW_EXCESS:
         return widened, Verdict(excess, sigma)
     action = f"the window sum at m/z 21 differs from the fit by {excess:+.0%}, so every ppb is in doubt"

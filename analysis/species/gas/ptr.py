@@ -1,7 +1,7 @@
 """Mixing ratios in ppb for PTR-MS (Holzinger 2.1.6), for each interval and for each spectrum."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Literal
 
@@ -126,14 +126,13 @@ class PtrQuantifier:
         result.notes += conversion.notes
         result.verdicts = (conversion.primary.window, _judge_field(conversion))
         primary = conversion.primary
-        total = float(primary.total().value)
         result.extras = {
             "reagent": np.array(Reagent[primary.reagent.rstrip("+")] if primary.reagent else Reagent.UNKNOWN),
             "primary_ion_rate": np.array(primary.rate),
             "reduced_field": np.array(conversion.reading.tube.townsends),
             "drift_length": np.array(conversion.reading.tube.length_cm),
-            "normalising_rate": np.array(total),
-            "cluster_share": np.array(1 - primary.rate / total),
+            "normalising_rate": np.array(primary.normalising_rate),
+            "cluster_share": np.array(1 - primary.rate / primary.normalising_rate),
             "ppb_per_rate": conversion.ppb_per_rate.value,
         }
         return result
@@ -153,7 +152,7 @@ class PtrQuantifier:
             value[self._index] = ppb.value
             sigma[self._index] = ppb.sigma
         value_flags[self._index] = ppb.flags
-        return MixingRatios(value, sigma, value_flags, conversion.flags, float(primary.total().value))
+        return MixingRatios(value, sigma, value_flags, conversion.flags, primary.normalising_rate)
 
     def _primary_in(self, rates: Rates, interval: Interval) -> PrimarySignal:
         unit_masses = with_dead_masses(Uncertain.of(rates.unit_mass, rates.unit_mass_variance), rates)
@@ -177,7 +176,7 @@ class PtrQuantifier:
         ppb_per_ratio = reading.tube.ppb_per_ratio(rate_constant) / of_species
         per_primary = primary.total(of_primaries).inverse()
         doubt = (reading.relative_error * per_primary.value) ** 2
-        ppb_per_rate = replace(per_primary, model_variance=per_primary.model_variance + doubt) * ppb_per_ratio
+        ppb_per_rate = per_primary.widened(doubt) * ppb_per_ratio
 
         normalised = self._normalised_of_list.copy()
         given = self._periods.at(source.time).sensitivities
