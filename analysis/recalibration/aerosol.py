@@ -13,12 +13,12 @@ from tofstream.analysis.species.aerosol.air import with_station_air
 from tofstream.analysis.species.aerosol.corrections import (
     AIRBEAM_MISMATCH,
     DEFAULT_IONS_PER_PICOGRAM,
+    NEUTRALISING,
     NORMAL_CORRECTION,
-    predicted_ammonium,
 )
 from tofstream.analysis.species.aerosol.markers import marker_weights
 from tofstream.analysis.species.aerosol.quality import INVALID_ANOMALY, MISSING, codes_of_masses
-from tofstream.analysis.species.aerosol.quantifier import MASS
+from tofstream.analysis.species.aerosol.quantifier import unit_of_mass
 from tofstream.analysis.species.aerosol.routes import Routes
 from tofstream.analysis.vocabulary.records import Flag, Floats, IonFlag
 from tofstream.analysis.vocabulary.settings import DEFAULT_RIE, RIE_SPECIES, AerosolSettings, ions_per_picogram
@@ -36,9 +36,6 @@ _OF_SPECIES = (
 _OF_ORGANICS = ("organic_spectrum", "organic_spectrum_sigma", "organic_spectrum_systematic_sigma")
 _OF_SIZES = ("size_distribution", "size_distribution_sigma")
 _FIVE = slice(len(PARTS))
-_NEUTRALISING = np.array(
-    [0.0, predicted_ammonium(0, 1, 0), predicted_ammonium(1, 0, 0), 0.0, predicted_ammonium(0, 0, 1)]
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +112,9 @@ class AerosolRecalibration:
         return Routes(with_station_air(self._method))
 
     def units(self, names: Sequence[str], units: Sequence[str]) -> list[str]:
-        """A marker is nitrate-equivalent unless the station gives its RIE."""
-        known = DEFAULT_RIE | self._method.settings.aerosol.rie
-        of_markers = {name: MASS if name in known else f"{MASS} nitrate-equivalent" for name in RIE_SPECIES}
-        return [of_markers.get(name, unit) for name, unit in zip(names, units, strict=True)]
+        settings = self._method.settings.aerosol
+        of_masses = {name: unit_of_mass(name, settings) for name in RIE_SPECIES}
+        return [of_masses.get(name, unit) for name, unit in zip(names, units, strict=True)]
 
     def apply(self, stored: StoredIntervals) -> Columns:
         """The columns, as the station's calibration would have made them."""
@@ -165,7 +161,7 @@ class AerosolRecalibration:
         direction = new.follows_airbeam * 1.0 - old.follows_airbeam
         if not direction.any():
             return np.zeros(direction.size, bool)
-        table = self._routes.weights(frozenset())
+        table = self._routes.table
         count = self._routes.unit_masses
         change, background = background_scaling(stored, table, count)
         share = direction * change * old.per_rate / efficiency
@@ -212,14 +208,14 @@ def _follow_ammonium(stored: StoredIntervals, columns: Columns, factor: Floats) 
     """The predicted ammonium and the ion balance rest on several RIEs."""
     predicted, balance, ammonium = (stored.names.index(name) for name in ("NH4_predicted", "ion_balance", "NH4"))
     old = stored.columns
-    anions = np.flatnonzero(_NEUTRALISING)
+    anions = np.flatnonzero(NEUTRALISING)
     value = columns["value"]
-    value[:, predicted] = value[:, anions] @ _NEUTRALISING[anions]
+    value[:, predicted] = value[:, anions] @ NEUTRALISING[anions]
     with np.errstate(divide="ignore", invalid="ignore"):
         of_balance = factor[:, ammonium] * old["value"][:, predicted] / value[:, predicted]
         value[:, balance] = value[:, ammonium] / value[:, predicted] + 0 * old["value"][:, balance]
         for name in ("sigma", "systematic_sigma"):
-            now, then = (np.linalg.norm(one[name][:, anions] * _NEUTRALISING[anions], axis=1) for one in (columns, old))
+            now, then = (np.linalg.norm(one[name][:, anions] * NEUTRALISING[anions], axis=1) for one in (columns, old))
             columns[name][:, predicted] = old[name][:, predicted] * np.where(then > 0, now / then, factor[:, anions[0]])
             columns[name][:, balance] = old[name][:, balance] * np.abs(of_balance)
 

@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tofstream.analysis.species.aerosol.corrections import AIRBEAM
 from tofstream.analysis.species.aerosol.routes import Weights
 from tofstream.analysis.vocabulary.ions import is_ion, parse_ion
 from tofstream.analysis.vocabulary.isotopes import tie_isotopes
 from tofstream.analysis.vocabulary.records import Floats
 
 from .stored import StoredIntervals
-
-_MZ_28 = 27
 
 
 class BackgroundScaling(NamedTuple):
@@ -34,6 +33,6 @@ def background_scaling(stored: StoredIntervals, table: Weights, unit_masses: int
         np.nan_to_num(stored.columns[name]) @ to_masses[:, :-1] for name in ("ion_rate", "ion_background")
     )
     difference = sample - background
-    is_filtered = background[:, _MZ_28] > 0.5 * sample[:, _MZ_28]
-    of_air = difference[:, _MZ_28] - difference @ table.spectra["Org"][_MZ_28][:unit_masses]
-    return BackgroundScaling(np.where(is_filtered, of_air, 0.0) / np.maximum(background[:, _MZ_28], 1e-30), background)
+    is_filtered = background[:, AIRBEAM] > 0.5 * sample[:, AIRBEAM]
+    of_air = difference[:, AIRBEAM] - difference @ table.spectra["Org"][AIRBEAM][:unit_masses]
+    return BackgroundScaling(np.where(is_filtered, of_air, 0.0) / np.maximum(background[:, AIRBEAM], 1e-30), background)

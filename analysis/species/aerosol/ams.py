@@ -1,7 +1,5 @@
 """What the AMS adds to the aerosol species: ion families, elemental analysis and size distributions."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from tofstream.analysis.intervals.intervals import Interval
@@ -13,8 +11,10 @@ from tofstream.analysis.vocabulary.isotopes import CARBON_13_RATIO
 from tofstream.analysis.vocabulary.records import Axis, Extra, Flag, Floats, Route
 
 from . import size
+from .derived import ElementalMethod
 from .elemental import FAMILIES, SHARES_OF_CO2, ElementalAnalysis, family_of, improved_ambient
-from .quantifier import MASS, AerosolQuantifier, Measured
+from .measured import AerosolQuantities, Measured
+from .quantifier import MASS, AerosolQuantifier
 from .routes import duty_cycle_correction
 
 # At this, O and CH4 lie 2.5 half-widths apart at m/z 43.
@@ -77,17 +77,17 @@ class AmsQuantifier(AerosolQuantifier):
         weights[self._fitted.size :] = np.outer(list(SHARES_OF_CO2.values()), weights[co2_row])
         return weights
 
-    def _fill_derived(self, result: Quantities, interval: Interval, measured: Measured) -> None:
+    def _fill_derived(self, result: AerosolQuantities, interval: Interval, measured: Measured) -> None:
         super()._fill_derived(result, interval, measured)
         weights = self._organic_ion_weights(measured)
         if weights is not None:
             by_family = (self._analysis.family_matrix * self._with_carbon_13) @ weights
             families = measured.organic_masses(by_family)
             for k in np.flatnonzero(by_family.any(axis=1)).tolist():
-                self.put(result, f"Org_{list(FAMILIES)[k]}", families[k])
+                result.fill(f"Org_{list(FAMILIES)[k]}", families[k])
         self._fill_sizes(result, interval)
 
-    def _elemental_method(self, result: Quantities, measured: Measured) -> tuple[Callable[[Floats], Floats], Floats]:
+    def _elemental_method(self, result: Quantities, measured: Measured) -> ElementalMethod:
         weights = self._organic_ion_weights(measured)
         if weights is None:
             return super()._elemental_method(result, measured)
@@ -109,7 +109,7 @@ class AmsQuantifier(AerosolQuantifier):
             result.notes.append("no sizes, since the PToF steps end too soon to show a baseline after size.largest")
             return
         ions_by_mass, variance_by_mass = above_baseline
-        weights = self.routes.weights(frozenset()).totals[:, : self.routes.unit_masses]
+        weights = self.routes.table.totals[:, : self.routes.unit_masses]
         steps = flights.step_edges_seconds
         ions_by_step = weights @ ions_by_mass.T
         variance_by_step = weights**2 @ variance_by_mass.T

@@ -1,23 +1,53 @@
 """From ions/s to µg/m³: ionisation efficiency, air beam, flow and collection efficiency (Hings 3.2)."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
+from tofstream.analysis.intervals.means import Rates
+from tofstream.analysis.method.fragmentation import PARTS
 from tofstream.analysis.species.quantifier import Quantities
 from tofstream.analysis.species.uncertain import Uncertain
 from tofstream.analysis.vocabulary.records import Flag, Floats
 from tofstream.analysis.vocabulary.settings import AerosolSettings, ions_per_picogram
 
+from .routes import Weights
+
+AIRBEAM = 28 - 1  # its place among the unit masses
 DEFAULT_IONS_PER_PICOGRAM = {"aerosol": 200.0, "ams": 1000.0}
 NORMAL_CORRECTION = (0.5, 2.0)
 AIRBEAM_MISMATCH = 0.05  # between a sample and its filtered background
+# For each of the five species, the µg of ammonium that neutralise 1 µg of it.
+NEUTRALISING = np.array([{"SO4": 2 * 18 / 96, "NO3": 18 / 62, "Chl": 18 / 35.45}.get(name, 0.0) for name in PARTS])
 _PREDICTED_AMMONIUM_LIMIT = 0.5  # µg/m³, as in ACTRIS's real-time export
 
 
 def air_is_chopped(sample: Floats, difference: Floats) -> bool:
     """From unit-mass rates. A chopper keeps the air beam out of the background; a filter does not."""
-    return bool(difference[27] > 0.5 * sample[27])
+    return bool(difference[AIRBEAM] > 0.5 * sample[AIRBEAM])
+
+
+def with_equal_gain(
+    result: Quantities, settings: AerosolSettings, table: Weights, sample: Rates, background: Rates, difference: Rates
+) -> Rates:
+    """Behind a filter the background has its own air beam, which shows whether the gain changed in between."""
+    if air_is_chopped(sample.unit_mass, difference.unit_mass) or not background.unit_mass[AIRBEAM] > 0:
+        return difference
+    organic = table.spectra["Org"][AIRBEAM][: difference.unit_mass.size] @ np.nan_to_num(difference.unit_mass)
+    change = float((difference.unit_mass[AIRBEAM] - organic) / background.unit_mass[AIRBEAM])
+    if settings.airbeam_reference is None:
+        if abs(change) > AIRBEAM_MISMATCH:
+            result.flags |= Flag.AIRBEAM_ABNORMAL
+        return difference
+    if abs(change) > AIRBEAM_MISMATCH:
+        result.notes.append("the background was scaled to the sample's air beam, from which it differed by over 5 %")
+    return replace(
+        difference,
+        ion=difference.ion - change * background.ion,
+        unit_mass=difference.unit_mass - change * background.unit_mass,
+        unit_mass_excess_moment=difference.unit_mass_excess_moment - change * background.unit_mass_excess_moment,
+    )
 
 
 def micrograms_per_rate(
@@ -55,14 +85,9 @@ def micrograms_per_rate(
     return factor * correction
 
 
-def predicted_ammonium(so4: float, no3: float, chl: float) -> float:
-    """What would neutralise the anions, all in µg/m³."""
-    return 18 * (2 * so4 / 96 + no3 / 62 + chl / 35.45)
-
-
 def composition_dependent_efficiency(species: Mapping[str, float], humidity_percent: float = 0.0) -> float:
     """Middlebrook et al. 2012, as ACTRIS applies it. The species are in µg/m³ for an efficiency of 1."""
-    predicted = predicted_ammonium(species["SO4"], species["NO3"], species["Chl"])
+    predicted = sum(share * species[name] for name, share in zip(PARTS, NEUTRALISING.tolist(), strict=True))
     dry = 0.5
     if predicted >= _PREDICTED_AMMONIUM_LIMIT:
         neutralised = species["NH4"] / predicted

@@ -5,7 +5,7 @@ fitted ion tells. Every other fragment follows from the same rows in both, so th
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -95,12 +95,12 @@ class Routes:
     def __init__(self, method: Method) -> None:
         assert method.fragmentation is not None
         self._method = method
-        self._table = method.fragmentation
+        self._fragmentation = method.fragmentation
         pieber = method.settings.aerosol.pieber
         if pieber:
-            row = self._table.rows.get(("org", 44), {})
-            self._table = self._table.changed({("org", 44): _less_nitrate(row, pieber)})
-        self._table = with_guess_errors(self._table)
+            row = self._fragmentation.rows.get(("org", 44), {})
+            self._fragmentation = self._fragmentation.changed({("org", 44): _less_nitrate(row, pieber)})
+        self._fragmentation = with_guess_errors(self._fragmentation)
         self.unit_masses = method.settings.ions.unit_masses
         self.measured_signals = self.unit_masses + method.table.mz.size
         self.signal_mz = np.concatenate([np.arange(1.0, self.unit_masses + 1), method.table.mz, GUESSED_MZ])
@@ -114,14 +114,21 @@ class Routes:
         markers = [ion for ions in MARKER_IONS.values() for ion in ions]
         self._neighbours = UnlistedNeighbours(method, [ion for ion in (*_ROWS, *markers) if ion not in _AMONG_GASES])
 
+    @cached_property
+    def table(self) -> Weights:
+        """Those of the table's route."""
+        return self.weights(frozenset())
+
     def _suits(self, species: str) -> bool:
         """A station's table may be built another way, or add fragments that these rows would count twice."""
         ions = frozenset(_FITTED_ROWS[species])
         replaced = [term for ion in ions for term in _ROWS[ion] if term[0] != "org"]
-        return all(term in self._table.rows for term in replaced) and not self._changed(ions).cycle()
+        return all(term in self._fragmentation.rows for term in replaced) and not self._changed(ions).cycle()
 
     def _changed(self, fitted: frozenset[str]) -> FragmentationTable:
-        return self._table.changed({term: linear for ion in sorted(fitted) for term, linear in _ROWS[ion].items()})
+        return self._fragmentation.changed(
+            {term: linear for ion in sorted(fitted) for term, linear in _ROWS[ion].items()}
+        )
 
     def _place(self, name: str) -> int | None:
         """Among the signals that follow the nominal masses."""
@@ -132,7 +139,7 @@ class Routes:
     def _weights(self, fitted: frozenset[str]) -> Weights:
         table = self._changed(fitted)
         if table.cycle():
-            table = self._table
+            table = self._fragmentation
         # The table's own matrices are dense, so they are made only as far as it names masses.
         terms = [term for row, linear in table.rows.items() for term in (row, *linear)]
         named = min(max(_FEWEST_NAMED_MASSES, *(mz for _, mz in terms if isinstance(mz, int))), self.unit_masses)
@@ -152,7 +159,7 @@ class Routes:
         """The differences at the nominal masses and of the ions, with the doubts that the organics cast on them."""
         ion_mz = self._method.table.mz
         rates = np.nan_to_num(unit_masses.value)
-        by_table = self.weights(frozenset()).spectra["Org"] @ rates
+        by_table = self.table.spectra["Org"] @ rates
         organics = float(by_table.sum())
         ions += self._neighbours.errors(difference, guest_mz, organics)
 

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tofstream.analysis.species.aerosol.air import AIR_ROWS
+from tofstream.analysis.species.aerosol.corrections import air_is_chopped
+from tofstream.analysis.species.aerosol.routes import duty_cycle_correction
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Floats
-
-from .air import AIR_ROWS
-from .corrections import air_is_chopped
-from .routes import duty_cycle_correction
 
 # Each ratio's m/z, and the m/z that it is taken against.
 PARENTS = dict(sorted(({mz: parent for mz, (_, parent) in AIR_ROWS.items()} | {40: 28}).items()))

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
+from tofstream.analysis.species.aerosol.size import hings_curve, velocity
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Floats
 from tofstream.analysis.vocabulary.settings import SizeCurve
-
-from .size import hings_curve, velocity
 
 _FEWEST_SIZES = 4
 _SIZES_FOR_A_FREE_EXPONENT = 8

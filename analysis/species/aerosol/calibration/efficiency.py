@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
+from tofstream.analysis.species.aerosol.routes import Weights, duty_cycle_correction
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Floats
-
-from .routes import Weights, duty_cycle_correction
 
 SALT_DENSITY = 1.72  # g/cm3
 SALT_SHAPE_FACTOR = 0.8  # Jayne's

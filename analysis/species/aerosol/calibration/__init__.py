@@ -1,0 +1,1 @@
+"""The calibrations that an operator makes: air ratios, ionisation efficiency and sizes."""
