@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from tofstream.analysis.species.aerosol.air import with_station_air
-from tofstream.analysis.species.aerosol.corrections import air_is_chopped
-from tofstream.analysis.species.aerosol.efficiency_calibration import (
+from tofstream.analysis.species.aerosol.calibration.efficiency import (
     EFFECTIVE_DENSITY,
     SALT_DENSITY,
     SALT_SHAPE_FACTOR,
@@ -17,8 +16,9 @@ from tofstream.analysis.species.aerosol.efficiency_calibration import (
     calibrate_efficiency,
     doubly_charged_diameter_nm,
 )
+from tofstream.analysis.species.aerosol.calibration.size import fit_size_curve, peak_flight_seconds
+from tofstream.analysis.species.aerosol.corrections import air_is_chopped
 from tofstream.analysis.species.aerosol.routes import Routes
-from tofstream.analysis.species.aerosol.size_calibration import fit_size_curve, peak_flight_seconds
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Flag, Floats, State
 from tofstream.analysis.vocabulary.settings import NITRATE_MOLECULES_PER_PICOGRAM

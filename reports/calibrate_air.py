@@ -9,7 +9,7 @@ from tofstream.analysis.species.aerosol.air import (
     PLAUSIBLE_CO2_PPM,
     table_ratios,
 )
-from tofstream.analysis.species.aerosol.air_calibration import (
+from tofstream.analysis.species.aerosol.calibration.air import (
     ISOTOPES,
     PARENTS,
     AirCalibration,

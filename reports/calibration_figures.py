@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tofstream.analysis.species.aerosol.air_calibration import PARENTS, AirCalibration, Ratio
-from tofstream.analysis.species.aerosol.efficiency_calibration import Efficiency
+from tofstream.analysis.species.aerosol.calibration.air import PARENTS, AirCalibration, Ratio
+from tofstream.analysis.species.aerosol.calibration.efficiency import Efficiency
+from tofstream.analysis.species.aerosol.calibration.size import SizeFit
 from tofstream.analysis.species.aerosol.size import velocity
-from tofstream.analysis.species.aerosol.size_calibration import SizeFit
 from tofstream.analysis.species.gas.standard import Response, TransmissionFit
 from tofstream.analysis.vocabulary.records import Floats
 

@@ -27,12 +27,12 @@ def spans_a_range(calibrant_mz: Floats) -> bool:
     return calibrant_mz.size >= 2 and bool(calibrant_mz.max() > _SMALLEST_CALIBRANT_SPREAD * calibrant_mz.min())
 
 
-def _elements(ion: Ion) -> tuple[Counter[str], int]:
-    """What an ion's isotopologues have in common."""
+def elements_of(ion: Ion) -> Counter[str]:
+    """The count of each element's atoms, whatever their isotopes."""
     counts: Counter[str] = Counter()
     for (element, _), count in ion.atoms:
         counts[element] += count
-    return counts, ion.charge
+    return counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,8 +130,8 @@ class Method:
     @cached_property
     def surface_ions(self) -> list[Indices]:
         """For each of `peaks.surface_ions`, the places of its isotopologues among the fitted ions; maybe none."""
-        fitted = [_elements(ion) for ion in self.fitted]
-        named = [_elements(parse_ion(formula)) for formula in self.settings.peaks.surface_ions]
+        fitted = [(elements_of(ion), ion.charge) for ion in self.fitted]
+        named = [(elements_of(ion), ion.charge) for ion in map(parse_ion, self.settings.peaks.surface_ions)]
         return [np.flatnonzero([elements == wanted for elements in fitted]) for wanted in named]
 
     @cached_property

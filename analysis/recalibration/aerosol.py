@@ -137,6 +137,7 @@ class AerosolRecalibration:
         factor = np.where(is_mass, gain * (old_efficiency / after.efficiency)[:, None], 1.0)
         _scale(columns, factor)
         _follow_ammonium(stored, columns, factor)
+        _follow_error_of_predicted(stored, columns, gain, before, after)
         columns["value"][:, stored.names.index("CE")] = after.efficiency + 0 * old_efficiency
         if with_slopes:
             _follow_errors(stored, columns, gain, before, after, new.follows_airbeam * 1.0 - old.follows_airbeam)
@@ -215,9 +216,21 @@ def _follow_ammonium(stored: StoredIntervals, columns: Columns, factor: Floats) 
         of_balance = factor[:, ammonium] * old["value"][:, predicted] / value[:, predicted]
         value[:, balance] = value[:, ammonium] / value[:, predicted] + 0 * old["value"][:, balance]
         for name in ("sigma", "systematic_sigma"):
-            now, then = (np.linalg.norm(one[name][:, anions] * NEUTRALISING[anions], axis=1) for one in (columns, old))
-            columns[name][:, predicted] = old[name][:, predicted] * np.where(then > 0, now / then, factor[:, anions[0]])
             columns[name][:, balance] = old[name][:, balance] * np.abs(of_balance)
+
+
+def _follow_error_of_predicted(
+    stored: StoredIntervals, columns: Columns, gain: Floats, before: Collection, after: Collection
+) -> None:
+    """An efficiency that follows the composition rests on the predicted ammonium, so their errors partly cancel."""
+    predicted = stored.names.index("NH4_predicted")
+    for name in ("sigma", "systematic_sigma"):
+        was = before.uncollected_variance(stored.columns[name][:, _FIVE] ** 2)
+        then = before.variance_of_sum(NEUTRALISING, was)
+        now = after.variance_of_sum(NEUTRALISING, was * gain[:, _FIVE] ** 2)
+        # As a factor, which keeps what the archived error holds of the covariances.
+        rows = np.flatnonzero(then > 0)
+        columns[name][rows, predicted] = stored.columns[name][rows, predicted] * np.sqrt(now[rows] / then[rows])
 
 
 def _follow_errors(
@@ -225,7 +238,7 @@ def _follow_errors(
 ) -> None:
     """The errors of the efficiency and the air beam leave or join those of the masses, as `with_airbeam` is -1 or 1."""
     is_mass = np.array([unit.startswith("µg") for unit in stored.units])
-    airbeam, efficiency = stored.names.index("airbeam"), stored.names.index("CE")
+    airbeam, efficiency, predicted = (stored.names.index(name) for name in ("airbeam", "CE", "NH4_predicted"))
     old = stored.columns
     # Only the air beam's counting error: what a detector loses of it, it loses in part of the masses too.
     of_airbeam = (old["sigma"][:, airbeam] ** 2 - old["systematic_sigma"][:, airbeam] ** 2) / np.maximum(
@@ -237,6 +250,7 @@ def _follow_errors(
         relative = after.log_variance(now) - before.log_variance(was)
         variance = columns[name] ** 2 + relative[:, None] * columns["value"] ** 2
         variance[:, _FIVE] = after.published_variance(now)
+        variance[:, predicted] = columns[name][:, predicted] ** 2  # it has followed the efficiency already
         variance += np.reshape(more, (-1, 1)) * columns["value"] ** 2
         # These are estimates, so an error is never halved on their word.
         columns[name][:, is_mass] = np.sqrt(np.maximum(variance, columns[name] ** 2 / 4))[:, is_mass]

@@ -48,6 +48,11 @@ class Collection:
         mixed = np.einsum("rij,rj->ri", self._mixing, np.nan_to_num(uncollected))
         return np.asarray(mixed / self.efficiency[:, None] ** 2 + 0 * uncollected)
 
+    def variance_of_sum(self, weights: Floats, uncollected: Floats) -> Floats:
+        """Of a weighted sum of the five published species."""
+        derivative = weights - (self.masses @ weights)[:, None] * self.slopes
+        return np.asarray((derivative**2 * np.nan_to_num(uncollected)).sum(axis=1) / self.efficiency**2)
+
     def uncollected_variance(self, published: Floats) -> Floats:
         """The inverse of `published_variance`. Where that has no solution, the efficiency's part stays in."""
         plain = published * self.efficiency[:, None] ** 2

@@ -13,7 +13,7 @@ from aerosol_flaws.organics import measured_spectra
 from aerosol_flaws.scoring import good_values, silent_errors
 from workloads import analysis_for, simulate
 
-from tofstream.analysis.species.aerosol.air_calibration import calibrate_air_ratios
+from tofstream.analysis.species.aerosol.calibration.air import calibrate_air_ratios
 from tofstream.analysis.vocabulary.records import State
 from tofstream.simulator.aerosol import urban_organics
 from tofstream.simulator.air import AirInlet, ams_with_flaws

@@ -42,10 +42,14 @@ def with_equal_gain(
         return difference
     if abs(change) > AIRBEAM_MISMATCH:
         result.notes.append("the background was scaled to the sample's air beam, from which it differed by over 5 %")
+    # The difference has the background's variance once already.
+    more = (1 + change) ** 2 - 1
     return replace(
         difference,
         ion=difference.ion - change * background.ion,
+        ion_counting_variance=difference.ion_counting_variance + more * background.ion_counting_variance,
         unit_mass=difference.unit_mass - change * background.unit_mass,
+        unit_mass_variance=difference.unit_mass_variance + more * background.unit_mass_variance,
         unit_mass_excess_moment=difference.unit_mass_excess_moment - change * background.unit_mass_excess_moment,
     )
 

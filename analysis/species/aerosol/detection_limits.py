@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from tofstream.analysis.intervals.means import Rates
+from tofstream.analysis.intervals.intervals import Interval
 from tofstream.analysis.species.measured_rates import ion_rates, unit_mass_rates
 from tofstream.analysis.species.quantifier import Quantities
 from tofstream.analysis.vocabulary.records import Floats
@@ -23,8 +23,10 @@ class DetectionLimits:
         # Each in ions/s, for the nominal masses and then the fitted ions.
         self.recent_backgrounds: deque[Floats] = deque(maxlen=_BACKGROUNDS_KEPT)
 
-    def fill(self, result: Quantities, weights: Floats, sample: Rates, background: Rates, chopped_air: Floats) -> None:
+    def fill(self, result: Quantities, interval: Interval, weights: Floats, chopped_air: Floats) -> None:
         """`weights` give µg/m³ of the first species. `chopped_air` is the air in the difference, in ions/s."""
+        sample, background = interval.means.sample, interval.means.background
+        assert sample is not None and background is not None
         count = len(weights)
         blank = Signals(unit_mass_rates(background, self._ion_mz), ion_rates(background), background, self._ion_mz)
         of_background = blank.variance(weights, blank.counting_variance)
@@ -37,7 +39,8 @@ class DetectionLimits:
         result.detection_limit[:count] = 3 * np.sqrt(blank.variance(weights, of_blank))
 
         measured = background.unit_mass.size + self._ion_mz.size
-        self.recent_backgrounds.append(blank.values[:measured])
+        if interval.background_seconds:  # an earlier one that serves again would seem free of noise
+            self.recent_backgrounds.append(blank.values[:measured])
         if len(self.recent_backgrounds) >= _BACKGROUNDS_NEEDED:
             # Differences, so that a slow change is not taken for noise; two apart, since neighbours share a block.
             series = np.array(self.recent_backgrounds) @ weights[:, :measured].T

@@ -1,25 +1,17 @@
 """Elemental ratios and ion families of the organic ions of a high-resolution spectrum."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from tofstream.analysis.method.method import elements_of
 from tofstream.analysis.vocabulary.ions import Ion, commonest_isotope, parse_ion
 from tofstream.analysis.vocabulary.records import Floats
 
 FAMILIES = ("Cx", "CH", "CHO1", "CHOgt1", "CHN", "CHO1N", "CHOgt1N", "CS", "CSi", "HO")
 # These lie under air and water, so they are taken from organic CO2+ (Aiken et al. 2008).
 SHARES_OF_CO2 = {"CO+": 1.0, "H2O+": 0.225, "HO+": 0.225 * 0.25, "O+": 0.225 * 0.04}
-
-
-def elements_of(ion: Ion) -> Counter[str]:
-    """The count of each element's atoms, whatever their isotopes."""
-    counts: Counter[str] = Counter()
-    for (element, _), count in ion.atoms:
-        counts[element] += count
-    return counts
 
 
 def family_of(ion: Ion) -> str | None:

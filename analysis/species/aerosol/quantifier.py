@@ -174,7 +174,7 @@ class AerosolQuantifier:
             duty_cycle = duty_cycle_correction(routes.signal_mz[: routes.unit_masses])
             chopped_air = published.spectra["air"] @ signals.values / duty_cycle
         factor = per_rate.value / (rie * conversion.collection)
-        self._limits.fill(result, weights * factor[:, None], sample, background, chopped_air)
+        self._limits.fill(result, interval, weights * factor[:, None], chopped_air)
         return Measured(difference, signals, published, conversion, rie)
 
     def _deciding_ions(self, result: Quantities, signals: Signals, difference: Rates) -> frozenset[str]:

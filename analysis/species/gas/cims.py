@@ -15,7 +15,7 @@ from tofstream.analysis.vocabulary.records import Axis, Check, Extra, Flag, Floa
 from tofstream.kernels.jit import Mask
 
 from .ptr import NORMAL_RATE
-from .zero_air import blank_sigma, less_zero_air, ratio_of_reagents
+from .zero_air import ReagentRatio, blank_sigma, less_zero_air
 
 _SIGNIFICANCE = 5.0
 
@@ -112,11 +112,11 @@ class CimsQuantifier:
             return result
         result.extras["cluster_share"] = np.array(1 - means.sample.ion[self._reagents[0]] / reagents.value)
 
-        ratio = Uncertain.of(1.0)
+        ratio = ReagentRatio()
         if means.background is None:
             result.flags |= Flag.NO_BACKGROUND
         else:
-            ratio = ratio_of_reagents(reagents, self._reagent_rate(means.background))
+            ratio = ReagentRatio.of(reagents, self._reagent_rate(means.background))
         per_reagent = self._of_species(less_zero_air(means, ratio)) / reagents
         value, slope = concentrations.of(per_reagent.value)
         species = per_reagent.through(value, slope)
@@ -125,7 +125,7 @@ class CimsQuantifier:
             excess = depletion.value / (1 - depletion.value) / -np.log1p(-depletion.value) - 1
             species = species.widened((excess * value) ** 2)
         result.put(slice(None), species)
-        blank = self._of_species(Uncertain.of(np.zeros(means.sample.ion.size), (ratio.value * blank_sigma(means)) ** 2))
+        blank = self._of_species(Uncertain.of(np.zeros(means.sample.ion.size), blank_sigma(means, ratio) ** 2))
         result.detection_limit = 3 * blank.sigma / reagents.value * concentrations.of(blank.value)[1]
         return result
 

@@ -33,7 +33,7 @@ from tofstream.kernels.jit import Mask
 from .drift_tube import TubeReading, read_tube
 from .primary_ions import WINDOW_CHECK, PrimaryIons, PrimarySignal, Reagent
 from .transmission import transmission_at
-from .zero_air import blank_sigma, less_zero_air, ratio_of_reagents
+from .zero_air import ReagentRatio, blank_sigma, less_zero_air
 
 NORMAL_RATE = 1e6  # ions/s of primary ions, for which a normalised sensitivity holds
 
@@ -108,20 +108,22 @@ class PtrQuantifier:
         if means.sample is None:
             return result
         conversion = self._conversion(self._primary_in(means.sample, interval), interval, interval.flags)
-        ratio = Uncertain.of(np.ones(means.sample.ion.size))
+        ratio = ReagentRatio()
         self.zero_air = None
         if means.background is None:
             result.flags |= Flag.NO_BACKGROUND
         else:
             in_zero_air = self._primary_in(means.background, interval)
             if in_zero_air.reagent == conversion.primary.reagent:
-                of_primaries = ratio_of_reagents(conversion.primary.total(), in_zero_air.total())
-                ratio = ratio.replaced(self._index[conversion.is_normalised], of_primaries)
-            per_rate = ratio.value[self._index] * conversion.ppb_per_rate.value
+                ratio = ReagentRatio.of(conversion.primary.total(), in_zero_air.total())
+            per_rate = ratio.only_for(conversion.is_normalised).value * conversion.ppb_per_rate.value
+            is_normalised = np.zeros(means.sample.ion.size, bool)
+            is_normalised[self._index] = conversion.is_normalised
+            ratio = ratio.only_for(is_normalised)
             background = ion_rates(means.background)[self._index]
             self.zero_air = SavedZeroAir(per_rate * background.value, per_rate**2 * background.counting_variance)
         result.put(slice(None), less_zero_air(means, ratio)[self._index] * conversion.ppb_per_rate)
-        result.detection_limit = 3 * conversion.ppb_per_rate.value * blank_sigma(means)[self._index]
+        result.detection_limit = 3 * conversion.ppb_per_rate.value * blank_sigma(means, ratio)[self._index]
         result.flags |= conversion.flags
         result.notes += conversion.notes
         result.verdicts = (conversion.primary.window, _judge_field(conversion))

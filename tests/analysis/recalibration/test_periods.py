@@ -116,6 +116,8 @@ def test_aerosol_species_and_all_that_follows_from_them(tmp_path, before):
     assert ours["sigma"][:3, :5] == pytest.approx(theirs["sigma"][:3, :5], rel=1e-3)
     # A CE that follows the composition mixes the species' errors, and the archive has no covariances.
     assert ours["sigma"][3, :5] == pytest.approx(theirs["sigma"][3, :5], rel=0.05)
+    predicted = list(processed.fixed("species/name")).index(b"NH4_predicted")
+    assert ours["sigma"][:, predicted] == pytest.approx(theirs["sigma"][:, predicted], rel=0.05)
 
 
 def test_an_archive_of_the_first_release():

@@ -330,3 +330,26 @@ def test_the_ams_names_its_fallbacks(resolved_particles):
     unlisted = resolved_particles.changed("ion", lambda rates: 0.3 * rates.ion).published(aerosol={"route": "table"})
     assert "O:C and H:C are from f44 and f43" in unlisted.result.note
     assert "sizes are for the reference" in resolved_particles.published(aerosol={"pressure_trace": "gone"}).result.note
+
+
+def test_a_background_that_is_scaled_to_the_air_beam_has_its_error_scaled_too(particles):
+    """The same ions, counted at half the gain, must give the same masses with the same errors."""
+    means = particles.interval.means
+    factors = {"ion": 0.5, "unit_mass": 0.5, "ion_counting_variance": 0.25, "unit_mass_variance": 0.25}
+    dimmed = {name: factor * getattr(means.background, name) for name, factor in factors.items()}
+    signs = {name: 1 if name.endswith("variance") else -1 for name in factors}
+    differences = {name: getattr(means.sample, name) + signs[name] * dimmed[name] for name in factors}
+    case = particles.with_means(
+        background=replace(means.background, **dimmed), difference=replace(means.difference, **differences)
+    )
+    usual, scaled = (one.published(aerosol=REFERENCE | {"route": "table"}) for one in (particles, case))
+    for name in TRUTH:
+        assert scaled.of(name) == pytest.approx(usual.of(name), rel=0.01)
+        assert scaled.of(name, "sigma") == pytest.approx(usual.of(name, "sigma"), rel=0.01)
+
+
+def test_a_background_that_serves_again_gives_no_observed_detection_limit(particles):
+    stage = Species(make_station({}, "acsm").method)
+    without_its_own = particles.with_interval(background_seconds=0.0).interval
+    last = stage.quantify([particles.interval, *[without_its_own] * 7])[-1]
+    assert np.isnan(last.extras["detection_limit_observed"]).all() and (last.detection_limit[:5] > 0).all()
