@@ -13,12 +13,12 @@ from tofstream.analysis.species.aerosol.air import with_station_air
 from tofstream.analysis.species.aerosol.corrections import (
     AIRBEAM_MISMATCH,
     DEFAULT_IONS_PER_PICOGRAM,
+    NEUTRALISING,
     NORMAL_CORRECTION,
-    predicted_ammonium,
 )
 from tofstream.analysis.species.aerosol.markers import marker_weights
 from tofstream.analysis.species.aerosol.quality import INVALID_ANOMALY, MISSING, codes_of_masses
-from tofstream.analysis.species.aerosol.quantifier import MASS
+from tofstream.analysis.species.aerosol.quantifier import unit_of_mass
 from tofstream.analysis.species.aerosol.routes import Routes
 from tofstream.analysis.vocabulary.records import Flag, Floats, IonFlag
 from tofstream.analysis.vocabulary.settings import DEFAULT_RIE, RIE_SPECIES, AerosolSettings, ions_per_picogram
@@ -36,9 +36,6 @@ _OF_SPECIES = (
 _OF_ORGANICS = ("organic_spectrum", "organic_spectrum_sigma", "organic_spectrum_systematic_sigma")
 _OF_SIZES = ("size_distribution", "size_distribution_sigma")
 _FIVE = slice(len(PARTS))
-_NEUTRALISING = np.array(
-    [0.0, predicted_ammonium(0, 1, 0), predicted_ammonium(1, 0, 0), 0.0, predicted_ammonium(0, 0, 1)]
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +112,9 @@ class AerosolRecalibration:
         return Routes(with_station_air(self._method))
 
     def units(self, names: Sequence[str], units: Sequence[str]) -> list[str]:
-        """A marker is nitrate-equivalent unless the station gives its RIE."""
-        known = DEFAULT_RIE | self._method.settings.aerosol.rie
-        of_markers = {name: MASS if name in known else f"{MASS} nitrate-equivalent" for name in RIE_SPECIES}
-        return [of_markers.get(name, unit) for name, unit in zip(names, units, strict=True)]
+        settings = self._method.settings.aerosol
+        of_masses = {name: unit_of_mass(name, settings) for name in RIE_SPECIES}
+        return [of_masses.get(name, unit) for name, unit in zip(names, units, strict=True)]
 
     def apply(self, stored: StoredIntervals) -> Columns:
         """The columns, as the station's calibration would have made them."""
@@ -141,6 +137,7 @@ class AerosolRecalibration:
         factor = np.where(is_mass, gain * (old_efficiency / after.efficiency)[:, None], 1.0)
         _scale(columns, factor)
         _follow_ammonium(stored, columns, factor)
+        _follow_error_of_predicted(stored, columns, gain, before, after)
         columns["value"][:, stored.names.index("CE")] = after.efficiency + 0 * old_efficiency
         if with_slopes:
             _follow_errors(stored, columns, gain, before, after, new.follows_airbeam * 1.0 - old.follows_airbeam)
@@ -165,7 +162,7 @@ class AerosolRecalibration:
         direction = new.follows_airbeam * 1.0 - old.follows_airbeam
         if not direction.any():
             return np.zeros(direction.size, bool)
-        table = self._routes.weights(frozenset())
+        table = self._routes.table
         count = self._routes.unit_masses
         change, background = background_scaling(stored, table, count)
         share = direction * change * old.per_rate / efficiency
@@ -212,16 +209,28 @@ def _follow_ammonium(stored: StoredIntervals, columns: Columns, factor: Floats) 
     """The predicted ammonium and the ion balance rest on several RIEs."""
     predicted, balance, ammonium = (stored.names.index(name) for name in ("NH4_predicted", "ion_balance", "NH4"))
     old = stored.columns
-    anions = np.flatnonzero(_NEUTRALISING)
+    anions = np.flatnonzero(NEUTRALISING)
     value = columns["value"]
-    value[:, predicted] = value[:, anions] @ _NEUTRALISING[anions]
+    value[:, predicted] = value[:, anions] @ NEUTRALISING[anions]
     with np.errstate(divide="ignore", invalid="ignore"):
         of_balance = factor[:, ammonium] * old["value"][:, predicted] / value[:, predicted]
         value[:, balance] = value[:, ammonium] / value[:, predicted] + 0 * old["value"][:, balance]
         for name in ("sigma", "systematic_sigma"):
-            now, then = (np.linalg.norm(one[name][:, anions] * _NEUTRALISING[anions], axis=1) for one in (columns, old))
-            columns[name][:, predicted] = old[name][:, predicted] * np.where(then > 0, now / then, factor[:, anions[0]])
             columns[name][:, balance] = old[name][:, balance] * np.abs(of_balance)
+
+
+def _follow_error_of_predicted(
+    stored: StoredIntervals, columns: Columns, gain: Floats, before: Collection, after: Collection
+) -> None:
+    """An efficiency that follows the composition rests on the predicted ammonium, so their errors partly cancel."""
+    predicted = stored.names.index("NH4_predicted")
+    for name in ("sigma", "systematic_sigma"):
+        was = before.uncollected_variance(stored.columns[name][:, _FIVE] ** 2)
+        then = before.variance_of_sum(NEUTRALISING, was)
+        now = after.variance_of_sum(NEUTRALISING, was * gain[:, _FIVE] ** 2)
+        # As a factor, which keeps what the archived error holds of the covariances.
+        rows = np.flatnonzero(then > 0)
+        columns[name][rows, predicted] = stored.columns[name][rows, predicted] * np.sqrt(now[rows] / then[rows])
 
 
 def _follow_errors(
@@ -229,7 +238,7 @@ def _follow_errors(
 ) -> None:
     """The errors of the efficiency and the air beam leave or join those of the masses, as `with_airbeam` is -1 or 1."""
     is_mass = np.array([unit.startswith("µg") for unit in stored.units])
-    airbeam, efficiency = stored.names.index("airbeam"), stored.names.index("CE")
+    airbeam, efficiency, predicted = (stored.names.index(name) for name in ("airbeam", "CE", "NH4_predicted"))
     old = stored.columns
     # Only the air beam's counting error: what a detector loses of it, it loses in part of the masses too.
     of_airbeam = (old["sigma"][:, airbeam] ** 2 - old["systematic_sigma"][:, airbeam] ** 2) / np.maximum(
@@ -241,6 +250,7 @@ def _follow_errors(
         relative = after.log_variance(now) - before.log_variance(was)
         variance = columns[name] ** 2 + relative[:, None] * columns["value"] ** 2
         variance[:, _FIVE] = after.published_variance(now)
+        variance[:, predicted] = columns[name][:, predicted] ** 2  # it has followed the efficiency already
         variance += np.reshape(more, (-1, 1)) * columns["value"] ** 2
         # These are estimates, so an error is never halved on their word.
         columns[name][:, is_mass] = np.sqrt(np.maximum(variance, columns[name] ** 2 / 4))[:, is_mass]

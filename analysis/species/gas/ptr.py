@@ -1,7 +1,7 @@
 """Mixing ratios in ppb for PTR-MS (Holzinger 2.1.6), for each interval and for each spectrum."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Literal
 
@@ -33,7 +33,7 @@ from tofstream.kernels.jit import Mask
 from .drift_tube import TubeReading, read_tube
 from .primary_ions import WINDOW_CHECK, PrimaryIons, PrimarySignal, Reagent
 from .transmission import transmission_at
-from .zero_air import blank_sigma, less_zero_air, ratio_of_reagents
+from .zero_air import ReagentRatio, blank_sigma, less_zero_air
 
 NORMAL_RATE = 1e6  # ions/s of primary ions, for which a normalised sensitivity holds
 
@@ -108,32 +108,33 @@ class PtrQuantifier:
         if means.sample is None:
             return result
         conversion = self._conversion(self._primary_in(means.sample, interval), interval, interval.flags)
-        ratio = Uncertain.of(np.ones(means.sample.ion.size))
+        ratio = ReagentRatio()
         self.zero_air = None
         if means.background is None:
             result.flags |= Flag.NO_BACKGROUND
         else:
             in_zero_air = self._primary_in(means.background, interval)
             if in_zero_air.reagent == conversion.primary.reagent:
-                of_primaries = ratio_of_reagents(conversion.primary.total(), in_zero_air.total())
-                ratio = ratio.replaced(self._index[conversion.is_normalised], of_primaries)
-            per_rate = ratio.value[self._index] * conversion.ppb_per_rate.value
+                ratio = ReagentRatio.of(conversion.primary.total(), in_zero_air.total())
+            per_rate = ratio.only_for(conversion.is_normalised).value * conversion.ppb_per_rate.value
+            is_normalised = np.zeros(means.sample.ion.size, bool)
+            is_normalised[self._index] = conversion.is_normalised
+            ratio = ratio.only_for(is_normalised)
             background = ion_rates(means.background)[self._index]
             self.zero_air = SavedZeroAir(per_rate * background.value, per_rate**2 * background.counting_variance)
         result.put(slice(None), less_zero_air(means, ratio)[self._index] * conversion.ppb_per_rate)
-        result.detection_limit = 3 * conversion.ppb_per_rate.value * blank_sigma(means)[self._index]
+        result.detection_limit = 3 * conversion.ppb_per_rate.value * blank_sigma(means, ratio)[self._index]
         result.flags |= conversion.flags
         result.notes += conversion.notes
         result.verdicts = (conversion.primary.window, _judge_field(conversion))
         primary = conversion.primary
-        total = float(primary.total().value)
         result.extras = {
             "reagent": np.array(Reagent[primary.reagent.rstrip("+")] if primary.reagent else Reagent.UNKNOWN),
             "primary_ion_rate": np.array(primary.rate),
             "reduced_field": np.array(conversion.reading.tube.townsends),
             "drift_length": np.array(conversion.reading.tube.length_cm),
-            "normalising_rate": np.array(total),
-            "cluster_share": np.array(1 - primary.rate / total),
+            "normalising_rate": np.array(primary.normalising_rate),
+            "cluster_share": np.array(1 - primary.rate / primary.normalising_rate),
             "ppb_per_rate": conversion.ppb_per_rate.value,
         }
         return result
@@ -153,7 +154,7 @@ class PtrQuantifier:
             value[self._index] = ppb.value
             sigma[self._index] = ppb.sigma
         value_flags[self._index] = ppb.flags
-        return MixingRatios(value, sigma, value_flags, conversion.flags, float(primary.total().value))
+        return MixingRatios(value, sigma, value_flags, conversion.flags, primary.normalising_rate)
 
     def _primary_in(self, rates: Rates, interval: Interval) -> PrimarySignal:
         unit_masses = with_dead_masses(Uncertain.of(rates.unit_mass, rates.unit_mass_variance), rates)
@@ -177,7 +178,7 @@ class PtrQuantifier:
         ppb_per_ratio = reading.tube.ppb_per_ratio(rate_constant) / of_species
         per_primary = primary.total(of_primaries).inverse()
         doubt = (reading.relative_error * per_primary.value) ** 2
-        ppb_per_rate = replace(per_primary, model_variance=per_primary.model_variance + doubt) * ppb_per_ratio
+        ppb_per_rate = per_primary.widened(doubt) * ppb_per_ratio
 
         normalised = self._normalised_of_list.copy()
         given = self._periods.at(source.time).sensitivities
