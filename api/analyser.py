@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from tofstream.analysis.analyser import make_analyser
 from tofstream.analysis.vocabulary.records import IntervalResult, Result, SpectrumResult
-from tofstream.station.warm_up import warm_up
+from tofstream.station.warm_up import warm_up_for
 
 from .arguments import Config, station_of
 from .results import Interval, Row, interval_of, row_of
@@ -15,9 +15,10 @@ class Analyser:
     """For a profile, or for a station file or its sections. It learns as it goes, so give spectra in order of time."""
 
     def __init__(self, profile: str | None = None, *, config: Config | None = None) -> None:
-        self._analysis = make_analyser(station_of(profile, config).method)
+        method = station_of(profile, config).method
+        self._analysis = make_analyser(method)
         self._numbering = Numbering()
-        warm_up()
+        warm_up_for(method)
 
     @property
     def ions(self) -> tuple[str, ...]:

@@ -115,7 +115,8 @@ class Trial:
         self.copies.append(min(seconds_for(np.copyto, batch[1].samples, batch[0].samples) for _ in range(5)))
 
     def row(self, first):
-        assert (latest := self.analysis.latest_spectra["sample"].own) is not None, "it never locked"
+        latest = self.analysis.latest_spectra["sample"].own
+        assert latest is not None, "it never locked"
         guests = latest.fitter.model.guests.mz.size
         baseline, copy, mean = (1e3 * np.mean(seconds) for seconds in (self.theirs, self.copies, self.ours))
         times = f"{baseline:12.1f} {copy:8.3f} {1e3 * np.median(self.ours):10.2f} {mean:8.2f}"

@@ -17,11 +17,11 @@ from tofstream.sinks.archive.growing_file import unused_path
 from tofstream.sinks.archive.staged_file import sync_directory
 from tofstream.sinks.archive.state_folder import lock_or_refuse
 from tofstream.station.station import Station
-from tofstream.station.warm_up import warm_up
+from tofstream.station.warm_up import warm_up_for
 
 from .coverage import method_digest, read_coverage
 from .failure import explain_failure, holds_results_of
-from .inputs import Inputs, survey_inputs
+from .inputs import Inputs, inputs_for
 from .parts import Part, plan_parts
 from .process import Job, process_part
 from .summary import Summary
@@ -80,8 +80,7 @@ def process_files(
     A bad file is among the summary's errors, and so is a run in which no spectrum calibrates. `inputs` saves
     looking through the same files again.
     """
-    if inputs is None or inputs.reading != station.settings.reading:
-        inputs = survey_inputs(files, station.settings.reading)
+    inputs = inputs_for(files, station.settings.reading, inputs)
     summary = Summary(notes=list(inputs.notes), errors=list(inputs.problems))
     out = station.archive_directory.absolute()
     recordings = inputs.recordings
@@ -129,7 +128,7 @@ def _run(job: Job, parts: Sequence[Part], options: Options, console: Console, su
     with ExitStack() as stack:
         client = stack.enter_context(connect(options.scheduler)) if options.scheduler else None
         if client is None and parts:
-            warm_up()
+            warm_up_for(job.station.method)
         advance = stack.enter_context(_progress(round(sum(part.spectra for part in parts)), console))
         runs_here = client is None and not _is_worth_workers(parts, cores)
         if client is not None:

@@ -24,3 +24,8 @@ def survey_inputs(paths: Sequence[Path], reading: Reading) -> Inputs:
     problems: list[str] = []
     with vetting() as vet:
         return Inputs(reading, survey(paths, notes, problems, reading, vet), notes, problems)
+
+
+def inputs_for(paths: Sequence[Path], reading: Reading, earlier: Inputs | None) -> Inputs:
+    """The earlier survey of the same paths serves again, if it read them in the same way."""
+    return earlier if earlier is not None and earlier.reading == reading else survey_inputs(paths, reading)

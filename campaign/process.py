@@ -22,7 +22,7 @@ from tofstream.analysis.vocabulary.records import (
 )
 from tofstream.sources.files.recordings import open_recording, sound_spectra
 from tofstream.station.station import Station
-from tofstream.station.warm_up import warm_up
+from tofstream.station.warm_up import warm_up_for
 
 from .coverage import Coverage, mark_coverage, uncovered
 from .parts import Part
@@ -120,7 +120,7 @@ def _results_in_a_write(layout: Layout) -> int:
 
 def process_part(job: Job, part: Part, advance: Callable[[float], None] = lambda spectra: None) -> Summary:
     """Each attempt has a new folder, so one that is cut off or repeated does no harm."""
-    warm_up()
+    warm_up_for(job.station.method)
     if not job.scratch.is_dir():
         raise UserError(f"{job.scratch.parent}: a worker cannot see it; put the files on a disk that all share")
     summary = Summary()

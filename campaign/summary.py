@@ -29,7 +29,10 @@ _CURES = {
     "no_calibration": ": the calibrants were not found; check the profile, or name them under [calibration]",
     "bad_samples": ": they hold too many NaN to mask, or absurd numbers",
     "polarity_doubtful": ": the file states the other polarity than the profile's",
+    "uncalibrated": ": the concentrations rest on a default, not on your instrument's calibration",
+    "no_background": ": no background was there to subtract; see [state] in the station file",
 }
+_CURES_FOR_PARTICLES = {"no_calibration": ": they hold too few reference ions; check particles.pool"}
 _MOST_FILES_NAMED = 10
 UNCALIBRATED = Flag.NO_CALIBRATION | Flag.BAD_SAMPLES
 
@@ -44,6 +47,7 @@ class Summary:
     intervals: int = 0
     new_peaks: int = 0
     flags: Counter[str] = field(default_factory=Counter)
+    interval_flags: Counter[str] = field(default_factory=Counter)
     model: ModelReport | None = None
     notes: list[str] = field(default_factory=list)
     # By the words of each kind of note, without its numbers: the first such note, and in how many intervals.
@@ -58,6 +62,7 @@ class Summary:
                 rows.append(result)
             elif isinstance(result, IntervalResult):
                 self.intervals += 1
+                self.interval_flags.update(flag_names(result.flags))
                 for note in result.note.split("; ") if result.note else ():
                     self._count_note(note)
             elif isinstance(result, NewPeak):
@@ -90,6 +95,7 @@ class Summary:
         self.calibrated_spectra += later.calibrated_spectra
         self.intervals += later.intervals
         self.flags += later.flags
+        self.interval_flags += later.interval_flags
         self.errors += later.errors
         self.written += later.written
         self.new_peaks = max(self.new_peaks, later.new_peaks)  # each part reports the same peaks
@@ -108,7 +114,11 @@ class Summary:
     def lines(self, method: Method) -> list[str]:
         """What `process` prints at its end."""
         lines = [f"{self.spectra} spectra, {self.good_spectra} of them without a flag; {self.intervals} interval(s)"]
-        lines += [f"  {count} flagged {name}{_CURES.get(name, '')}" for name, count in self.flags.most_common()]
+        cures = _CURES | (_CURES_FOR_PARTICLES if method.settings.species.quantifier == "particles" else {})
+        lines += [f"  {count} flagged {name}{cures.get(name, '')}" for name, count in self.flags.most_common()]
+        for name, count in self.interval_flags.most_common():
+            cure = "" if name in self.flags else cures.get(name, "")
+            lines.append(f"  {count} interval(s) flagged {name}{cure}")
         if self.model is not None:
             lines += _model_lines(self.model, method)
         if self.new_peaks:

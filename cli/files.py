@@ -97,23 +97,26 @@ def discover(
     config: Config = None,
     tof: OptionalTof = None,
 ) -> None:
-    """Find every peak of a campaign, and write them as an ion list. Without a profile or a station file: ptr."""
+    """Find every peak of a campaign, and write them as an ion list."""
     from tofstream.analysis.discovery.unified_list import unify
+    from tofstream.analysis.recognition.choice import NOTHING_FITS
     from tofstream.campaign.discover import find_peaks
-    from tofstream.campaign.inputs import survey_inputs
+    from tofstream.campaign.inputs import inputs_for
+    from tofstream.campaign.recognise import look_at_files
     from tofstream.reports.ion_list import is_as_discovered, write_ion_list
     from tofstream.station.station import load_station
 
-    if not profile and not config:
-        profile = "ptr"
-    station = load_station(config, profile or None, tof)
+    station, choice, inputs = look_at_files(files, config, profile or None, tof, errors.print)
+    if choice is NOTHING_FITS and not config:
+        errors.print("Trying the profile ptr all the same")
+        station = load_station(None, "ptr", tof)
     method = station.method
     own_list = station.path(station.settings.ions.file)
     if out.is_file() and ((own_list and out.samefile(own_list)) or not is_as_discovered(out)):
         raise UserError(f"{out}: this would overwrite an ion list of your own; choose another --out")
     if method.settings.species.quantifier == "particles":
         raise UserError("discover needs summed spectra; for particles, see species/average_spectrum in the archive")
-    _, recordings, notes, problems = survey_inputs(files, station.settings.reading)
+    _, recordings, notes, problems = inputs_for(files, station.settings.reading, inputs)
     for note in notes:
         errors.print(f"Note: {note}")
     if not recordings:

@@ -40,7 +40,7 @@ from tofstream.sources.stream.subscriber import Address, Subscriber
 from tofstream.station.credentials import broker_of
 from tofstream.station.settings import Settings
 from tofstream.station.station import Station
-from tofstream.station.warm_up import warm_up
+from tofstream.station.warm_up import warm_up_for
 
 from . import systemd
 from .disk_forecast import DiskForecast
@@ -72,6 +72,7 @@ class Service:
         self._settings = settings
         source = settings.source
         name = settings.instrument.name
+        self._method = station.method
         analysis = make_analyser(station.method)
         keys = ClientKeys.read(station.path(source.server_key_file), station.path(source.secret_key_file))
         self._address = Address(source.endpoint, source.backfill, keys)
@@ -273,7 +274,7 @@ class Service:
         log.info("stopped: %d spectra received, %d analysed, %d lost", status.received, status.processed, status.missed)
 
     def _prepare(self) -> None:
-        warm_up()
+        warm_up_for(self._method)
         self._worker.resume(self._folder, self._damaged)
         sys.setswitchinterval(_SWITCH_SECONDS)
         gc.freeze()  # or a full collection stops every thread while it goes through the libraries' objects

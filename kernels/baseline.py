@@ -58,8 +58,8 @@ def _ceiling(level: float, bins: float, noise: Noise) -> tuple[float, float]:
 @inlined
 def _sum_nodes(cells: Floats, peaks: Floats, plan: BaselinePlan, sums: Floats, tallest: Floats) -> None:
     """For each node, what the peaks leave in all its cells, and in the fullest one."""
-    for node in range(plan.node_bins.size):
-        sums[node] = tallest[node] = 0.0
+    for k in range(plan.node_bins.size):
+        sums[k] = tallest[k] = 0.0
     for run in range(plan.runs.shape[0]):
         first, count = entry(plan.runs, 3 * run), entry(plan.runs, 3 * run + 1)
         node = np.uint64(entry(plan.runs, 3 * run + 2))

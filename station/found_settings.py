@@ -56,7 +56,7 @@ def what_is_missing(choice: Choice) -> list[str]:
     quantifier = _quantifier(choice)
     missing = []
     if not summed.units_known:
-        missing.append("the size of one ion, under [digitizer]; until then every row is flagged units_unknown")
+        missing.append("digitizer.single_ion_signal; until then every row is flagged units_unknown")
     if quantifier in ("aerosol", "ams"):
         missing.append("aerosol.ionisation_efficiency and flow; until then the species are flagged uncalibrated")
         if measured.alternation.known_by is None:

@@ -11,9 +11,10 @@ from functools import cache
 from itertools import islice
 from subprocess import DEVNULL, PIPE
 
+from tofstream.analysis.analyser import Analyser, make_analyser
 from tofstream.analysis.intake.signal import make_signal
-from tofstream.analysis.pipeline import Analysis
-from tofstream.analysis.vocabulary.records import SpectrumResult
+from tofstream.analysis.method.method import Method
+from tofstream.analysis.vocabulary.records import Result, SpectrumResult
 from tofstream.analysis.vocabulary.settings import DigitizerSettings
 from tofstream.kernels.cache import CACHE_DIRECTORY, clear_cache, is_sealed, seal
 from tofstream.kernels.jit import reporting_progress
@@ -26,6 +27,14 @@ log = logging.getLogger(__name__)
 _SHARE_COMPILED = "share compiled:"
 
 
+def warm_up_for(method: Method) -> None:
+    """Single particles are fitted without kernels, and need only the one that writes their messages."""
+    if method.settings.species.quantifier != "particles":
+        warm_up()
+    elif not is_sealed():
+        _despite_a_damaged_cache(_write_a_particle)
+
+
 @cache
 def warm_up() -> None:
     """Returns once the kernels are compiled: at once if they are in the cache, else within a minute."""
@@ -36,13 +45,17 @@ def warm_up() -> None:
     if _compile_in_another_process(progress):
         return
     with reporting_progress(progress):
-        try:
-            analyse_a_few_spectra()
-        except (EOFError, pickle.UnpicklingError):
-            log.warning("the cache of compiled kernels is damaged, and is built again")
-            clear_cache()
-            analyse_a_few_spectra()
+        _despite_a_damaged_cache(analyse_a_few_spectra)
     seal()
+
+
+def _despite_a_damaged_cache(use_kernels: Callable[[], None]) -> None:
+    try:
+        use_kernels()
+    except (EOFError, pickle.UnpicklingError):
+        log.warning("the cache of compiled kernels is damaged, and is built again")
+        clear_cache()
+        use_kernels()
 
 
 class _ProgressLog:
@@ -74,15 +87,27 @@ def _compile_in_another_process(report: Callable[[float], None]) -> bool:
     return is_sealed()
 
 
+@cache
+def _write_a_particle() -> None:
+    from tofstream.simulator.particles import ParticleInstrument
+
+    analysis = make_analyser(make_station({}, "spams").method)
+    _write_a_row(analysis, analysis.analyse(next(ParticleInstrument().run())[0]))
+
+
+def _write_a_row(analysis: Analyser, results: list[Result]) -> None:
+    IonsMessages(analysis.layout).of(next(result for result in results if isinstance(result, SpectrumResult)))
+
+
 def analyse_a_few_spectra() -> None:
     """Running the real thing compiles exactly the types that it needs."""
     from tofstream.simulator.aerosol import AerosolInlet, acsm  # only here, since it is slow to import
 
-    analysis = Analysis(make_station({"peaks": {"refresh": 3}}, "acsm").method)
+    analysis = make_analyser(make_station({"peaks": {"refresh": 3}}, "acsm").method)
     for spectrum, _ in islice(replace(acsm(), contents=AerosolInlet(transition_seconds=0.0)).run(), 14):
         results = analysis.analyse(spectrum)
     analysis.finish()
-    IonsMessages(analysis.layout).of(next(result for result in results if isinstance(result, SpectrumResult)))
+    _write_a_row(analysis, results)
     make_signal(spectrum, DigitizerSettings(counting=True, extractions=100_000))
 
 

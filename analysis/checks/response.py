@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tofstream.analysis.vocabulary.records import Floats, Singles
+from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.jit import Samples
 
 from .isotope_ratios import IsotopeRatios
 
@@ -142,17 +143,17 @@ def _log_likelihoods(ratios: IsotopeRatios, by_threshold: Floats, by_compression
     for k, parent in enumerate(parent_of):
         together[parent] *= _density(left[k] - compressed[k], float(ratios.sigma[k]), ratios.is_upper_limit[k])
     if_parent_is_wrong = _WRONG_PARENT_CHANCE * _STRAY_DENSITY ** np.bincount(parent_of)
-    return np.log(together + if_parent_is_wrong.astype(np.float32)[:, None, None]).T.astype(np.float64)
+    return np.asarray(np.log(together + if_parent_is_wrong.astype(np.float32)[:, None, None]).T, np.float64)
 
 
-def _density(excess: Singles, sigma: float, is_upper_limit: bool) -> Singles:
+def _density(excess: Samples, sigma: float, is_upper_limit: bool) -> Samples:
     """How likely a ratio is whose log lies `excess` above the prediction."""
     pull = excess / sigma
     squared = pull * pull
     # The normal integral to within 2e-4, at a tenth of the cost.
     is_above = 0.5 + 0.5 * np.tanh(pull * (0.7979 + 0.0357 * squared))
     # An upper limit fits any response that predicts less, and all of them equally.
-    density: Singles = is_above
+    density: Samples = is_above
     if not is_upper_limit:
         # Student's distribution with five degrees of freedom, and half of Cauchy's.
         spread = 1 + squared / 5

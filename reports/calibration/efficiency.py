@@ -12,7 +12,6 @@ from tofstream.analysis.species.aerosol.calibration.efficiency import (
     calibrate_efficiency,
     doubly_charged_diameter_nm,
 )
-from tofstream.analysis.species.aerosol.calibration.size import fit_size_curve, peak_flight_seconds
 from tofstream.analysis.species.aerosol.corrections import air_is_chopped
 from tofstream.analysis.species.aerosol.routes import Routes
 from tofstream.analysis.vocabulary.errors import UserError

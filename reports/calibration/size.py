@@ -6,11 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from tofstream.analysis.species.aerosol.efficiency_calibration import (
-    SALT_DENSITY,
-    SALT_SHAPE_FACTOR,
-)
-from tofstream.analysis.species.aerosol.size_calibration import fit_size_curve, peak_flight_seconds
+from tofstream.analysis.species.aerosol.calibration.efficiency import SALT_DENSITY, SALT_SHAPE_FACTOR
+from tofstream.analysis.species.aerosol.calibration.size import fit_size_curve, peak_flight_seconds
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.sinks.archive.reader import Archive
 from tofstream.sources.tables.row import Row

@@ -181,3 +181,14 @@ def test_an_aerosol_instrument_gets_no_calibrants_of_another_source(tmp_path):
     calibration = tomllib.loads(station_text_for_files([tmp_path / "made.h5"], None, None, print))["calibration"]
     assert set(calibration.get("ions", ())) <= set(make_station({}, "acsm").settings.calibration.ions)
     assert "pins" not in calibration
+
+
+def test_discover_recognises_the_instrument(tmp_path):
+    done = run("discover", written(tmp_path / "raw.h5", acsm(), 20), "--out", tmp_path / "ions.csv")
+    assert done.exit_code == 0 and "Profile: acsm" in done.stderr
+    assert "\nSO2+," in (tmp_path / "ions.csv").read_text()
+
+
+def test_process_names_the_flags_of_intervals(tmp_path):
+    done = run("process", written(tmp_path / "raw.h5", acsm(), 20), "--profile", "acsm", "--out", tmp_path / "out")
+    assert "1 interval(s) flagged uncalibrated: the concentrations rest on a default" in done.stdout

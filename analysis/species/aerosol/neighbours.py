@@ -88,7 +88,7 @@ def leak_into_first(fitted_mz: Floats, unlisted_mz: Floats, fwhm_th: Floats | fl
 
     def overlaps(other_mz: Floats) -> Floats:
         distance = (fitted_mz[..., :, None] - other_mz[..., None, :]) / sigma_th
-        return np.nan_to_num(np.exp(-(distance**2) / 4))
+        return np.asarray(np.nan_to_num(np.exp(-(distance**2) / 4)))
 
     leaks: Floats = np.linalg.pinv(overlaps(fitted_mz), hermitian=True) @ overlaps(unlisted_mz)
     return leaks[..., 0, :]

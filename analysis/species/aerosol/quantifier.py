@@ -185,7 +185,7 @@ class AerosolQuantifier:
             return self.routes.possible(difference)
         fitted, failed = self.routes.choose(signals, difference)
         if failed:
-            result.notes.append(f"the table stands in for doubtful fits of {', '.join(failed)}")
+            result.notes.append(f"the fragmentation table stands in for doubtful fits of {', '.join(failed)}")
         return fitted
 
     def _fill_collection(

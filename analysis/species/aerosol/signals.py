@@ -78,7 +78,7 @@ class Signals:
 
     def _covariance_with_mass(self, counting_variance: Floats) -> Floats:
         """Of each ion with its nominal mass."""
-        return np.minimum(self._share * counting_variance[self._nominal], counting_variance[self._ions])
+        return np.asarray(np.minimum(self._share * counting_variance[self._nominal], counting_variance[self._ions]))
 
     def _mixed(self, weights: Floats, covariance: Floats) -> Floats:
         return 2 * (weights.take(self._nominal, axis=-1) * weights[..., self._ions]) @ covariance

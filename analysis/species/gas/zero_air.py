@@ -31,9 +31,8 @@ class ReagentRatio:
         return cls(in_sample.value / in_zero_air.value, *variances)
 
     def only_for(self, is_normalised: Mask) -> "ReagentRatio":
-        return ReagentRatio(
-            np.where(is_normalised, self.value, 1.0), is_normalised * self.of_sample, is_normalised * self.of_zero_air
-        )
+        variances = (np.where(is_normalised, one, 0.0) for one in (self.of_sample, self.of_zero_air))
+        return ReagentRatio(np.where(is_normalised, self.value, 1.0), *variances)
 
 
 def less_zero_air(means: Means, ratio: ReagentRatio) -> Uncertain:

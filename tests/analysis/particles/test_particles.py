@@ -94,6 +94,14 @@ def test_a_damaged_particle_is_refused_with_its_line(tmp_path, line, damaged):
         list(ParticleFile(tmp_path / "a.csv"))
 
 
+def test_particles_do_not_wait_for_the_kernels_of_the_fit(tmp_path, monkeypatch):
+    (tmp_path / "a.csv").write_text(as_csv(PARTICLES[0]))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    done = tofstream("process", tmp_path / "a.csv", "--profile", "spams", "--out", tmp_path / "out")
+    assert done.returncode == 0 and "compiling" not in done.stderr
+    assert {path.name.partition(".")[0] for path in tmp_path.rglob("*.nbi")} == {"text"}
+
+
 def test_a_folder_of_particles_goes_through_process_and_through_the_daemon(tmp_path, processes, broker):
     (folder := tmp_path / "particles").mkdir()
     for k, spectrum in enumerate(PARTICLES[:12]):

@@ -230,7 +230,7 @@ def test_guests_are_passed_on_and_passing_ones_named(gases, numbers, note):
 def test_a_poor_fit_is_replaced_by_the_table_and_noted_or_else_flags_what_rests_on_it(particles):
     poor = particles.with_ion("NO+", "ion_flags", IonFlag.POOR_FIT)
     replaced = poor.published()
-    assert replaced.result.note == "the table stands in for doubtful fits of NO3"
+    assert replaced.result.note == "the fragmentation table stands in for doubtful fits of NO3"
     assert replaced.result.extras["route"][1] == Route.TABLE
     assert replaced.having(IonFlag.POOR_FIT) == particles.published().having(IonFlag.POOR_FIT)
     assert poor.published(aerosol={"route": "table"}).result.note == ""
