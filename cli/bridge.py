@@ -90,6 +90,7 @@ def folder(
     ptof_delay: PtofDelay = 0.0,
 ) -> None:
     """From each file in a folder, once it is complete. It writes nothing there."""
+    from tofstream.sinks.archive.damage import vetting
     from tofstream.sinks.archive.state_folder import lock_or_refuse, replace_file
     from tofstream.sources.bridges.folder import FolderBridge, read_places
 
@@ -105,6 +106,7 @@ def folder(
         places = read_places(path.read_bytes()) if path.exists() else {}
     except (OSError, ValueError) as error:
         raise UserError(f"{path}: cannot be read ({error}); delete it to publish every file again") from None
-    with publishing(bind, backfill, buffer_megabytes, secret_key, allowed_keys) as publisher:
-        FolderBridge(directory, pattern, settle, rate, publisher, places, partial(replace_file, path), reading).run()
+    save = partial(replace_file, path)
+    with publishing(bind, backfill, buffer_megabytes, secret_key, allowed_keys) as publisher, vetting() as vet:
+        FolderBridge(directory, pattern, settle, rate, publisher, places, save, reading, vet).run()
     lock.release()

@@ -7,13 +7,14 @@ import threading
 from itertools import islice
 from pathlib import Path
 
+import h5py
 import numpy as np
 import paho.mqtt.client as paho
 import pytest
 import zmq
 from hypothesis import given
 from hypothesis import strategies as st
-from rig import TOFSTREAM, Daemon, archived, free_port, tofstream, wait_for, write_tofwerk
+from rig import TOFSTREAM, Daemon, archived, free_port, spoil_heaps, tofstream, wait_for, write_tofwerk
 from support import program
 
 from tofstream.simulator.aerosol import acsm
@@ -183,6 +184,19 @@ def test_a_folder_is_published_once_whatever_is_killed(processes, tmp_path):
     assert bridge.wait(60) == 0 and not daemon.health()["lost"]["gap"] and daemon.stop() == 0
     assert archived(daemon.archive, "time").tolist() == [one.time for one in SPECTRA]
     assert json.loads((tmp_path / "place.json").read_text())["files"]["day 1/c.h5"][1] == 20
+
+
+def test_a_folder_goes_on_past_a_file_on_which_hdf5_hangs(processes, tmp_path):
+    (folder := tmp_path / "instrument").mkdir()
+    with h5py.File(write_tofwerk(folder / "a.h5", SPECTRA[:2]), "r+") as file:
+        file["comments"] = ["texts, which lie in a heap"] * 100
+    spoil_heaps(folder / "a.h5")
+    write_tofwerk(folder / "b.h5", SPECTRA[2:6])
+    daemon = Daemon(processes, "acsm")
+    options = "--settle", 0.2, "--bind", daemon.endpoint, "--place-file", "place.json"
+    bridge = processes.start(TOFSTREAM, "bridge", "folder", folder, *options)
+    daemon.wait_until_processed(4)
+    assert "a.h5: damaged" in bridge.log.read_text()
 
 
 def test_the_publisher_in_the_manual_works(processes, tmp_path):
