@@ -191,4 +191,4 @@ def test_discover_recognises_the_instrument(tmp_path):
 
 def test_process_names_the_flags_of_intervals(tmp_path):
     done = run("process", written(tmp_path / "raw.h5", acsm(), 20), "--profile", "acsm", "--out", tmp_path / "out")
-    assert "1 interval(s) flagged uncalibrated: the concentrations rest on a default" in done.stdout
+    assert "20 of them without a flag" in done.stdout and "1 interval(s) flagged no_background: no" in done.stdout

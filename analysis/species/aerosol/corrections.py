@@ -18,6 +18,7 @@ AIRBEAM = 28 - 1  # its place among the unit masses
 DEFAULT_IONS_PER_PICOGRAM = {"aerosol": 200.0, "ams": 1000.0}
 NORMAL_CORRECTION = (0.5, 2.0)
 AIRBEAM_MISMATCH = 0.05  # between a sample and its filtered background
+_MOST_AIR_PAST_A_CHOPPER = 0.1
 # For each of the five species, the µg of ammonium that neutralise 1 µg of it.
 NEUTRALISING = np.array([{"SO4": 2 * 18 / 96, "NO3": 18 / 62, "Chl": 18 / 35.45}.get(name, 0.0) for name in PARTS])
 _PREDICTED_AMMONIUM_LIMIT = 0.5  # µg/m³, as in ACTRIS's real-time export
@@ -26,6 +27,14 @@ _PREDICTED_AMMONIUM_LIMIT = 0.5  # µg/m³, as in ACTRIS's real-time export
 def air_is_chopped(sample: Floats, difference: Floats) -> bool:
     """From unit-mass rates. A chopper keeps the air beam out of the background; a filter does not."""
     return bool(difference[AIRBEAM] > 0.5 * sample[AIRBEAM])
+
+
+def doubt_the_filter(result: Quantities, sample: Rates, background: Rates) -> None:
+    """Flags a background that has too little air for a filter's, and too much for a chopper's."""
+    in_background, in_sample = background.unit_mass[AIRBEAM], sample.unit_mass[AIRBEAM]
+    if _MOST_AIR_PAST_A_CHOPPER * in_sample < in_background < 0.5 * in_sample:
+        result.flags |= Flag.AIRBEAM_ABNORMAL
+        result.notes.append("the background has under half of the sample's air beam; is the filter clogged?")
 
 
 def with_equal_gain(

@@ -332,16 +332,27 @@ def test_the_ams_names_its_fallbacks(resolved_particles):
     assert "sizes are for the reference" in resolved_particles.published(aerosol={"pressure_trace": "gone"}).result.note
 
 
-def test_a_background_that_is_scaled_to_the_air_beam_has_its_error_scaled_too(particles):
-    """The same ions, counted at half the gain, must give the same masses with the same errors."""
-    means = particles.interval.means
-    factors = {"ion": 0.5, "unit_mass": 0.5, "ion_counting_variance": 0.25, "unit_mass_variance": 0.25}
+def with_dimmed_background(case, gain):
+    means = case.interval.means
+    factors = {"ion": gain, "unit_mass": gain, "ion_counting_variance": gain**2, "unit_mass_variance": gain**2}
     dimmed = {name: factor * getattr(means.background, name) for name, factor in factors.items()}
     signs = {name: 1 if name.endswith("variance") else -1 for name in factors}
     differences = {name: getattr(means.sample, name) + signs[name] * dimmed[name] for name in factors}
-    case = particles.with_means(
+    return case.with_means(
         background=replace(means.background, **dimmed), difference=replace(means.difference, **differences)
     )
+
+
+def test_a_background_that_has_lost_most_of_its_air_is_flagged(particles):
+    """As behind a clogged filter. Taken for a chopper's, it makes the air-beam correction look normal."""
+    published = with_dimmed_background(particles, 0.3).published(aerosol=REFERENCE)
+    assert Flag.AIRBEAM_ABNORMAL in published.result.flags and "clogged" in published.result.note
+    assert Flag.AIRBEAM_ABNORMAL not in particles.published(aerosol=REFERENCE).result.flags
+
+
+def test_a_background_that_is_scaled_to_the_air_beam_has_its_error_scaled_too(particles):
+    """The same ions, counted at a lower gain, must give the same masses with the same errors."""
+    case = with_dimmed_background(particles, 0.6)
     usual, scaled = (one.published(aerosol=REFERENCE | {"route": "table"}) for one in (particles, case))
     for name in TRUTH:
         assert scaled.of(name) == pytest.approx(usual.of(name), rel=0.01)
