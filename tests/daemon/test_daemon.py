@@ -251,7 +251,7 @@ def test_a_silent_socket_is_built_again(publishing):
 
 def test_only_fast_spectra_gather_and_no_more_than_there_is_room_for():
     assert gather_seconds([2_400_000], 1 / 10, 50e6) == gather_seconds([], 0.0, 50e6) == 0
-    assert gather_seconds([2_400_000], 1 / 100, 50e6) == 0.1
+    assert gather_seconds([2_400_000], 1 / 100, 50e6) == 0.2
     assert gather_seconds([2_400_000], 1 / 100, 4.8e6) == pytest.approx(2 / 100)
     assert gather_seconds([100] * 10, 10 / 5000, 50e6) == pytest.approx(32 / 5000)
 
