@@ -32,11 +32,12 @@ from tofstream.sinks.mqtt.outbox import Outbox
 from tofstream.sinks.mqtt.sink import MqttSink
 from tofstream.sinks.page.day import Day
 from tofstream.sinks.page.page import StatusPage
-from tofstream.sinks.prometheus import MetricsServer
+from tofstream.sinks.prometheus.server import MetricsServer
 from tofstream.sources.stream import wire
+from tofstream.sources.stream.address import Address
 from tofstream.sources.stream.curve import ClientKeys, ServerKeys
 from tofstream.sources.stream.sequence import Sequencer
-from tofstream.sources.stream.subscriber import Address, Subscriber
+from tofstream.sources.stream.subscriber import Subscriber
 from tofstream.station.credentials import broker_of
 from tofstream.station.settings import Settings
 from tofstream.station.station import Station

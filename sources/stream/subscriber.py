@@ -1,12 +1,9 @@
 """Receives spectra over ZeroMQ, and fetches those that it missed."""
 
-import contextlib
-import logging
 import math
 import threading
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -14,12 +11,10 @@ from zmq.utils.monitor import recv_monitor_message
 from tofstream.analysis.vocabulary.errors import UserError
 from tofstream.analysis.vocabulary.records import Position
 
-from .backfill import MOST_IN_A_REPLY, Key, Request, read_reply
-from .curve import ClientKeys
-from .sequence import FULL_LOAD, ROOMY_LOAD, Consumer, Sequencer, size_bytes
+from .address import Address, next_frames
+from .fetcher import STRAGGLER_SECONDS, Fetcher
+from .sequence import Consumer, Sequencer, size_bytes
 from .wire import MOST_BINS, TOPIC, Frame, MalformedMessage, decode
-
-log = logging.getLogger(__name__)
 
 # The socket is emptied at once into a queue that counts what it drops, so this is only for bursts.
 _QUEUED_MESSAGES = 256
@@ -29,64 +24,18 @@ _GATHER_ABOVE_HERTZ = 30.0
 _LONGEST_GATHER_SECONDS = 0.2
 _MOST_AT_ONCE = 64
 _SILENCE_SECONDS = 60.0
-_STRAGGLER_SECONDS = 0.25
-_ASK_SECONDS = 0.5
-_UNREACHABLE_SECONDS = 2.0
-_REPLY_SECONDS = 15.0
 _REDIAL_SECONDS = 0.3
-# After an outage, one socket may be back long before the other.
-_REDIAL_PATIENCE_SECONDS = 60.0
 _REFUSALS = (zmq.Event.HANDSHAKE_FAILED_AUTH, zmq.Event.HANDSHAKE_FAILED_PROTOCOL, zmq.Event.HANDSHAKE_FAILED_NO_DETAIL)
-
-
-@dataclass(frozen=True)
-class Address:
-    """A publisher's two endpoints, and the keys for both."""
-
-    endpoint: str
-    backfill: str | None = None
-    keys: ClientKeys | None = None
-
-    def connect(self, socket: zmq.Socket[bytes], key: str) -> None:
-        """`key` is "endpoint" or "backfill"."""
-        endpoint = getattr(self, key)
-        socket.maxmsgsize = 8 * MOST_BINS
-        socket.linger = 0
-        socket.ipv6 = "[" in endpoint
-        # ZeroMQ's own heartbeats stay off: with a full queue they abort the process.
-        socket.tcp_keepalive = 1
-        if self.keys is not None:
-            self.keys.secure(socket)
-        try:
-            socket.connect(endpoint)
-        except zmq.ZMQError as error:
-            raise UserError(
-                f"source.{key}: cannot connect to {endpoint} ({error.strerror}); name the publisher's host"
-            ) from None
-
-
-def _frames(socket: zmq.Socket[bytes]) -> Sequence[Frame] | None:
-    try:
-        frames = [socket.recv(zmq.NOBLOCK, copy=False)]
-    except zmq.Again:
-        return None
-    while frames[-1].more:
-        frames.append(socket.recv(copy=False))
-    return [frame.buffer for frame in frames]
 
 
 def _waiting_messages(socket: zmq.Socket[bytes], most: int) -> list[Sequence[Frame]]:
     messages: list[Sequence[Frame]] = []
     while len(messages) < most:
-        frames = _frames(socket)
+        frames = next_frames(socket)
         if frames is None:
             break
         messages.append(frames)
     return messages
-
-
-def _key_of(position: Position | None) -> Key | None:
-    return None if position is None else (position.run, position.seq)
 
 
 def _keep_freed_memory() -> None:
@@ -103,126 +52,6 @@ def gather_seconds(sizes_bytes: Sequence[int], since_last_seconds: float, room_b
         return 0.0
     spectra = min(_MOST_AT_ONCE / 2, room_bytes / max(sizes_bytes))
     return min(spectra * since_last_seconds / len(sizes_bytes), _LONGEST_GATHER_SECONDS)
-
-
-class _Fetcher:
-    """One request at a time. Each also tells the publisher what is safe on disk."""
-
-    def __init__(
-        self, context: zmq.Context[zmq.Socket[bytes]], address: Address, sequencer: Sequencer, consumer: Consumer
-    ) -> None:
-        self._context = context
-        self._address = address
-        self._sequencer = sequencer
-        self._consumer = consumer
-        self._asked_at = -math.inf
-        self._awaited = False
-        self._failing = False
-        self._skip: tuple[Position | None, Key | None] = None, None
-        self._has_more = False
-        self._wants_spectra = False
-        self._has_answered = False
-        self._most = MOST_IN_A_REPLY
-        self.left = 0
-        self.socket = self._connect()
-
-    @property
-    def has_more(self) -> bool:
-        """Whether a fetch is unfinished. `left` also counts spectra that are merely on their way."""
-        return self._has_more
-
-    def _connect(self) -> zmq.Socket[bytes]:
-        socket = self._context.socket(zmq.DEALER)
-        socket.immediate = True  # so that a request fails while nobody is there
-        self._address.connect(socket, "backfill")
-        return socket
-
-    def redial(self) -> None:
-        """The reply to a request in flight will never come."""
-        self.socket.close()
-        self.socket = self._connect()
-        self._awaited = False
-
-    def step(self, now: float, heard_at: float, archived: Position | None) -> None:
-        sequencer = self._sequencer
-        frames = _frames(self.socket) if self._awaited else None
-        if frames:
-            self._read(frames)
-        elif self._awaited and now - self._asked_at > _REPLY_SECONDS:
-            if self._most == 1:
-                self._give_up(self._asked_at, "does not answer")
-            self._most = 1  # the line may only be slow
-            self.redial()
-        has_room = self._consumer.load < ROOMY_LOAD
-        is_needed = (bool(sequencer) or self._has_more) and has_room
-        if self._awaited or not (is_needed or now - self._asked_at > _ASK_SECONDS):
-            return
-        # In a silence, the last spectra before it may have been lost.
-        self._wants_spectra = is_needed or (now - heard_at > _ASK_SECONDS and has_room)
-        request = self._request(archived)
-        try:
-            self.socket.send_multipart(request.frames(), zmq.NOBLOCK)
-            self._asked_at = now
-            self._awaited = True
-        except zmq.Again:
-            self._has_more = False
-            self.left = 0
-            patience_seconds = _REDIAL_PATIENCE_SECONDS if self._has_answered else _UNREACHABLE_SECONDS
-            if now - (sequencer.waiting_since or now) > patience_seconds:
-                self._give_up(now - _STRAGGLER_SECONDS, "cannot be reached")
-
-    def _request(self, archived: Position | None) -> Request:
-        last = self._sequencer.last
-        skipped_from, skipped_to = self._skip
-        after = _key_of(last)
-        if skipped_to and skipped_from == last:
-            after = skipped_to
-        return Request(
-            after=after,
-            most=self._most if self._wants_spectra else 0,
-            # Repeats that follow the last archived spectrum are archived too.
-            archived=after if archived == last else _key_of(archived),
-            settled=self._consumer.has_saved(archived),
-        )
-
-    def _read(self, frames: Sequence[Frame]) -> None:
-        self._awaited = False
-        try:
-            reply, messages = read_reply(frames)
-        except MalformedMessage as error:
-            self._give_up(self._asked_at, f"is out of order: {error}")
-            return
-        if reply.closing:
-            self._consumer.save_soon()
-        for taken, message in enumerate(messages):
-            if self._consumer.load > FULL_LOAD:
-                self._has_more = True
-                self.left = reply.left + len(messages) - taken
-                return
-            with contextlib.suppress(MalformedMessage):
-                self._sequencer.add_fetched(decode(message))
-        if messages:
-            # Unreadable or repeated messages must not be asked for again.
-            self._skip = self._sequencer.last, reply.last
-        self._failing = False
-        self._has_answered = True
-        self.left = reply.left
-        if messages and time.monotonic() - self._asked_at < _REPLY_SECONDS / 4:
-            self._most = min(2 * self._most, MOST_IN_A_REPLY)
-        if self._wants_spectra:
-            self._has_more = bool(reply.left and messages)
-            if not self._has_more:
-                self._sequencer.release(self._asked_at)
-
-    def _give_up(self, held_before: float, why: str) -> None:
-        if not self._failing:
-            log.warning("the backfill socket %s %s", self._address.backfill, why)
-        self._failing = True
-        self._has_answered = False
-        self._has_more = False
-        self.left = 0
-        self._consumer.note("backfill_failed")
-        self._sequencer.release(held_before)
 
 
 class Subscriber:
@@ -243,13 +72,13 @@ class Subscriber:
         self._silence_seconds = silence_seconds
         _keep_freed_memory()
         self._context = zmq.Context()
-        self._fetcher: _Fetcher | None = None
+        self._fetcher: Fetcher | None = None
         self._heard_at = -math.inf
         self.alive_at = time.monotonic()
         self.connection = "not connected"
         try:
             self._subscribe()
-            self._fetcher = _Fetcher(self._context, address, sequencer, consumer) if address.backfill else None
+            self._fetcher = Fetcher(self._context, address, sequencer, consumer) if address.backfill else None
         except UserError:
             self._context.destroy(linger=0)
             raise
@@ -301,8 +130,8 @@ class Subscriber:
                 self._sequencer.advance()
                 if self._fetcher is not None:
                     self._fetcher.step(now, self._heard_at, self._archived())
-                elif now - (self._sequencer.waiting_since or now) > _STRAGGLER_SECONDS:
-                    self._sequencer.release(now - _STRAGGLER_SECONDS)
+                elif now - (self._sequencer.waiting_since or now) > STRAGGLER_SECONDS:
+                    self._sequencer.release(now - STRAGGLER_SECONDS)
                 pause = gather_seconds(sizes, since_last_seconds, self._sequencer.hold_bytes)
                 if pause and not self._is_catching_up:
                     stop.wait(pause)

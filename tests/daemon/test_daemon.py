@@ -17,8 +17,9 @@ from workloads import analysis_for, simulate
 from tofstream.analysis.vocabulary.records import Flag
 from tofstream.daemon.health import Health, Surroundings
 from tofstream.simulator.aerosol import acsm
+from tofstream.sources.stream.address import Address
 from tofstream.sources.stream.sequence import Sequencer
-from tofstream.sources.stream.subscriber import Address, Subscriber, gather_seconds
+from tofstream.sources.stream.subscriber import Subscriber, gather_seconds
 from tofstream.sources.stream.wire import MOST_BINS, encode
 
 VOCUS = 'ions.file = "ions.csv"'

@@ -28,7 +28,7 @@ from tofstream.sinks.archive.logbook import read_notes
 from tofstream.sinks.common.sink import SinkState
 from tofstream.sinks.common.status import DiskSpace
 from tofstream.sinks.page.day import Day
-from tofstream.sinks.windows_process import WindowsProcessCollector
+from tofstream.sinks.prometheus.windows_process import WindowsProcessCollector
 from tofstream.sources.stream.wire import encode
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"

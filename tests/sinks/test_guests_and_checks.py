@@ -12,7 +12,7 @@ from tofstream.daemon.health import Health, Surroundings
 from tofstream.sinks.archive.reader import stored_findings, stored_guests
 from tofstream.sinks.common.findings import Finding
 from tofstream.sinks.mqtt.messages import species_message
-from tofstream.sinks.prometheus import MetricsServer
+from tofstream.sinks.prometheus.server import MetricsServer
 
 NAN = np.nan
 
