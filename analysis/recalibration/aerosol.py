@@ -164,7 +164,7 @@ class AerosolRecalibration:
             return np.zeros(direction.size, bool)
         table = self._routes.table
         count = self._routes.unit_masses
-        change, background = background_scaling(stored, table, count)
+        change, background, is_clogged = background_scaling(stored, table, count)
         share = direction * change * old.per_rate / efficiency
         taken_off = share[:, None] * background
         for name in ("value", "table_value", "fitted_value"):
@@ -181,7 +181,8 @@ class AerosolRecalibration:
         if "organic_spectrum" in columns:
             rows = np.arange(min(count, columns["organic_spectrum"].shape[1], len(table.spectra["Org"].named)))
             columns["organic_spectrum"][:, rows] -= taken_off @ table.spectra["Org"][rows][:, :count].T / old.rie[:, :1]
-        return np.asarray(~new.follows_airbeam & (np.abs(change) > AIRBEAM_MISMATCH))
+        has_filter = self._method.settings.species.quantifier == "aerosol"
+        return np.asarray((~new.follows_airbeam & (np.abs(change) > AIRBEAM_MISMATCH)) | (has_filter & is_clogged))
 
     def _judge_again(self, stored: StoredIntervals, columns: Columns, is_mass: Mask) -> None:
         """The air beam is no mass, so its code has all that does not depend on the calibration."""

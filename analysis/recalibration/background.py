@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tofstream.analysis.species.aerosol.corrections import AIRBEAM
+from tofstream.analysis.species.aerosol.corrections import AIRBEAM, filter_is_clogged
 from tofstream.analysis.species.aerosol.routes import Weights
 from tofstream.analysis.vocabulary.ions import is_ion, parse_ion
 from tofstream.analysis.vocabulary.isotopes import tie_isotopes
 from tofstream.analysis.vocabulary.records import Floats
+from tofstream.kernels.jit import Mask
 
 from .stored import StoredIntervals
 
@@ -18,6 +19,7 @@ class BackgroundScaling(NamedTuple):
 
     change: Floats  # the share by which the sample's air beam exceeds the background's; 0 behind a chopper
     unit_masses: Floats  # (interval, unit mass): the background in ions/s
+    is_clogged: Mask
 
 
 def background_scaling(stored: StoredIntervals, table: Weights, unit_masses: int) -> BackgroundScaling:
@@ -35,4 +37,5 @@ def background_scaling(stored: StoredIntervals, table: Weights, unit_masses: int
     difference = sample - background
     is_filtered = background[:, AIRBEAM] > 0.5 * sample[:, AIRBEAM]
     of_air = difference[:, AIRBEAM] - difference @ table.spectra["Org"][AIRBEAM][:unit_masses]
-    return BackgroundScaling(np.where(is_filtered, of_air, 0.0) / np.maximum(background[:, AIRBEAM], 1e-30), background)
+    change = np.where(is_filtered, of_air, 0.0) / np.maximum(background[:, AIRBEAM], 1e-30)
+    return BackgroundScaling(change, background, filter_is_clogged(sample, background))

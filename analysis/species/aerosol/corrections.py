@@ -11,6 +11,7 @@ from tofstream.analysis.species.quantifier import Quantities
 from tofstream.analysis.species.uncertain import Uncertain
 from tofstream.analysis.vocabulary.records import Flag, Floats
 from tofstream.analysis.vocabulary.settings import AerosolSettings, ions_per_picogram
+from tofstream.kernels.jit import Mask
 
 from .routes import Weights
 
@@ -29,12 +30,10 @@ def air_is_chopped(sample: Floats, difference: Floats) -> bool:
     return bool(difference[AIRBEAM] > 0.5 * sample[AIRBEAM])
 
 
-def doubt_the_filter(result: Quantities, sample: Rates, background: Rates) -> None:
-    """Flags a background that has too little air for a filter's, and too much for a chopper's."""
-    in_background, in_sample = background.unit_mass[AIRBEAM], sample.unit_mass[AIRBEAM]
-    if _MOST_AIR_PAST_A_CHOPPER * in_sample < in_background < 0.5 * in_sample:
-        result.flags |= Flag.AIRBEAM_ABNORMAL
-        result.notes.append("the background has under half of the sample's air beam; is the filter clogged?")
+def filter_is_clogged(sample: Floats, background: Floats) -> Mask:
+    """From unit-mass rates: whether the background has too little air for a filter's, and too much for a chopper's."""
+    in_sample, in_background = sample[..., AIRBEAM], background[..., AIRBEAM]
+    return (_MOST_AIR_PAST_A_CHOPPER * in_sample < in_background) & (in_background < 0.5 * in_sample)
 
 
 def with_equal_gain(

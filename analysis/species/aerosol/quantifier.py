@@ -22,7 +22,7 @@ from .corrections import (
     DEFAULT_IONS_PER_PICOGRAM,
     air_is_chopped,
     composition_dependent_efficiency,
-    doubt_the_filter,
+    filter_is_clogged,
     micrograms_per_rate,
     with_equal_gain,
 )
@@ -119,8 +119,10 @@ class AerosolQuantifier:
         background = interval.means.background
         difference = interval.means.difference
         if sample is not None and background is not None and difference is not None:
-            if self._method.settings.species.quantifier == "aerosol":
-                doubt_the_filter(result, sample, background)
+            has_filter = self._method.settings.species.quantifier == "aerosol"
+            if has_filter and filter_is_clogged(sample.unit_mass, background.unit_mass):
+                result.flags |= Flag.AIRBEAM_ABNORMAL
+                result.notes.append("the background has under half of the air beam, so the filter may be clogged")
             difference = with_equal_gain(result, self._settings, self.routes.table, sample, background, difference)
             measured = self._fill_masses(result, interval, sample, background, difference)
             self._fill_derived(result, interval, measured)

@@ -120,6 +120,14 @@ def test_aerosol_species_and_all_that_follows_from_them(tmp_path, before):
     assert ours["sigma"][:, predicted] == pytest.approx(theirs["sigma"][:, predicted], rel=0.05)
 
 
+def test_a_clogged_filter_keeps_its_flag_when_an_air_beam_is_first_given(tmp_path):
+    inlet = AerosolInlet(half_cycle_seconds=200.0, transition_seconds=0.0)
+    clogged = replace(ACSM, contents=inlet, gain=lambda seconds: 1.0 if seconds % 400 < 200 else 0.3)
+    common = {"species": {"interval": 400}}
+    archives = both_ways(tmp_path, "acsm", clogged, 20, common, common | {"aerosol": {"airbeam_reference": 1e5}})
+    assert all(table(archive, ["flags"])["flags"][0] & Flag.AIRBEAM_ABNORMAL for archive in archives)
+
+
 def test_an_archive_of_the_first_release():
     folder = ROOT / "tests/stored/archive-1"
     period = {"start": at(-1e7), "ionisation_efficiency": 100, "rie": {"SO4": 0.6}, "collection_efficiency": 1.0}
