@@ -36,9 +36,11 @@ def _read_texts(node: Any) -> None:
     if isinstance(node, h5py.Dataset) and node.dtype.hasobject:
         if not node.shape:
             node[()]
-        for first in range(0, len(node) if node.shape else 0, _TEXTS_AT_ONCE):
+        # A row of anything but single texts, such as of an EventList, may hold megabytes.
+        rows = _TEXTS_AT_ONCE if node.ndim == 1 and h5py.check_string_dtype(node.dtype) else 1
+        for first in range(0, len(node) if node.shape else 0, rows):
             next_step()
-            node[first : first + _TEXTS_AT_ONCE]
+            node[first : first + rows]
 
 
 def read_archive_texts(file: Any) -> None:
