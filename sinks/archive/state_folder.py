@@ -91,7 +91,8 @@ def _npz(arrays: dict[str, NDArray[Any]]) -> bytes:
             np.save(member, array, allow_pickle=False)
             is_noise = array.dtype.kind == "f" and np.count_nonzero(array) > array.size / 2
             method = zipfile.ZIP_STORED if is_noise else zipfile.ZIP_DEFLATED
-            file.writestr(f"{name}.npy", member.getvalue(), method, compresslevel=1)
+            # With no date, since the format refuses a clock that has not been set yet.
+            file.writestr(zipfile.ZipInfo(f"{name}.npy"), member.getvalue(), method, compresslevel=1)
     return content.getvalue()
 
 

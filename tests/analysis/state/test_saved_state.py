@@ -2,6 +2,7 @@
 
 import dataclasses
 import shutil
+import time
 import typing
 from collections import Counter
 from itertools import islice
@@ -33,6 +34,12 @@ def through_a_file(folder, method, analysis, raw_sums=None, name="analysis"):
     state = StateFolder(folder)
     state.save(name, save_state(method, analysis, raw_sums or RawSums(120), None))
     return state.load(name, lambda snapshot: snapshot)
+
+
+def test_it_is_saved_before_the_clock_has_been_set(tmp_path, monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: 100.0)
+    method = make_station({}, "acsm").method
+    assert through_a_file(tmp_path, method, make_analyser(method)) is not None
 
 
 def stored(folder, version, name):
