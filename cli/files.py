@@ -129,4 +129,6 @@ def discover(
         console.print(
             f"Wrote {len(peaks)} ions to {out}, from {len(lists)} sum(s). Name it as ions.file in the station file."
         )
+        if own_list and not is_as_discovered(own_list):
+            errors.print(f"Note: it has no rate constants or sensitivities; copy over any that {own_list} has")
     exit_with(problems)
