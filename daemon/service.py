@@ -35,10 +35,9 @@ from tofstream.sinks.page.page import StatusPage
 from tofstream.sinks.prometheus.server import MetricsServer
 from tofstream.sources.stream import wire
 from tofstream.sources.stream.address import Address
-from tofstream.sources.stream.curve import ClientKeys, ServerKeys
 from tofstream.sources.stream.sequence import Sequencer
 from tofstream.sources.stream.subscriber import Subscriber
-from tofstream.station.credentials import broker_of
+from tofstream.station.credentials import read_credentials
 from tofstream.station.settings import Settings
 from tofstream.station.station import Station
 from tofstream.station.warm_up import warm_up_for
@@ -75,12 +74,8 @@ class Service:
         name = settings.instrument.name
         self._method = station.method
         analysis = make_analyser(station.method)
-        keys = ClientKeys.read(station.path(source.server_key_file), station.path(source.secret_key_file))
-        self._address = Address(source.endpoint, source.backfill, keys)
-        feed_keys = ServerKeys.read(
-            station.path(settings.monitor.secret_key_file), station.path(settings.monitor.allowed_keys)
-        )
-        broker = broker_of(settings.mqtt, station.folder) if settings.mqtt.url else None
+        source_keys, feed_keys, broker = read_credentials(settings, station.folder)
+        self._address = Address(source.endpoint, source.backfill, source_keys)
         layout = analysis.layout
         self.layout = layout
         station.check_species(layout)

@@ -49,9 +49,10 @@ class SummedFit:
         return self.fit.peaks[window] - self.fit.area[placed] @ self.fitter.placed.own_peaks(placed, window)
 
     def doubted_by(self, fitter: Fitter) -> "SummedFit":
-        """As `fitter` would give it, which differs from this fit's own only in having errors from blends."""
+        """As `fitter` would give it, which differs from this fit's own only in having larger errors from blends."""
         group = fitter.placed.group
-        variance = (fitter.blend_error * np.bincount(group, self.fit.area_in_peaks)[group]) ** 2
+        of_group = np.bincount(group, self.fit.area_in_peaks)[group]
+        variance = (fitter.blend_error * of_group) ** 2 - (self.fitter.blend_error * of_group) ** 2
         ions = self.fit.ions.copy()
         ions[SHAPE_VARIANCE] += variance
         return replace(self, fitter=fitter, fit=replace(self.fit, ions=ions), sigma=np.sqrt(self.sigma**2 + variance))

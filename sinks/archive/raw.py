@@ -19,10 +19,10 @@ from tofstream.analysis.vocabulary.version import SOFTWARE_VERSION
 
 from .damage import DamagedFiles
 from .growing_file import GrowingFile, append_rows, files_of
+from .tail import last_rows
 
 RAW_ROTATE_SECONDS = 3600.0
 _SAMPLES_IN_A_CHUNK = 1 << 20
-_MOST_OF_A_FILE = 50_000
 _ENOUGH_REMEMBERED = 10_000
 _FILES_LOOKED_AT = 20
 _SPECTRA_IN_A_COMMIT = 20
@@ -103,9 +103,7 @@ class RawWriter:
 
 def _last_positions(path: Path) -> list[Position]:
     with h5py.File(path, "r", locking=False) as file:
-        count = min(len(file[name]) for name in Position._fields)
-        rows = slice(max(count - _MOST_OF_A_FILE, 0), count)
-        return list(map(Position, *(one[rows].tolist() for one in (file["run"].asstr(), file["seq"], file["time"]))))
+        return [Position(*row) for row in last_rows(file, Position._fields)]
 
 
 def _lay_out(root: Any, samples: Any) -> None:

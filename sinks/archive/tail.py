@@ -26,7 +26,8 @@ class _Interval(NamedTuple):
     flags: int
 
 
-def _last_rows(group: Any, names: tuple[str, ...]) -> Iterator[tuple[Any, ...]]:
+def last_rows(group: Any, names: tuple[str, ...]) -> Iterator[tuple[Any, ...]]:
+    """The finished ones among a table's last rows. One of the names is `time`."""
     count = min(len(group[name]) for name in names)
     rows = slice(max(count - _MOST_ROWS, 0), count)
     columns = [values_of(group[name], rows) for name in names]
@@ -36,8 +37,8 @@ def _last_rows(group: Any, names: tuple[str, ...]) -> Iterator[tuple[Any, ...]]:
 
 def _end_of_file(path: Path) -> tuple[list[Position], list[_Interval]]:
     with open_archive(path) as file:
-        rows = [Position(*row) for row in _last_rows(file, Position._fields)]
-        return rows, [_Interval(*row) for row in _last_rows(file["species"], _Interval._fields)]
+        rows = [Position(*row) for row in last_rows(file, Position._fields)]
+        return rows, [_Interval(*row) for row in last_rows(file["species"], _Interval._fields)]
 
 
 def _last_analysed(saved: Position | None, intervals: list[_Interval]) -> tuple[str, int] | None:

@@ -95,6 +95,7 @@ def test_errors_from_blends_need_no_second_fit(latest):
     assert (again.sigma > 2 * summed.sigma).any()
     np.testing.assert_allclose(summed.doubted_by(doubting).sigma, again.sigma)
     np.testing.assert_allclose(summed.doubted_by(doubting).fit.ions, again.fit.ions)
+    np.testing.assert_allclose(again.doubted_by(doubting).sigma, again.sigma)
 
 
 def test_a_fitter_survives_pickling(latest):
