@@ -1,7 +1,8 @@
 """A new Python process opens a year of compressed ACSM files, at one spectrum a second, and reads one species.
 
 The files have all 31.5 million times and the whole of `species/`. The spectra's tables, which this does not read, are
-hollow. The files are in the system's cache. The time includes the imports. The limits are 10 s and 500 MB.
+hollow. The files are in the system's cache. The time includes the imports, and the process that looks through the
+files. The limits are 10 s and 500 MB.
 """
 
 import json
@@ -14,13 +15,13 @@ from pathlib import Path
 from archives.simulated_year import write_year
 
 READER = """
-import json, re, sys, time
+import json, os, re, sys
 from tofstream import open_archive
 tree = open_archive(sys.argv[1])
 values = tree["species/value"].sel(name="NO3").values
 # getrusage would count the parent's memory too.
 megabytes = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024 / 1e6
-print(json.dumps([tree.sizes["time"], values.size, time.process_time(), megabytes]))
+print(json.dumps([tree.sizes["time"], values.size, sum(os.times()[:4]), megabytes]))
 """
 
 
