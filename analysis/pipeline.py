@@ -1,6 +1,6 @@
 """The analysis: a spectrum in, results out. The same spectra in the same order always give the same numbers."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from tofstream.analysis.checks.self_checks import SelfChecks
@@ -14,7 +14,7 @@ from tofstream.analysis.model.latest import LatestSpectrum, keep_latest
 from tofstream.analysis.model.preview import preview, show_to_valve
 from tofstream.analysis.model.rows import fit_spectrum
 from tofstream.analysis.model.updates import ModelUpdates, SavedModelUpdates
-from tofstream.analysis.vocabulary.records import IntervalResult, Result, Spectrum
+from tofstream.analysis.vocabulary.records import IntervalResult, Result, Spectrum, SpectrumResult
 
 from .species_stage import SavedSpecies, Species
 
@@ -47,8 +47,11 @@ class Analysis:
         self.layout = replace(self._species.layout, checks=self._checks.listed + self._species.layout.checks)
         self.latest_spectra: dict[str, LatestSpectrum] = {}
 
-    def analyse(self, spectrum: Spectrum) -> list[Result]:
-        """The spectrum's row, with any interval that has ended and any new model or peak, in order of time."""
+    def analyse(self, spectrum: Spectrum, show_early: Callable[[SpectrumResult], None] | None = None) -> list[Result]:
+        """The spectrum's row, with any interval that has ended and any new model or peak, in order of time.
+
+        An interval takes ten times as long as a row, so `show_early` sees the row first if this spectrum ends one.
+        """
         self.learn_if_due()
         signal = self._intake.take(spectrum)
         calibrated = self._calibrator.calibrate(signal)
@@ -64,6 +67,8 @@ class Analysis:
         keep_latest(self.latest_spectra, fitted)
         ended_before = self._quantify(self._intervals.close_before(fitted.row))
         row = self._species.with_mixing_ratios(fitted, self._checks.losses)
+        if show_early and self._intervals.ends_with(row):
+            show_early(row)
         ended_with = self._quantify(self._intervals.add(fitted))
         return [*ended_before, *news, row, *ended_with]
 

@@ -134,7 +134,10 @@ class Service:
         if settings.species.quantifier == "ptr":
             lacking |= Flag.UNCALIBRATED  # there it means that the reagent ion is not the expected one
         self._health = Health(settings.species.interval, settings.alerts.no_data, layout.calibrant_mz, lacking=lacking)
-        self._worker = Worker(station, analysis, self._health, self._archive, analysis_seconds, self._fan_out)
+        send_early = self._mqtt.offer_early if self._mqtt else None
+        self._worker = Worker(
+            station, analysis, self._health, self._archive, analysis_seconds, self._fan_out, send_early
+        )
         self._subscriber: Subscriber | None = None
         self._running: dict[str, Callable[[], float]] = {}  # when each loop that runs now last came round
         self._judged_at = time.monotonic()

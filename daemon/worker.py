@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 _FAILURES_BEFORE_STARTING_OVER = 3
 _IDLE_SECONDS = 0.25
-# Learning and saving hold the interpreter, so the results get this long to leave first, unless a spectrum comes.
+# Intervals, learning and saving hold the interpreter, so results get this long to leave first, unless a spectrum comes.
 _HEAD_START_SECONDS = 0.015
 # While spectra wait, results do too: a fit empties the processor's caches, so the sinks cost less if they go together.
 _MOST_UNPUBLISHED = 16
@@ -54,6 +54,7 @@ class Worker:
         archive: ArchiveSink,
         analysis_seconds: Histogram,
         fan_out: Callable[[Result], None],
+        send_early: Callable[[SpectrumResult], None] | None,
     ) -> None:
         self._station = station
         self.analysis = analysis
@@ -61,6 +62,7 @@ class Worker:
         self._archive = archive
         self._analysis_seconds = analysis_seconds
         self._fan_out = fan_out
+        self._send_early = send_early
         self._raw = station.settings.archive.raw
         self._raw_sums = RawSums(station.settings.species.interval)
         self.queue: DroppingQueue[Spectrum] = DroppingQueue(1e6 * station.settings.source.queue_megabytes)
@@ -194,8 +196,17 @@ class Worker:
         began = time.perf_counter()
         if self._raw == "spectra" and not is_archived:
             self._archive.offer_raw(spectrum)
+
+        def show_early(row: SpectrumResult) -> None:
+            nonlocal began
+            if self._send_early and not (is_archived or self._unpublished or self.queue):
+                paused = time.perf_counter()
+                self._send_early(row)
+                self.queue.wait(_HEAD_START_SECONDS)
+                began += time.perf_counter() - paused
+
         try:
-            results = self.analysis.analyse(spectrum)
+            results = self.analysis.analyse(spectrum, show_early)
         except Exception:
             self.lose("analysis_error", 1, f"number {spectrum.seq}; please report this", with_traceback=True)
             self._failures += 1

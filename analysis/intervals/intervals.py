@@ -205,9 +205,13 @@ class Intervals:
             self._open.note_odd_polarity(fitted.signal.spectrum.polarity, row)
         if not self._empty_spectra.is_empty(fitted):
             self._add_signal(self._open, fitted)
-        # No need to wait for the next spectrum if its middle cannot fall in this interval.
+        return self.close() if self.ends_with(row) else []
+
+    def ends_with(self, row: SpectrumResult) -> bool:
+        """No need to wait for the next spectrum if its middle cannot fall in this one's interval."""
+        length = self._settings.interval
         middle = row.time + row.duration / 2
-        return self.close() if middle + 0.9 * row.duration >= (number + 1) * length else []
+        return middle + 0.9 * row.duration >= (row.interval_number(length) + 1) * length
 
     def close(self, input_has_ended: bool = False) -> list[Interval]:
         """The open interval, if there is one."""

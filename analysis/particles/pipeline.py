@@ -84,8 +84,8 @@ class ParticleAnalysis:
         self._order.restore(saved.order)
         self._reader.ceilings.learned = list(saved.ceilings)
 
-    def analyse(self, spectrum: Spectrum) -> list[Result]:
-        """The particle's row, after the interval that it closes, if any."""
+    def analyse(self, spectrum: Spectrum, show_early: object = None) -> list[Result]:
+        """The particle's row, after the interval that it closes, if any. That is quick, so no row is shown early."""
         number = math.floor(spectrum.time / self._method.settings.species.interval)
         particle = self._reader.read(spectrum)
         row = replace(particle.row, flags=particle.row.flags | self._order.flags_of(spectrum))

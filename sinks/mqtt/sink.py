@@ -72,6 +72,7 @@ class MqttSink:
         self._loop = asyncio.get_running_loop()
         self._wake = asyncio.Event()
         self._is_woken = False
+        self._offered_early: SpectrumResult | None = None
         self._closing = asyncio.Event()
         self._is_connected = False
         self._overflowed = 0
@@ -85,6 +86,8 @@ class MqttSink:
 
     def offer(self, record: Record) -> None:
         """Queues a record, from any thread."""
+        if record is self._offered_early:
+            return
         if isinstance(record, SpectrumResult):
             self._overflowed += self._spectra.put(record)
         elif isinstance(record, IntervalResult):
@@ -97,6 +100,11 @@ class MqttSink:
         if not self._is_woken:
             self._is_woken = True
             self._loop.call_soon_threadsafe(self._wake_up)
+
+    def offer_early(self, row: SpectrumResult) -> None:
+        """Ahead of the other sinks. It is not queued again when its turn comes."""
+        self.offer(row)
+        self._offered_early = row
 
     def _wake_up(self) -> None:
         self._is_woken = False

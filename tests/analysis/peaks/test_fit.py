@@ -89,6 +89,12 @@ def test_learning_in_an_idle_moment_changes_no_number():
     np.testing.assert_array_equal(rows, analyse(listing(STRONG), spectra).ions())
 
 
+def test_only_a_row_that_ends_an_interval_is_shown_early():
+    analysis, early = listing(STRONG, species={"interval": 5}), []
+    results = [analysis.analyse(spectrum, early.append) for spectrum, _ in islice(steady(STRONG).run(), 12)]
+    assert [row.seq for row in early] == [4, 9] and [results[4][-2], results[9][-2]] == early
+
+
 @pytest.mark.parametrize(
     ("changes", "largest_error"),
     [
