@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tofstream.analysis.species.aerosol.corrections import AIRBEAM, filter_is_clogged
+from tofstream.analysis.species.aerosol.corrections import AIRBEAM, LEAST_AIR_PAST_A_FILTER, filter_is_clogged
 from tofstream.analysis.species.aerosol.routes import Weights
 from tofstream.analysis.vocabulary.ions import is_ion, parse_ion
 from tofstream.analysis.vocabulary.isotopes import tie_isotopes
@@ -35,7 +35,7 @@ def background_scaling(stored: StoredIntervals, table: Weights, unit_masses: int
         np.nan_to_num(stored.columns[name]) @ to_masses[:, :-1] for name in ("ion_rate", "ion_background")
     )
     difference = sample - background
-    is_filtered = background[:, AIRBEAM] > 0.5 * sample[:, AIRBEAM]
+    is_filtered = background[:, AIRBEAM] > LEAST_AIR_PAST_A_FILTER * sample[:, AIRBEAM]
     of_air = difference[:, AIRBEAM] - difference @ table.spectra["Org"][AIRBEAM][:unit_masses]
     change = np.where(is_filtered, of_air, 0.0) / np.maximum(background[:, AIRBEAM], 1e-30)
     return BackgroundScaling(change, background, filter_is_clogged(sample, background))

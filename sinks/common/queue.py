@@ -63,10 +63,7 @@ class DroppingQueue(Generic[_Item]):
     def take_all(self) -> list[_Item]:
         """Oldest first, without waiting."""
         with self._changed:
-            items = self._items
-            self._items = deque()
-            self._load = 0.0
-        return [item for item, _ in items]
+            return self.take_some(len(self._items))
 
     def close(self) -> None:
         """From now on `take` does not wait."""

@@ -19,7 +19,9 @@ AIRBEAM = 28 - 1  # its place among the unit masses
 DEFAULT_IONS_PER_PICOGRAM = {"aerosol": 200.0, "ams": 1000.0}
 NORMAL_CORRECTION = (0.5, 2.0)
 AIRBEAM_MISMATCH = 0.05  # between a sample and its filtered background
+# The background's air beam, as a share of the sample's.
 _MOST_AIR_PAST_A_CHOPPER = 0.1
+LEAST_AIR_PAST_A_FILTER = 0.5
 # For each of the five species, the µg of ammonium that neutralise 1 µg of it.
 NEUTRALISING = np.array([{"SO4": 2 * 18 / 96, "NO3": 18 / 62, "Chl": 18 / 35.45}.get(name, 0.0) for name in PARTS])
 _PREDICTED_AMMONIUM_LIMIT = 0.5  # µg/m³, as in ACTRIS's real-time export
@@ -27,13 +29,14 @@ _PREDICTED_AMMONIUM_LIMIT = 0.5  # µg/m³, as in ACTRIS's real-time export
 
 def air_is_chopped(sample: Floats, difference: Floats) -> bool:
     """From unit-mass rates. A chopper keeps the air beam out of the background; a filter does not."""
-    return bool(difference[AIRBEAM] > 0.5 * sample[AIRBEAM])
+    return bool(difference[AIRBEAM] > (1 - LEAST_AIR_PAST_A_FILTER) * sample[AIRBEAM])
 
 
 def filter_is_clogged(sample: Floats, background: Floats) -> Mask:
     """From unit-mass rates: whether the background has too little air for a filter's, and too much for a chopper's."""
     in_sample, in_background = sample[..., AIRBEAM], background[..., AIRBEAM]
-    return (_MOST_AIR_PAST_A_CHOPPER * in_sample < in_background) & (in_background < 0.5 * in_sample)
+    is_not_chopped = in_background > _MOST_AIR_PAST_A_CHOPPER * in_sample
+    return is_not_chopped & (in_background < LEAST_AIR_PAST_A_FILTER * in_sample)
 
 
 def with_equal_gain(
